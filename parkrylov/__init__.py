@@ -1,0 +1,58 @@
+"""Solve u' = (A0 + ε A1 + … + ε^N A_N) u for every time and every ε in one parallel run."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._errors import ComputationError, InputError, Interrupted, ParkrylovError
+
+if TYPE_CHECKING:
+    from . import bounds
+    from ._files.read import read_matrix, read_vector
+    from ._files.results import load
+    from ._methods.paper import infinite_arnoldi
+    from ._polynomials.ranges import Disc
+    from ._solution.solution import Solution
+    from ._solve.api import resume, solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ComputationError",
+    "Disc",
+    "InputError",
+    "Interrupted",
+    "ParkrylovError",
+    "Solution",
+    "bounds",
+    "infinite_arnoldi",
+    "load",
+    "read_matrix",
+    "read_vector",
+    "resume",
+    "solve",
+]
+
+# Imported on first use, so that a program can still pass its arguments to petsc4py.init,
+# and so that `parkrylov doctor` runs where PETSc is broken.
+_HOMES = {
+    "Disc": "._polynomials.ranges",
+    "Solution": "._solution.solution",
+    "infinite_arnoldi": "._methods.paper",
+    "load": "._files.results",
+    "read_matrix": "._files.read",
+    "read_vector": "._files.read",
+    "resume": "._solve.api",
+    "solve": "._solve.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "bounds":
+        return import_module(".bounds", __name__)
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name], __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The `parkrylov` command: parse arguments, show progress, print."""

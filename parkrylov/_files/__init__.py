@@ -1,0 +1,1 @@
+"""Matrices in; solutions in and out."""

@@ -1,0 +1,1 @@
+"""The Arnoldi process, small exponentials and error measures."""

@@ -1,0 +1,1 @@
+"""Collective errors, row layouts, and the bridge to PETSc objects."""

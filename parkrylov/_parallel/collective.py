@@ -1,0 +1,112 @@
+"""Keep the ranks in step: an error on one is raised on all, and rank 0 decides for all."""
+
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from .._errors import ComputationError, InputError, ParkrylovError
+
+T = TypeVar("T")
+
+_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private.Free())
+_IS_PRIVATE = MPI.Comm.Create_keyval()
+
+
+def private_comm(comm: Any = None) -> MPI.Intracomm:
+    """Our own duplicate of a PETSc or mpi4py communicator, by default the world. Collective.
+
+    Our messages then never meet the caller's. It is made once, and freed with the original.
+    """
+    if comm is None:
+        comm = MPI.COMM_WORLD
+    elif hasattr(comm, "tompi4py"):
+        comm = comm.tompi4py()
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise InputError(
+            f"comm must be an mpi4py or PETSc communicator that holds this rank, not {comm!r}"
+        )
+    if comm.Get_attr(_IS_PRIVATE):
+        return comm
+    private = comm.Get_attr(_PRIVATE)
+    if private is None:
+        private = comm.Dup()
+        private.Set_attr(_IS_PRIVATE, True)
+        comm.Set_attr(_PRIVATE, private)
+    return private
+
+
+@contextmanager
+def collective(comm: MPI.Intracomm, *, patience: float | None = None) -> Iterator[None]:
+    """Run local work; if it raises on any rank, raise a ParkrylovError on all. Collective.
+
+    The body must not communicate, unless `patience` is given: a rank that fails then waits
+    that many seconds for the others, which may be stuck in the body, and aborts the job.
+    """
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = np.array([comm.size if failure is None else comm.rank])
+    if comm.size > 1:
+        request = comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN)
+        if failure is not None and patience is not None:
+            _abort_unless_joined(request, failure, patience)
+        request.Wait()
+    culprit = int(first[0])
+    if culprit == comm.size:
+        return
+    if comm.size == 1 and isinstance(failure, ParkrylovError):
+        raise failure
+    kind, message = comm.bcast(_describe(failure, comm) if failure else None, root=culprit)
+    raise kind(message) from failure
+
+
+def on_root(comm: MPI.Intracomm, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0 and give every rank its result or its error. Collective."""
+    with collective(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def summed(comm: MPI.Intracomm, local: NDArray[Any]) -> NDArray[Any]:
+    """The sum of an array over the ranks, in one reduction. Collective."""
+    total = np.array(local, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, total)
+    return total
+
+
+def largest(comm: MPI.Intracomm, local: NDArray[Any] | float) -> float:
+    """The largest entry on any rank, or -inf if there is none. Collective."""
+    return comm.allreduce(float(np.max(local, initial=-np.inf)), MPI.MAX)
+
+
+def _describe(error: Exception, comm: MPI.Intracomm) -> tuple[type[ParkrylovError], str]:
+    if isinstance(error, ParkrylovError):
+        return type(error), str(error)
+    # petsc4py wraps what a shell matrix raises.
+    cause = error.__cause__ or error
+    return ComputationError, f"rank {comm.rank} raised {type(cause).__name__}: {cause}"
+
+
+def _abort_unless_joined(request: MPI.Request, failure: Exception, patience: float) -> None:
+    deadline = time.monotonic() + patience
+    while not request.Test():
+        if time.monotonic() > deadline:
+            traceback.print_exception(failure)
+            print(
+                f"parkrylov: the other ranks did not return within {patience:g} s of this error; "
+                "ending the job",
+                file=sys.stderr,
+                flush=True,
+            )
+            MPI.COMM_WORLD.Abort(1)
+        time.sleep(1e-3)

@@ -1,0 +1,90 @@
+"""The bridge between PETSc objects and the rows of them that this rank owns."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy import sparse
+
+from .._errors import InputError
+from .layout import Layout
+
+SCALAR = np.dtype(PETSc.ScalarType)
+
+# An assembled matrix is kept as its local rows, with global column numbers. That copy is safe
+# from later changes by the caller and needs no collective destruction. Any other stays a Mat.
+Matrix: TypeAlias = sparse.csr_matrix | PETSc.Mat
+
+
+def as_scalars(values: NDArray[Any], name: str) -> NDArray[Any]:
+    """`values` in PETSc's scalar type; never drops an imaginary part. Not collective."""
+    if np.iscomplexobj(values) and SCALAR.kind != "c":
+        if np.any(values.imag):
+            raise InputError(
+                f"{name} is complex, but this PETSc has real scalars; use a complex build of "
+                "PETSc (configured --with-scalar-type=complex; on Debian, point PETSC_DIR and "
+                "SLEPC_DIR at the complex build)"
+            )
+        values = values.real
+    return np.asarray(values, SCALAR)
+
+
+def new_vec(layout: Layout, rows: NDArray[Any]) -> PETSc.Vec:
+    """A Vec with a copy of these local rows. Collective; the caller destroys it."""
+    vec = PETSc.Vec().createMPI((layout.local_size, layout.size), comm=layout.comm)
+    vec.array[:] = rows
+    return vec
+
+
+def new_mat(layout: Layout, rows: sparse.csr_matrix, columns: Layout | None = None) -> PETSc.Mat:
+    """An AIJ Mat with a copy of these local rows. Collective; the caller destroys it."""
+    columns = columns or layout
+    rows.sum_duplicates()
+    mat = PETSc.Mat().create(layout.comm)
+    mat.setSizes(((layout.local_size, layout.size), (columns.local_size, columns.size)))
+    mat.setType(PETSc.Mat.Type.AIJ)
+    index = PETSc.IntType
+    mat.setPreallocationCSR(
+        (rows.indptr.astype(index), rows.indices.astype(index), rows.data.astype(SCALAR))
+    )
+    mat.assemble()
+    return mat
+
+
+def local_rows(mat: PETSc.Mat) -> sparse.csr_matrix:
+    """A copy of this rank's rows of an AIJ Mat, with global column numbers."""
+    indptr, indices, data = mat.getValuesCSR()
+    return sparse.csr_matrix((data, indices, indptr), (len(indptr) - 1, mat.getSize()[1]))
+
+
+@contextmanager
+def as_mat(layout: Layout, matrix: Matrix) -> Iterator[PETSc.Mat]:
+    """`matrix` as a Mat for the length of the block. Collective."""
+    if isinstance(matrix, PETSc.Mat):
+        yield matrix
+        return
+    mat = new_mat(layout, matrix)
+    try:
+        yield mat
+    finally:
+        mat.destroy()
+
+
+@contextmanager
+def logged(name: str) -> Iterator[None]:
+    """Time the block as the event PK<name> under -log_view. Not collective."""
+    event = _event(name)
+    event.begin()
+    try:
+        yield
+    finally:
+        event.end()
+
+
+@cache
+def _event(name: str) -> Any:
+    return PETSc.Log.Event(f"PK{name}")

@@ -1,0 +1,1 @@
+"""Parameter ranges and polynomial bases on them. Pure numpy."""

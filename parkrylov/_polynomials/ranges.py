@@ -1,0 +1,43 @@
+"""The range of one parameter, and the product of such ranges."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+
+@dataclass(frozen=True)
+class Interval:
+    """The real values from `lo` to `hi`, which may be equal."""
+
+    lo: float
+    hi: float
+
+    @property
+    def centre(self) -> float:
+        return self.lo / 2 + self.hi / 2
+
+    @property
+    def radius(self) -> float:
+        return self.hi / 2 - self.lo / 2
+
+    def __str__(self) -> str:
+        return f"[{self.lo:.12g}, {self.hi:.12g}]"
+
+
+@dataclass(frozen=True)
+class Disc:
+    """The complex values of ε within `radius` of `centre`."""
+
+    centre: complex
+    radius: float
+
+    def __str__(self) -> str:
+        return f"the disc of radius {self.radius:.12g} about {self.centre:.12g}"
+
+
+Range: TypeAlias = Interval | Disc
+
+# One range for each parameter.
+Domain: TypeAlias = tuple[Range, ...]
+
+# One exponent, or one order of derivative, for each parameter.
+Powers: TypeAlias = tuple[int, ...]

@@ -1,0 +1,1 @@
+"""Evaluate, differentiate and take moments of a computed solution."""

@@ -1,0 +1,1 @@
+"""Check the problem, choose the method, return a solution."""
