@@ -1,0 +1,1 @@
+"""Programs that assemble a problem in parallel, solve it with parkrylov and show the result."""

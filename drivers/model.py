@@ -1,0 +1,82 @@
+"""An assembled problem, which owns its PETSc objects."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
+
+
+@dataclass
+class Model:
+    """M u' = A(ε) u + b, u(0) = u0, y = C u, in the form that `parkrylov.solve` takes.
+
+    Use it in a `with` block, or call `destroy`.
+    """
+
+    # A0, A1, … for one parameter; keyed by exponents for several.
+    matrices: list[PETSc.Mat] | dict[tuple[int, ...], PETSc.Mat]
+    u0: PETSc.Vec
+    da: PETSc.DMDA | None = None
+    mass: PETSc.Mat | None = None
+    source: PETSc.Vec | None = None
+    outputs: PETSc.Mat | None = None
+
+    @property
+    def comm(self) -> MPI.Intracomm:
+        return self.u0.comm.tompi4py()
+
+    @property
+    def terms(self) -> dict[tuple[int, ...], PETSc.Mat]:
+        """The matrices keyed by exponents, for any number of parameters."""
+        if isinstance(self.matrices, dict):
+            return self.matrices
+        return {(power,): matrix for power, matrix in enumerate(self.matrices)}
+
+    def matrix_at(self, eps: Any) -> PETSc.Mat:
+        """A(ε) as a new matrix. Collective; the caller destroys it."""
+        weighted = [(np.prod(np.power(eps, powers)), A) for powers, A in self.terms.items()]
+        total = weighted[0][1].copy()
+        total.scale(weighted[0][0])
+        for weight, A in weighted[1:]:
+            total.axpy(weight, A, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return total
+
+    def destroy(self) -> None:
+        """Collective."""
+        for owned in (*self.terms.values(), self.u0, self.da, self.mass, self.source, self.outputs):
+            if owned is not None:
+                owned.destroy()
+
+    def __enter__(self) -> "Model":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.destroy()
+
+
+def matrix_from_rows(
+    rows: sparse.csr_matrix, comm: Any, local_columns: int | None = None
+) -> PETSc.Mat:
+    """The AIJ matrix with these local rows, less their zeros. Collective.
+
+    Column numbers are global. The matrix is square unless `local_columns` is given.
+    """
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    local_rows, columns = rows.shape
+    if local_columns is None:
+        local_columns = local_rows
+    csr = (
+        rows.indptr.astype(PETSc.IntType, copy=False),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        rows.data.astype(PETSc.ScalarType, copy=False),
+    )
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(((local_rows, PETSc.DECIDE), (local_columns, columns)))
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setPreallocationCSR(csr)
+    matrix.assemble()
+    return matrix

@@ -1,0 +1,65 @@
+"""The damped wave u'' = Δu in the unit box.
+
+The faces x = 0 and x = 1 absorb, with ∂u/∂n = −γ1 u' and ∂u/∂n = −γ2 u'; the others reflect.
+The parameter is ε = γ2, or ε = (γ1, γ2). The wave starts as a Gaussian at rest.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from drivers.model import Model
+from drivers.stencils import (
+    Coupling,
+    create_grid,
+    gaussian,
+    grid_vector,
+    node_indices,
+    stencil_matrix,
+)
+
+U, VELOCITY = 0, 1
+
+# `assemble(**PAPER)` has the norms that Koskela, Jarlebring and Hochstenbach state at t = 9.
+PAPER: dict[str, Any] = {"grid": 15, "gamma1": 2.0, "spacing": 1.0, "damping": 0.716}
+
+
+def assemble(
+    grid: int,
+    *,
+    gamma1: float | None = 1.0,
+    spacing: float | None = None,
+    damping: float | None = None,
+    centre: Sequence[float] = (0.5, 0.5, 0.5),
+    width: float = 0.1,
+    comm: Any = None,
+) -> Model:
+    """Second-order differences on grid³ nodes, with (u, u') at each. Collective.
+
+    `gamma1=None` makes γ1 the first of two parameters. `spacing` is by default that of the unit
+    box. `damping` is ‖A1‖, by default the 2/spacing that the boundary condition gives.
+    The Gaussian's `centre` and `width` are fractions of the side.
+    """
+    da = create_grid((grid,) * 3, ("u", "velocity"), comm)
+    h = 1 / (grid - 1) if spacing is None else spacing
+    rate = 2 / h if damping is None else damping
+    indices = node_indices(da)
+
+    def absorption(face: int, gamma: float = 1.0) -> Coupling:
+        return Coupling(-gamma * rate * (indices[0] == face), row=VELOCITY, column=VELOCITY)
+
+    undamped = [Coupling(1.0, row=U, column=VELOCITY), Coupling(-6 / h**2, row=VELOCITY, column=U)]
+    for axis, index in enumerate(indices):
+        # The node beyond a face mirrors the one inside it, which therefore counts twice.
+        for step, face in ((1, 0), (-1, grid - 1)):
+            weight = np.where(index == face, 2, 1) / h**2
+            undamped.append(Coupling(weight, axis, step, row=VELOCITY, column=U))
+
+    u0 = grid_vector(da, gaussian([index / (grid - 1) for index in indices], centre, width))
+    left, right = absorption(0), absorption(grid - 1)
+    if gamma1 is None:
+        terms = {(0, 0): undamped, (1, 0): [left], (0, 1): [right]}
+        return Model({powers: stencil_matrix(da, term) for powers, term in terms.items()}, u0, da)
+    A0 = stencil_matrix(da, [*undamped, absorption(0, gamma1)])
+    return Model([A0, stencil_matrix(da, [right])], u0, da)
