@@ -1,0 +1,1 @@
+"""The tests. Every rank runs every one; conftest.py has the fixtures and markers."""

@@ -1,0 +1,1 @@
+"""What it takes to run pytest under MPI, and MPI under pytest."""
