@@ -1,0 +1,56 @@
+"""Exponentials and φ-functions of the small matrix. Every rank computes them."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+_POINTS_PER_OCTAVE = 64
+
+
+def expm(matrix: NDArray[Any]) -> NDArray[Any]:
+    """The exponential of a dense matrix."""
+    if len(matrix) != 2:
+        return scipy.linalg.expm(matrix)
+    # Some scipy releases use a closed form for 2×2 that overflows on stiff matrices.
+    return scipy.linalg.expm(np.pad(matrix, (0, 1)))[:2, :2]
+
+
+def phi_columns(matrix: NDArray[Any], count: int) -> NDArray[Any]:
+    """exp(H) e_1, φ_1(H) e_1, …, φ_count(H) e_1 as columns, from one augmented exponential.
+
+    Source: Al-Mohy and Higham, SIAM J. Sci. Comput. 33 (2011), theorem 2.1.
+    """
+    size = len(matrix)
+    augmented = np.eye(size + count, k=1, dtype=matrix.dtype)
+    augmented[:size] = 0
+    augmented[:size, :size] = matrix
+    augmented[0, size : size + 1] = 1
+    return expm(augmented)[:size, [0, *range(size, size + count)]]
+
+
+def orbit(matrix: NDArray[Any], span: float) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Times s from 0 to `span`, and exp(sH) e_1 at each as a column.
+
+    The spacing doubles with s, so the grid sees a stiff start as well as the end. Entries may
+    overflow.
+    """
+    points = _POINTS_PER_OCTAVE
+    octaves = int(np.ceil(np.log2(max(span * np.linalg.norm(matrix, 1), 1))))
+    start = span / 2**octaves
+    jump = expm(matrix * (start / points))
+    uniform = np.eye(len(matrix), 1, dtype=matrix.dtype)
+    while uniform.shape[1] < points:
+        uniform = np.hstack([uniform, jump @ uniform])
+        jump = jump @ jump
+    fractions = np.arange(points) / points
+    times, columns = [start * fractions], [uniform]
+    for _ in range(octaves):
+        later = jump @ uniform
+        times.append(start * (1 + fractions))
+        columns.append(later)
+        uniform = np.hstack([uniform[:, ::2], later[:, ::2]])
+        jump = jump @ jump
+        start *= 2
+    return np.concatenate([*times, [span]]), np.hstack([*columns, jump[:, :1]])

@@ -1,0 +1,104 @@
+"""How much memory a rank may use: what the user allows, or what the job really has."""
+
+import os
+import re
+import resource
+from collections.abc import Iterator
+from numbers import Real
+from pathlib import Path
+
+from mpi4py import MPI
+
+from .._errors import InputError
+from .collective import collective
+
+# Of the free memory. The rest is for Python, MPI and the caller.
+_DEFAULT_SHARE = 0.75
+_UNITS = "KMGT"
+
+
+def budget(comm: MPI.Intracomm, memory: int | float | str | None = None) -> int:
+    """The bytes that each rank may allocate; the same on all. Collective."""
+    if memory is None:
+        node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        # Ranks outside `comm` use the node too, where the launcher tells of them.
+        neighbours = max(node.size, *(_integer(name) for name in _RANKS_ON_NODE))
+        node.Free()
+    with collective(comm):
+        allowed = _default(neighbours) if memory is None else parse_size(memory)
+    return comm.allreduce(allowed, MPI.MIN)
+
+
+def parse_size(size: int | float | str) -> int:
+    """Bytes from a number or from text such as "4G" or "512 MiB". Units are powers of 1024."""
+    value = float(size) if isinstance(size, Real) else 0.0
+    if isinstance(size, str):
+        match = re.fullmatch(rf"(\d+\.?\d*(?:E\d+)?) ?(?:([{_UNITS}])I?)?B?", size.strip().upper())
+        if match:
+            value = float(match[1]) * 1024 ** (_UNITS.index(match[2]) + 1 if match[2] else 0)
+    if not 1 <= value < 2**63:
+        raise InputError(
+            f"memory must be a positive number of bytes or a size such as '4G', not {size!r}"
+        )
+    return int(value)
+
+
+def format_size(size: float) -> str:
+    """Text that `parse_size` reads, to three digits."""
+    power = sum(size >= 1000 * 1024**k for k in range(len(_UNITS)))
+    return f"{size / 1024**power:.3g}{('B' + _UNITS)[power]}"
+
+
+def free_on_node(root: Path = Path("/")) -> int:
+    """The bytes left to this job on this node, under every cgroup limit above it."""
+    free = _field(root / "proc/meminfo", "MemAvailable:")
+    node = free * 1024 if free else os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min([node, *_cgroup_room(root)])
+
+
+_RANKS_ON_NODE = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
+
+
+def _default(neighbours: int) -> int:
+    free = free_on_node() // neighbours
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        free = min(free, address_space - 1024 * _field(Path("/proc/self/status"), "VmSize:"))
+    return max(int(_DEFAULT_SHARE * free), 1)
+
+
+def _cgroup_room(root: Path) -> Iterator[int]:
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers:
+            mount, limit, usage, cache = "", "max", "current", "inactive_file"
+        elif "memory" in controllers.split(","):
+            mount, limit, usage = "memory", "limit_in_bytes", "usage_in_bytes"
+            cache = "total_inactive_file"
+        else:
+            continue
+        inner = Path(group.lstrip("/"))
+        for level in (inner, *inner.parents):
+            folder = root / "sys/fs/cgroup" / mount / level
+            allowed = _text(folder / f"memory.{limit}").strip()
+            if allowed.isdigit():
+                used = int(_text(folder / f"memory.{usage}") or 0)
+                # The kernel gives cached files back before it kills the job.
+                yield int(allowed) - used + _field(folder / "memory.stat", cache)
+
+
+def _integer(variable: str) -> int:
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdigit() else 0
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _field(path: Path, name: str) -> int:
+    match = re.search(rf"^{name}\s+(\d+)", _text(path), re.MULTILINE)
+    return int(match[1]) if match else 0

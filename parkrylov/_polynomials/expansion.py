@@ -1,0 +1,144 @@
+"""What the blocks of a block vector mean: coefficients of polynomials, or values at nodes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import product
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .cells import BETWEEN_SAMPLES, sample_cells
+from .families import Family
+from .ranges import Powers
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Block k is the coefficient of the product of polynomials of the degrees `indices[k]`.
+
+    The set holds every index below one of its own, and starts with the constant.
+    """
+
+    families: tuple[Family, ...]
+    indices: tuple[Powers, ...]
+
+    @classmethod
+    def spanning(cls, families: tuple[Family, ...], monomials: Iterable[Powers]) -> "Expansion":
+        """The smallest expansion that holds these monomials."""
+        return cls(families, ((0,) * len(families),)).joined(monomials)
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @cached_property
+    def _degrees(self) -> NDArray[Any]:
+        return np.array(self.indices).T
+
+    def joined(self, indices: Iterable[Powers]) -> "Expansion":
+        """This expansion, followed by what it lacks of `indices` and of all below them."""
+        known, new, waiting = set(self.indices), [], list(indices)
+        while waiting:
+            index = waiting.pop()
+            if index not in known:
+                known.add(index)
+                new.append(index)
+                waiting += _just_below(index)
+        return Expansion(self.families, self.indices + tuple(sorted(new, key=_graded)))
+
+    def grown(self, monomials: Iterable[Powers]) -> "Expansion":
+        """This expansion, followed by all that one product with these monomials reaches."""
+        return self.joined(
+            tuple(k + p for k, p in zip(index, powers, strict=True))
+            for powers, index in product(monomials, self.indices)
+        )
+
+    def select(self, blocks: Iterable[int]) -> "Expansion":
+        return Expansion(self.families, tuple(self.indices[k] for k in blocks))
+
+    def coupling(self, powers: Powers) -> NDArray[Any]:
+        """The matrix of multiplication by x^powers, cut to this expansion."""
+        matrix = np.ones((len(self), len(self)))
+        for family, power, degrees in zip(self.families, powers, self._degrees, strict=True):
+            size = 1 << int(degrees.max() + power).bit_length()
+            matrix *= _power(family, power, size)[np.ix_(degrees, degrees)]
+        return matrix
+
+    def monomial(self, powers: Powers) -> NDArray[Any]:
+        """The blocks of x^powers."""
+        return self.coupling(powers)[:, 0]
+
+    def values(self, points: NDArray[Any], order: Powers | None = None) -> NDArray[Any]:
+        """A derivative in x of each polynomial, as points by blocks."""
+        table = np.ones((len(points), len(self)))
+        for axis, (family, degrees) in enumerate(zip(self.families, self._degrees, strict=True)):
+            along = family.values(points[:, axis], degrees.max() + 1, order[axis] if order else 0)
+            table = table * along[:, degrees]
+        return table
+
+    @cached_property
+    def largest_values(self) -> NDArray[Any]:
+        """The maximum modulus of each polynomial."""
+        peaks = np.array([[family.largest_value] for family in self.families])
+        return np.where(self._degrees > 0, peaks, 1.0).prod(axis=0)
+
+    def norm_range(self, gram: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The least and the greatest ‖q(x)‖ on each cell, from the Gram matrix of q's blocks."""
+        cells, values = _sampled(self.select(range(len(gram))))
+        squares = np.einsum("pk,pk->p", values.conj() @ gram, values).real.reshape(cells, -1)
+        triangle = np.sqrt(gram.diagonal().real) @ self.largest_values[: len(gram)]
+        noise = 16 * np.finfo(float).eps * triangle**2
+        upper = np.sqrt(squares.max(axis=1) + noise)
+        upper = np.minimum(upper + BETWEEN_SAMPLES * upper.max(), triangle)
+        return np.sqrt(np.maximum(squares.min(axis=1) - noise, 0)), upper
+
+    def by_importance(self, sizes: NDArray[Any]) -> NDArray[Any]:
+        """The blocks, from the first to drop to the last; none goes before one above it."""
+        importance = dict(zip(self.indices, sizes, strict=True))
+        for index in sorted(self.indices, key=_graded, reverse=True):
+            for lower in _just_below(index):
+                importance[lower] = max(importance[lower], importance[index])
+        return np.lexsort((-self._degrees.sum(axis=0), list(importance.values())))
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Block k is the value at `points[k]`. J is diagonal, and each node is its own cell."""
+
+    points: NDArray[Any]
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def monomial(self, powers: Powers) -> NDArray[Any]:
+        return np.prod(self.points ** np.array(powers), axis=1)
+
+    def coupling(self, powers: Powers) -> NDArray[Any]:
+        return np.diag(self.monomial(powers))
+
+    def norm_range(self, gram: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+        norms = np.sqrt(gram.diagonal().real)
+        return norms, norms
+
+
+Meaning: TypeAlias = Expansion | Nodes
+
+
+def _graded(index: Powers) -> tuple[int, Powers]:
+    return sum(index), index
+
+
+def _just_below(index: Powers) -> list[Powers]:
+    return [(*index[:axis], k - 1, *index[axis + 1 :]) for axis, k in enumerate(index) if k]
+
+
+@lru_cache(maxsize=16)
+def _power(family: Family, power: int, size: int) -> NDArray[Any]:
+    return np.linalg.matrix_power(family.multiplication(size), power)
+
+
+@lru_cache(maxsize=2)
+def _sampled(expansion: Expansion) -> tuple[int, NDArray[Any]]:
+    points = sample_cells(expansion.families, tuple(expansion._degrees.max(axis=1)))
+    return len(points), expansion.values(points.reshape(-1, points.shape[-1]))
