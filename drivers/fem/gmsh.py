@@ -1,0 +1,102 @@
+"""Gmsh files, in and out through meshio. Serial."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import meshio
+import numpy as np
+from numpy.typing import NDArray
+
+from parkrylov import InputError
+
+from .mesh import Mesh
+
+
+def read(path: str | Path) -> Mesh:
+    """The tetrahedra and surface groups of a file in format 2.2 or 4.1, text or binary.
+
+    Elements of higher order keep their corners. A group with no name goes by its number.
+    """
+    raw = _parse(path)
+    solids = {block.type for block in raw.cells if block.dim == 3}
+    if not solids:
+        raise InputError(
+            f"{path} holds no tetrahedra; mesh it with `gmsh -3`, and put the volume in a "
+            "Physical Volume, since Gmsh saves only what is in a group"
+        )
+    if others := sorted(kind for kind in solids if not kind.startswith("tetra")):
+        raise InputError(f"{path} holds {', '.join(others)} cells; only tetrahedra can be used")
+
+    # Format 2.2 repeats an element for each group that it is in.
+    cells = _distinct([block.data[:, :4] for block in raw.cells if block.dim == 3])
+    # A node outside every tetrahedron would make the mass matrix singular.
+    used = np.unique(cells)
+    numbers = np.full(len(raw.points), -1)
+    numbers[used] = np.arange(len(used))
+    groups = {}
+    for name, triangles in _surface_groups(raw).items():
+        attached = (numbers[triangles] >= 0).all(axis=1)
+        if attached.any():
+            groups[name] = numbers[triangles[attached]]
+    mesh = Mesh(raw.points[used], numbers[cells], groups)
+
+    extents = np.ptp(mesh.points[mesh.cells], axis=1).max(axis=1)
+    broken = used[0] < 0 or not np.isfinite(extents).all()
+    if broken or np.any(np.abs(mesh.volumes()) <= 1e-14 * extents**3):
+        raise InputError(f"{path} holds a flat or broken tetrahedron; mesh the geometry again")
+    return mesh
+
+
+def write(mesh: Mesh, path: str | Path) -> None:
+    """Write format 2.2, as text."""
+    blocks = [("triangle", triangles) for triangles in mesh.groups.values()]
+    blocks.append(("tetra", mesh.cells))
+    tags = [np.full(len(block), tag) for tag, (_, block) in enumerate(blocks, start=1)]
+    raw = meshio.Mesh(
+        mesh.points,
+        blocks,
+        cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
+        field_data={name: np.array([tag, 2]) for tag, name in enumerate(mesh.groups, start=1)},
+    )
+    meshio.gmsh.write(path, raw, "2.2", binary=False)
+
+
+def _parse(path: str | Path) -> meshio.Mesh:
+    try:
+        with open(path, "rb") as file:
+            file.seek(max(0, Path(path).stat().st_size - 256))
+            # meshio would only warn, and make up the last element from what is there.
+            if not re.search(rb"\$End\w+\s*$", file.read()):
+                raise ValueError("it does not close with an $End line")
+        return meshio.gmsh.read(path)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except Exception as error:  # meshio meets a damaged file with whatever numpy raises.
+        raise InputError(
+            f"{path} is not a whole Gmsh mesh in format 2.2 or 4.1 ({error}); "
+            "write it again with `gmsh -3`, without -save_all or -part"
+        ) from error
+
+
+def _surface_groups(raw: meshio.Mesh) -> dict[str, NDArray[Any]]:
+    names = {tag: name for name, (tag, dimension) in raw.field_data.items() if dimension == 2}
+    tags = raw.cell_data.get("gmsh:physical")
+    members: dict[str, list[NDArray[Any]]] = {}
+    for number, block in enumerate(raw.cells):
+        if tags is None or not block.type.startswith("triangle"):
+            continue
+        for tag in np.unique(tags[number][tags[number] > 0]):
+            name = names.get(tag, str(tag))
+            members.setdefault(name, []).append(block.data[tags[number] == tag, :3])
+        # In format 4.1 the tags show only the first group of a surface; the sets show them all.
+        for name in names.values():
+            if name in raw.cell_sets and len(raw.cell_sets[name][number]):
+                members.setdefault(name, []).append(block.data[:, :3])
+    return {name: _distinct(blocks) for name, blocks in members.items()}
+
+
+def _distinct(blocks: list[NDArray[Any]]) -> NDArray[Any]:
+    elements = np.concatenate(blocks).astype(np.int64)
+    firsts = np.unique(np.sort(elements, axis=1), axis=0, return_index=True)[1]
+    return elements[np.sort(firsts)]
