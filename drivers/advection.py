@@ -4,12 +4,21 @@ In the unit box a Gaussian turns about the axis x = y = ½. The two cases on the
 are those of Koskela, Jarlebring and Hochstenbach.
 """
 
+import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
+import petsc4py
 from scipy import sparse
 
+if __name__ == "__main__":
+    sys.path[0] = str(Path(__file__).parents[1])
+    petsc4py.init(sys.argv)
+
+from petsc4py import PETSc
+
+from drivers import arguments, running
 from drivers.model import Model, matrix_from_rows
 from drivers.stencils import (
     Coupling,
@@ -27,11 +36,12 @@ def assemble(grid: int, *, diffusion: float = 0.01, comm: Any = None) -> Model:
 
     The flow w = (1 − 2y, 2x − 1, 0) has speed 1 at the middle of each wall.
     """
-    da = create_grid((grid,) * 3, ("u",), comm)
+    da = create_grid((grid,) * 3, 1, comm)
     h = 1 / (grid + 1)
     x, y, z = ((index + 1) * h for index in node_indices(da))
     matrices = [_diffusion(da, diffusion, h), _advection(da, (1 - 2 * y, 2 * x - 1), h)]
-    return Model(matrices, grid_vector(da, gaussian((x, y, z), (0.7, 0.5, 0.5), 0.07)), da)
+    u0 = grid_vector(da, gaussian((x, y, z), (0.7, 0.5, 0.5), 0.07))
+    return Model(matrices, u0, da, span=(h, 1 - h))
 
 
 def assemble_1d(
@@ -49,7 +59,7 @@ def assemble_1d(
     """
     if degree not in (1, 2):
         raise InputError(f"the degree must be 1 or 2, not {degree}")
-    da = create_grid((grid,), ("u",), comm)
+    da = create_grid((grid,), 1, comm)
     h = 1 / (grid + 1)
     (index,) = node_indices(da)
     matrices = [_diffusion(da, diffusion, h), _advection(da, (1.0,), h)]
@@ -57,7 +67,7 @@ def assemble_1d(
         entries = (np.full(index.size, feedback), grid - 1 - index, np.arange(index.size + 1))
         matrices.append(matrix_from_rows(sparse.csr_matrix(entries, (index.size, grid)), da.comm))
     x = (index + 1) * h
-    return Model(matrices, grid_vector(da, 16 * (x * (1 - x)) ** 2), da)
+    return Model(matrices, grid_vector(da, 16 * (x * (1 - x)) ** 2), da, span=(h, 1 - h))
 
 
 def _diffusion(da: PETSc.DMDA, diffusion: float, h: float) -> PETSc.Mat:
@@ -73,3 +83,28 @@ def _advection(da: PETSc.DMDA, flow: tuple[Any, ...], h: float) -> PETSc.Mat:
         for step in (-1, 1)
     ]
     return stencil_matrix(da, couplings)
+
+
+def main() -> None:
+    parser = arguments.parser(__doc__, t=0.5, eps=None)
+    parser.add_argument("--grid", type=int, help="inner nodes a side; 40, or 200 with --paper")
+    parser.add_argument(
+        "--paper",
+        type=int,
+        choices=(1, 2),
+        metavar="N",
+        help="the paper's case of degree 1 or 2; --eps is then 0:0.03, and otherwise 0:2",
+    )
+    options = arguments.parse(parser)
+    if options.paper:
+        grid, eps = 200 if options.grid is None else options.grid, (0.0, 0.03)
+        model = assemble_1d(grid, degree=options.paper)
+    else:
+        grid, eps = 40 if options.grid is None else options.grid, (0.0, 2.0)
+        model = assemble(grid)
+    with model:
+        running.run(model, options, options.eps or eps)
+
+
+if __name__ == "__main__":
+    running.launch(main)

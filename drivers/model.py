@@ -1,12 +1,18 @@
 """An assembled problem, which owns its PETSc objects."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
+
+import parkrylov
+
+if TYPE_CHECKING:
+    from .fem.partition import Part
 
 
 @dataclass
@@ -19,10 +25,16 @@ class Model:
     # A0, A1, … for one parameter; keyed by exponents for several.
     matrices: list[PETSc.Mat] | dict[tuple[int, ...], PETSc.Mat]
     u0: PETSc.Vec
+    # Where the nodes are: on a grid, whose coordinates run over `span`, or in a mesh.
     da: PETSc.DMDA | None = None
+    span: tuple[float, float] = (0.0, 1.0)
+    part: "Part | None" = None
+    # The unknowns at each node, which are interleaved.
+    fields: tuple[str, ...] = ("u",)
     mass: PETSc.Mat | None = None
     source: PETSc.Vec | None = None
     outputs: PETSc.Mat | None = None
+    output_names: tuple[str, ...] = ()
 
     @property
     def comm(self) -> MPI.Intracomm:
@@ -34,6 +46,11 @@ class Model:
         if isinstance(self.matrices, dict):
             return self.matrices
         return {(power,): matrix for power, matrix in enumerate(self.matrices)}
+
+    def solve(self, **options: Any) -> "parkrylov.Solution":
+        """Collective. The options are those of `parkrylov.solve`."""
+        extras = {"mass": self.mass, "source": self.source, "outputs": self.outputs}
+        return parkrylov.solve(self.matrices, self.u0, comm=self.comm, **extras, **options)
 
     def matrix_at(self, eps: Any) -> PETSc.Mat:
         """A(ε) as a new matrix. Collective; the caller destroys it."""
@@ -80,3 +97,19 @@ def matrix_from_rows(
     matrix.setPreallocationCSR(csr)
     matrix.assemble()
     return matrix
+
+
+def vector_from_rows(rows: NDArray[Any], comm: Any) -> PETSc.Vec:
+    """The vector with these local entries, taken in C order. Collective."""
+    vec = PETSc.Vec().createMPI((rows.size, PETSc.DECIDE), comm=comm)
+    vec.array[:] = rows.ravel()
+    return vec
+
+
+def outputs_from_weights(weights: list[NDArray[Any]], comm: MPI.Intracomm) -> PETSc.Mat:
+    """The matrix C with a row for each array of weights on this rank's unknowns. Collective."""
+    columns = sparse.csr_matrix(np.column_stack([row.ravel() for row in weights]))
+    transposed = matrix_from_rows(columns, comm, len(weights) if comm.rank == 0 else 0)
+    outputs = transposed.transpose(PETSc.Mat())
+    transposed.destroy()
+    return outputs

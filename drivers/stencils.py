@@ -1,6 +1,6 @@
 """Finite differences on a DMDA. Each rank works on its own nodes, in arrays indexed [z, y, x]."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +24,8 @@ class Coupling(NamedTuple):
     column: int = 0
 
 
-def create_grid(sizes: Sequence[int], fields: Sequence[str], comm: Any = None) -> PETSc.DMDA:
-    """A grid with a star stencil and these fields interleaved at each node. Collective."""
+def create_grid(sizes: Sequence[int], fields: int, comm: Any = None) -> PETSc.DMDA:
+    """A grid with a star stencil and this many fields interleaved at each node. Collective."""
     comm = MPI.COMM_WORLD if comm is None else comm
     if min(sizes) < 2:
         raise InputError(f"the grid needs at least 2 nodes a side, not {min(sizes)}")
@@ -36,17 +36,14 @@ def create_grid(sizes: Sequence[int], fields: Sequence[str], comm: Any = None) -
             f"{min(sizes)} nodes a side cannot be split {max(ranks)} ways; "
             "use a larger grid or another number of ranks"
         )
-    da = PETSc.DMDA().create(
+    return PETSc.DMDA().create(
         sizes=sizes,
         proc_sizes=ranks,
-        dof=len(fields),
+        dof=fields,
         stencil_type=PETSc.DMDA.StencilType.STAR,
         stencil_width=1,
         comm=comm,
     )
-    for number, name in enumerate(fields):
-        da.setFieldName(number, name)
-    return da
 
 
 def node_indices(da: PETSc.DMDA) -> tuple[NDArray[Any], ...]:
@@ -67,7 +64,7 @@ def grid_vector(da: PETSc.DMDA, first_field: ArrayLike) -> PETSc.Vec:
 
 
 def gaussian(
-    coordinates: Sequence[NDArray[Any]], centre: Sequence[float], width: float
+    coordinates: Iterable[NDArray[Any]], centre: Iterable[float], width: float
 ) -> NDArray[Any]:
     """exp(−|x − centre|² / (2 width²))."""
     squares = sum((x - c) ** 2 for x, c in zip(coordinates, centre, strict=True))

@@ -4,11 +4,19 @@ The faces x = 0 and x = 1 absorb, with ∂u/∂n = −γ1 u' and ∂u/∂n = −
 The parameter is ε = γ2, or ε = (γ1, γ2). The wave starts as a Gaussian at rest.
 """
 
+import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import petsc4py
 
+if __name__ == "__main__":
+    sys.path[0] = str(Path(__file__).parents[1])
+    petsc4py.init(sys.argv)
+
+from drivers import arguments, running
 from drivers.model import Model
 from drivers.stencils import (
     Coupling,
@@ -19,6 +27,7 @@ from drivers.stencils import (
     stencil_matrix,
 )
 
+FIELDS = ("u", "velocity")
 U, VELOCITY = 0, 1
 
 # `assemble(**PAPER)` has the norms that Koskela, Jarlebring and Hochstenbach state at t = 9.
@@ -41,7 +50,7 @@ def assemble(
     box. `damping` is ‖A1‖, by default the 2/spacing that the boundary condition gives.
     The Gaussian's `centre` and `width` are fractions of the side.
     """
-    da = create_grid((grid,) * 3, ("u", "velocity"), comm)
+    da = create_grid((grid,) * 3, len(FIELDS), comm)
     h = 1 / (grid - 1) if spacing is None else spacing
     rate = 2 / h if damping is None else damping
     indices = node_indices(da)
@@ -58,8 +67,33 @@ def assemble(
 
     u0 = grid_vector(da, gaussian([index / (grid - 1) for index in indices], centre, width))
     left, right = absorption(0), absorption(grid - 1)
+    matrices: Any
     if gamma1 is None:
         terms = {(0, 0): undamped, (1, 0): [left], (0, 1): [right]}
-        return Model({powers: stencil_matrix(da, term) for powers, term in terms.items()}, u0, da)
-    A0 = stencil_matrix(da, [*undamped, absorption(0, gamma1)])
-    return Model([A0, stencil_matrix(da, [right])], u0, da)
+        matrices = {powers: stencil_matrix(da, term) for powers, term in terms.items()}
+    else:
+        matrices = [stencil_matrix(da, t) for t in ([*undamped, absorption(0, gamma1)], [right])]
+    return Model(matrices, u0, da, span=(0.0, h * (grid - 1)), fields=FIELDS)
+
+
+def main() -> None:
+    parser = arguments.parser(__doc__, t=1.0, eps="0:2")
+    parser.add_argument("--grid", type=int, default=32, help="nodes a side")
+    parser.add_argument(
+        "--gamma1",
+        type=arguments.interval,
+        default="1",
+        help="a value, or a range LO:HI, which makes it a second parameter",
+    )
+    parser.add_argument(
+        "--paper", action="store_true", help="the paper's spacing and scale of the damping"
+    )
+    options = arguments.parse(parser)
+    lo, hi = options.gamma1
+    scales = {name: PAPER[name] for name in ("spacing", "damping") if options.paper}
+    with assemble(options.grid, gamma1=lo if lo == hi else None, **scales) as model:
+        running.run(model, options, options.eps if lo == hi else [options.gamma1, options.eps])
+
+
+if __name__ == "__main__":
+    running.launch(main)
