@@ -1,0 +1,18 @@
+"""Compiles the kernel. Everything else about the package is in pyproject.toml."""
+
+from glob import glob
+
+from setuptools import Extension, setup
+
+# A plain shared library, loaded through ctypes. It picks its instruction set as it runs, so
+# -march=native would only tie it to this CPU; -ffast-math would break its checks for NaN.
+kernel = Extension(
+    "parkrylov._blocks._kernel",
+    sources=["parkrylov/_blocks/kernel.c"],
+    depends=sorted(glob("parkrylov/_blocks/*.h")),
+    extra_compile_args=["-O3", "-ffp-contract=fast"],
+    libraries=["m"],
+    optional=True,
+)
+
+setup(ext_modules=[kernel])
