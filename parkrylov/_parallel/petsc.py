@@ -1,7 +1,7 @@
 """The bridge between PETSc objects and the rows of them that this rank owns."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -11,9 +11,12 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from .._errors import InputError
+from .collective import collective
 from .layout import Layout
 
 SCALAR = np.dtype(PETSc.ScalarType)
+
+_PATIENCE_SECONDS = 10.0
 
 # An assembled matrix is kept as its local rows, with global column numbers. That copy is safe
 # from later changes by the caller and needs no collective destruction. Any other stays a Mat.
@@ -72,6 +75,11 @@ def as_mat(layout: Layout, matrix: Matrix) -> Iterator[PETSc.Mat]:
         yield mat
     finally:
         mat.destroy()
+
+
+def user_code(layout: Layout, runs: bool = True) -> AbstractContextManager[None]:
+    """Guard a call that `runs` a shell matrix, which may raise on one rank and strand the rest."""
+    return collective(layout.comm, patience=_PATIENCE_SECONDS) if runs else nullcontext()
 
 
 @contextmanager

@@ -1,0 +1,97 @@
+"""Load the compiled kernel, and mirror the structures of kernel.c."""
+
+import ctypes
+from ctypes import c_double, c_int, c_int64, c_void_p
+from functools import cache
+from importlib.util import find_spec
+
+
+class Block(ctypes.Structure):
+    _fields_ = [("data", c_void_p), ("width", c_int64)]
+
+
+class Term(ctypes.Structure):
+    _fields_ = [
+        ("starts", c_void_p),
+        ("columns", c_void_p),
+        ("values", c_void_p),
+        ("complex_values", c_int64),
+        ("slots", c_int64),
+        ("width", c_int64),
+        ("weights", c_void_p),
+        ("shifts", c_void_p),
+        ("sources", c_void_p),
+    ]
+
+
+class Update(ctypes.Structure):
+    _fields_ = [
+        ("scale", c_double),
+        ("count", c_int64),
+        ("vectors", ctypes.POINTER(Block)),
+        ("coefficients", c_void_p),
+    ]
+
+
+class Sweep(ctypes.Structure):
+    _fields_ = [
+        ("rows", c_int64),
+        ("complex_scalars", c_int64),
+        ("metric", c_void_p),
+        ("x", Block),
+        ("y", Block),
+        ("update", Update),
+        ("window_count", c_int64),
+        ("window", ctypes.POINTER(Block)),
+        ("sums", c_void_p),
+        ("term_count", c_int64),
+        ("terms", ctypes.POINTER(Term)),
+        ("reach", c_void_p),
+        ("needs_halo", c_void_p),
+        ("margin", c_int64),
+        ("stride", c_int64),
+        ("scratch", c_void_p),
+        ("stream", c_int64),
+    ]
+
+
+class Combination(ctypes.Structure):
+    _fields_ = [
+        ("rows", c_int64),
+        ("complex_scalars", c_int64),
+        ("count", c_int64),
+        ("basis", ctypes.POINTER(Block)),
+        ("target_count", c_int64),
+        ("targets", ctypes.POINTER(Block)),
+        ("coefficients", c_void_p),
+        ("tail", Block),
+        ("tail_first", c_int64),
+        ("tail_times", c_int64),
+        ("tail_coefficients", c_void_p),
+    ]
+
+
+@cache
+def library() -> ctypes.CDLL | None:
+    """The kernel, or None if it was not built."""
+    spec = find_spec(f"{__package__}._kernel")
+    if spec is None or spec.origin is None:
+        return None
+    kernel = ctypes.CDLL(spec.origin)
+    sweep = ctypes.POINTER(Sweep)
+    for function, arguments in (
+        (kernel.parkrylov_multiply, [sweep, c_int, c_int]),
+        (kernel.parkrylov_project, [sweep, c_int]),
+        (kernel.parkrylov_pack, [sweep, c_void_p, c_int64, c_void_p, c_int]),
+        (kernel.parkrylov_combine, [ctypes.POINTER(Combination), c_int]),
+    ):
+        function.argtypes, function.restype = arguments, None
+    return kernel
+
+
+def instruction_set() -> str | None:
+    """What the kernel runs with on this CPU, or None if it was not built."""
+    kernel = library()
+    if kernel is None:
+        return None
+    return "avx2" if kernel.parkrylov_has_avx2() else "portable"

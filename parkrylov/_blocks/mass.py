@@ -1,0 +1,96 @@
+"""Apply M⁻¹ through a PETSc KSP, and measure how well that works."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._errors import ComputationError, InputError
+from .._parallel.layout import Layout
+from .._parallel.noise import noise
+from .._parallel.petsc import Matrix, as_mat, logged, new_vec, user_code
+
+# A mass matrix is well conditioned, so past this size iterating beats factorising.
+_LARGEST_FACTORISED = 200_000
+_USELESS_ERROR = 1e-5
+
+SINGULAR_MASS = (
+    "the mass matrix is singular, or too ill conditioned to solve with; eliminate the unknowns "
+    "that it leaves without a derivative (Dirichlet rows, constraints)"
+)
+
+
+@dataclass
+class MassSolver:
+    layout: Layout
+    ksp: PETSc.KSP
+    shell: bool
+    # Relative, of one solve.
+    error: float = 0.0
+
+    def solve(self, right: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Collective."""
+        with logged("Mass"), user_code(self.layout, self.shell):
+            self.ksp.solve(right, result)
+        reason = self.ksp.getConvergedReason()
+        if reason < 0 and self.ksp.getType() == "preonly":
+            raise InputError(SINGULAR_MASS)
+        if reason < 0:
+            raise ComputationError(
+                f"the solve with the mass matrix did not converge (KSP reason {reason}); the "
+                "matrix may be singular, or need another -ksp_type or -pc_type"
+            )
+
+
+@contextmanager
+def mass_solver(layout: Layout, mass: Matrix, prefix: str) -> Iterator[MassSolver]:
+    """A solver for `mass`, which PETSc's options under `prefix` may change. Collective."""
+    with ExitStack() as stack:
+        mat = stack.enter_context(as_mat(layout, mass))
+        ksp = PETSc.KSP().create(layout.comm)
+        stack.callback(ksp.destroy)
+        solver = MassSolver(layout, ksp, isinstance(mass, PETSc.Mat))
+        ksp.setOperators(mat)
+        _set_defaults(solver)
+        ksp.setOptionsPrefix(prefix or None)
+        ksp.setFromOptions()
+
+        known, right, found = (new_vec(layout, noise(layout, 1)[:, 0]) for _ in range(3))
+        for vec in (known, right, found):
+            stack.callback(vec.destroy)
+        with user_code(layout, solver.shell):
+            mat.mult(known, right)
+        solver.solve(right, found)
+        found.axpy(-1, known)
+        solver.error = found.norm() / known.norm()
+        if not solver.error < _USELESS_ERROR:
+            raise InputError(f"{SINGULAR_MASS}; or, with an iterative solver, lower -ksp_rtol")
+        yield solver
+
+
+def _set_defaults(solver: MassSolver) -> None:
+    ksp, pc = solver.ksp, solver.ksp.getPC()
+    ksp.setTolerances(rtol=1e-15, atol=0, max_it=2000)
+    packages = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
+    if solver.shell or solver.layout.size > _LARGEST_FACTORISED or not packages:
+        ksp.setType("gmres")
+        ksp.setTolerances(rtol=1e-14)
+        pc.setType("none" if solver.shell else "jacobi")
+    else:
+        ksp.setType("preonly")
+        pc.setType("lu")
+        pc.setFactorSolverType(packages[0])
+
+
+def diagonal_of(layout: Layout, mass: Any) -> tuple[NDArray[Any], bool]:
+    """This rank's part of an assembled matrix's diagonal, and whether it has nothing else.
+
+    Collective.
+    """
+    diagonal = mass.diagonal(layout.owned.start)
+    alone = np.count_nonzero(mass.data) == np.count_nonzero(diagonal)
+    return diagonal, all(layout.comm.allgather(bool(alone)))

@@ -1,0 +1,139 @@
+"""The operator L = Σ J^k ⊗ A_k on block vectors, with the sweeps that Arnoldi needs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._parallel.collective import summed
+from .._parallel.layout import Layout
+from .._parallel.petsc import SCALAR, logged
+from .._polynomials.ranges import Powers
+from .survey import Survey
+from .vectors import BlockVector
+
+# For each monomial of the operator, its matrix of multiplication: blocks of y by blocks of x.
+# A monomial that is left out does not act.
+Couplings: TypeAlias = dict[Powers, NDArray[Any]]
+
+_GRAM_CHUNK_BYTES = 1 << 18
+
+
+@dataclass(frozen=True)
+class Update:
+    """x ← scale · x + Σ coefficients[i] · vectors[i], done by the next sweep that reads x."""
+
+    scale: float = 1.0
+    vectors: Sequence[BlockVector] = ()
+    coefficients: NDArray[Any] = field(default_factory=lambda: np.empty(0, SCALAR))
+
+
+@dataclass(frozen=True)
+class Sums:
+    """What one reduction gives: ‖x‖², ‖y‖², and ⟨q, y⟩ for each q in the window."""
+
+    x_squared: float
+    y_squared: float
+    dots: NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Tail:
+    """The blocks from `first` to `last` of several combinations, wanted side by side in `out`."""
+
+    first: int
+    last: int
+    # Basis vectors by combinations; 4 divides their number.
+    coefficients: NDArray[Any]
+    out: BlockVector
+
+
+@dataclass
+class Counts:
+    products: int = 0
+    reductions: int = 0
+    messages: int = 0
+    solves: int = 0
+
+
+class Operator(ABC):
+    """Inner products are weighted as `survey` says. Every call is collective.
+
+    The sweeps work inside a `with` block, which holds any PETSc objects that they need.
+    """
+
+    path: ClassVar[str]
+
+    def __init__(self, layout: Layout, monomials: Sequence[Powers], survey: Survey) -> None:
+        self.layout = layout
+        self.monomials = tuple(monomials)
+        self.survey = survey
+        self.counts = Counts()
+        self.halo_rows = 0
+        # Of the operator's own data, on the fullest rank.
+        self.bytes = 0
+        self.norm = survey.norm
+        # The error of a product with a vector of norm 1.
+        self.product_error = survey.entry_norm * np.finfo(float).eps / 2
+        self._metric = None if survey.weights is None else survey.weights**2
+
+    def __enter__(self) -> "Operator":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        return None
+
+    @abstractmethod
+    def prepare(self, couplings: Couplings) -> Any:
+        """The couplings in the form that `multiply` takes."""
+
+    @abstractmethod
+    def multiply(
+        self,
+        x: BlockVector,
+        update: Update,
+        prepared: Any,
+        y: BlockVector,
+        window: Sequence[BlockVector],
+    ) -> Sums:
+        """Update x, set y = L x, and take inner products, with one reduction."""
+
+    @abstractmethod
+    def project(self, y: BlockVector, update: Update, window: Sequence[BlockVector]) -> Sums:
+        """Update y and take inner products, with one reduction."""
+
+    @abstractmethod
+    def combine(
+        self,
+        basis: Sequence[BlockVector],
+        coefficients: NDArray[Any],
+        targets: Sequence[NDArray[Any]],
+        tail: Tail | None = None,
+    ) -> None:
+        """Set targets[i] = Σ_j coefficients[i, j] · basis[j]. No target is narrower than these."""
+
+    @abstractmethod
+    def solve_mass(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """M⁻¹ times a vector."""
+
+    def gram(self, array: NDArray[Any], *, weighted: bool = True) -> NDArray[Any]:
+        """The inner products of all blocks with each other."""
+        weights = self.survey.weights if weighted else None
+        width = array.shape[1]
+        gram = np.zeros((width, width), SCALAR)
+        chunk = max(_GRAM_CHUNK_BYTES // (width * SCALAR.itemsize), 256)
+        with logged("Norms"):
+            for first in range(0, len(array), chunk):
+                part = array[first : first + chunk]
+                if weights is not None:
+                    part = part * weights[first : first + chunk, None]
+                gram += part.conj().T @ part
+        return self.reduce(gram)
+
+    def reduce(self, local: NDArray[Any]) -> NDArray[Any]:
+        self.counts.reductions += 1
+        with logged("Reduce"):
+            return summed(self.layout.comm, local)

@@ -1,0 +1,297 @@
+/* The sweeps for one vector length. kernel.c defines LANES, NAME, TARGET and STREAM. */
+
+typedef double NAME(Vector) __attribute__((vector_size(8 * LANES)));
+typedef double NAME(Unaligned) __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+#define V NAME(Vector)
+#define PUT(address, value) (*(NAME(Unaligned) *)(address) = (value))
+#define AT NAME(load)
+TARGET INLINE V AT(const double *address) { return *(const NAME(Unaligned) *)address; }
+#define ZERO ((V){0})
+#if LANES == 2
+#define TIMES_I(v) ((V){(v)[1], (v)[0]} * (V){-1, 1})
+#define TOTAL(v) ((v)[0] + (v)[1])
+#else
+#define TIMES_I(v) ((V){(v)[1], (v)[0], (v)[3], (v)[2]} * (V){-1, 1, -1, 1})
+#define TOTAL(v) (((v)[0] + (v)[1]) + ((v)[2] + (v)[3]))
+#endif
+
+/* Runs CALL(k, n) over a row in chunks of n vectors, n a constant so that they stay in registers. */
+#define IN_CHUNKS(width, CALL) \
+  for (int64_t k_ = 0; k_ < (width); k_ += 8 * LANES) switch (((width) - k_) / LANES) { \
+    case 1: CALL(k_, 1); break; \
+    case 2: CALL(k_, 2); break; \
+    case 3: CALL(k_, 3); break; \
+    case 4: CALL(k_, 4); break; \
+    case 5: CALL(k_, 5); break; \
+    case 6: CALL(k_, 6); break; \
+    case 7: CALL(k_, 7); break; \
+    default: CALL(k_, 8); \
+    }
+
+/* ---- Linear combinations ---- */
+
+/* out = scale out + a combination of `count` vectors of one width. A scale of 0 overwrites. */
+TARGET INLINE void NAME(add_group)(double *out, int64_t stride, double scale, const Block *in,
+                                   const double *c, int count, int complex_scalars, int64_t first,
+                                   int64_t rows) {
+  int64_t width = in[0].width, length = width;
+  const double *q[4];
+  double re[4], im[4];
+  for (int i = 0; i < count; i++) {
+    q[i] = in[i].data + first * width;
+    re[i] = c[i << complex_scalars];
+    im[i] = complex_scalars ? c[2 * i + 1] : 0;
+  }
+  if (width == stride) length *= rows, rows = 1;
+  for (int64_t r = 0; r < rows; r++, out += stride) {
+    for (int64_t k = 0; k < length; k += LANES) {
+      V sum = scale == 0 ? ZERO : scale * AT(out + k), turned = ZERO;
+      for (int i = 0; i < count; i++) {
+        V value = AT(q[i] + r * width + k);
+        sum += re[i] * value;
+        if (complex_scalars) turned += im[i] * value;
+      }
+      PUT(out + k, complex_scalars ? sum + TIMES_I(turned) : sum);
+    }
+    if (scale != 1)
+      for (int64_t k = length; k < stride; k += LANES)
+        PUT(out + k, scale == 0 ? ZERO : scale * AT(out + k));
+  }
+}
+
+/* Applies an update to `out`, which stands for the rows from `first` on. */
+TARGET static void NAME(update_rows)(double *out, int64_t stride, const Update *update,
+                                     int complex_scalars, int64_t first, int64_t rows) {
+  double scale = update->scale;
+  for (int64_t i = 0, count; i < update->count; i += count, scale = 1) {
+    const Block *in = update->vectors + i;
+    const double *c = update->coefficients + (i << complex_scalars);
+    for (count = 1; count < MIN(4, update->count - i) && in[count].width == in->width;) count++;
+#define GROUP(n) \
+  case n: \
+    if (complex_scalars) NAME(add_group)(out, stride, scale, in, c, n, 1, first, rows); \
+    else NAME(add_group)(out, stride, scale, in, c, n, 0, first, rows); \
+    break;
+    switch (count) { GROUP(1) GROUP(2) GROUP(3) GROUP(4) }
+#undef GROUP
+  }
+  if (scale != 1)
+    for (int64_t k = 0; k < rows * stride; k += LANES) PUT(out + k, scale * AT(out + k));
+}
+
+/* ---- Inner products ---- */
+
+TARGET INLINE V NAME(dot_chunk)(const double *a, int64_t a_stride, const double *b,
+                                int64_t b_stride, const double *metric, int64_t rows, int n,
+                                int turn) {
+  V total = ZERO;
+  for (int64_t r = 0; r < rows; r++, a += a_stride, b += b_stride) {
+    V sum = ZERO;
+    for (int k = 0; k < n; k++) {
+      V left = AT(a + k * LANES);
+      sum += (turn ? TIMES_I(left) : left) * AT(b + k * LANES);
+    }
+    total += metric ? metric[r] * sum : sum;
+  }
+  return total;
+}
+
+/* The real part of <a, b> over some rows, or with `turn` its imaginary part. */
+TARGET static double NAME(dot)(Block a, Block b, const double *metric, int64_t rows, int turn) {
+  V total = ZERO;
+#define CHUNK(k, n) \
+  total += turn ? NAME(dot_chunk)(a.data + k, a.width, b.data + k, b.width, metric, rows, n, 1) \
+                : NAME(dot_chunk)(a.data + k, a.width, b.data + k, b.width, metric, rows, n, 0)
+  IN_CHUNKS(MIN(a.width, b.width), CHUNK)
+#undef CHUNK
+  return TOTAL(total);
+}
+
+TARGET static void NAME(add_sums)(const Sweep *s, Block y, int64_t first, int64_t rows) {
+  const double *metric = s->metric ? s->metric + first : NULL;
+  s->sums[1] += NAME(dot)(y, y, metric, rows, 0);
+  for (int64_t i = 0; i < s->window_count; i++) {
+    Block q = {s->window[i].data + first * s->window[i].width, s->window[i].width};
+    for (int part = 0; part <= s->complex_scalars; part++)
+      s->sums[2 + 2 * i + part] += NAME(dot)(q, y, metric, rows, part);
+  }
+}
+
+/* ---- The product ---- */
+
+TARGET INLINE void NAME(sparse_chunk)(double *out, int64_t stride, const Term *term,
+                                      const double *x, int64_t width, int64_t first, int64_t rows,
+                                      int n, int complex_values) {
+  const int64_t *starts = term->starts + first;
+  const int32_t *columns = term->columns;
+  const double *values = term->values;
+  for (int64_t r = 0; r < rows; r++, out += stride) {
+    V sum[8];
+    for (int k = 0; k < n; k++) sum[k] = ZERO;
+    for (int64_t entry = starts[r], end = starts[r + 1]; entry < end; entry++) {
+      const double *row = x + columns[entry] * width;
+      for (int k = 0; k < n; k++) {
+        V value = AT(row + k * LANES);
+        sum[k] += values[entry << complex_values] * value;
+        if (complex_values) sum[k] += values[2 * entry + 1] * TIMES_I(value);
+      }
+    }
+    for (int k = 0; k < n; k++) PUT(out + k * LANES, sum[k]);
+  }
+}
+
+/* out = A_l x for some rows. */
+TARGET static void NAME(sparse_rows)(double *out, int64_t stride, const Term *term, Block x,
+                                     int64_t first, int64_t rows) {
+#define CHUNK(k, n) \
+  term->complex_values \
+      ? NAME(sparse_chunk)(out + k, stride, term, x.data + k, x.width, first, rows, n, 1) \
+      : NAME(sparse_chunk)(out + k, stride, term, x.data + k, x.width, first, rows, n, 0)
+  IN_CHUNKS(x.width, CHUNK)
+#undef CHUNK
+}
+
+TARGET INLINE void NAME(shift_chunk)(double *y, int64_t width, const double *z, int64_t stride,
+                                     const Term *term, int64_t offset, int64_t rows, int n) {
+  const int64_t slots = term->slots, slot_width = term->width, *shifts = term->shifts;
+  const double *weights = term->weights + offset;
+  for (int64_t r = 0; r < rows; r++, y += width, z += stride) {
+    V sum[8];
+    for (int k = 0; k < n; k++) sum[k] = AT(y + k * LANES);
+    for (int64_t s = 0; s < slots; s++)
+      for (int k = 0; k < n; k++)
+        sum[k] += AT(weights + s * slot_width + k * LANES) * AT(z + shifts[s] + k * LANES);
+    for (int k = 0; k < n; k++) PUT(y + k * LANES, sum[k]);
+  }
+}
+
+/* y += z times the term's matrix of multiplication. */
+TARGET static void NAME(couple_rows)(Block y, const double *z, int64_t stride, const Term *term,
+                                     int64_t first, int64_t rows) {
+  if (term->shifts) {
+#define CHUNK(k, n) NAME(shift_chunk)(y.data + k, y.width, z + k, stride, term, k, rows, n)
+    IN_CHUNKS(y.width, CHUNK)
+#undef CHUNK
+    return;
+  }
+  for (int64_t r = 0; r < rows; r++, y.data += y.width, z += stride) {
+    if (term->starts[first + r] == term->starts[first + r + 1]) continue;
+    for (int64_t s = 0; s < term->slots; s++) {
+      const double *weights = term->weights + s * term->width;
+      const int32_t *sources = term->sources + s * term->width;
+      for (int64_t k = 0; k < y.width; k++) y.data[k] += weights[k] * z[sources[k]];
+    }
+  }
+}
+
+/* Finishes x, sets y = L x and adds up the inner products, tile by tile.
+ *
+ * The update of x runs just far enough ahead of the product. The first pass updates all of x and
+ * multiplies the tiles that need no halo; the halo pass multiplies the rest. */
+TARGET static void NAME(multiply)(const Sweep *s, int halo_pass) {
+  const Block x = s->x, y = {s->scratch, s->y.width};
+  double *z = s->scratch + TILE * s->stride + s->margin;
+  int64_t updated = halo_pass ? s->rows : 0;
+  memset(z - s->margin, 0, TILE * s->stride * sizeof(double));
+
+  for (int64_t first = 0, tile = 0; first < s->rows; first += TILE, tile++) {
+    const int64_t rows = MIN(TILE, s->rows - first);
+    while (updated < s->reach[tile]) {
+      const int64_t count = MIN(TILE, s->rows - updated);
+      const Block fresh = {x.data + updated * x.width, x.width};
+      NAME(update_rows)(fresh.data, x.width, &s->update, s->complex_scalars, updated, count);
+      s->sums[0] += NAME(dot)(fresh, fresh, s->metric ? s->metric + updated : NULL, count, 0);
+      updated += count;
+    }
+    if (s->needs_halo[tile] != halo_pass) continue;
+
+    const int starts_with_identity = s->term_count && s->terms->slots < 0;
+    if (!starts_with_identity || y.width != x.width)
+      memset(y.data, 0, rows * y.width * sizeof(double));
+    for (const Term *term = s->terms; term < s->terms + s->term_count; term++) {
+      if (term->slots < 0) {
+        NAME(sparse_rows)(y.data, y.width, term, x, first, rows);
+      } else if (term->starts[first] < term->starts[first + rows]) {
+        NAME(sparse_rows)(z, s->stride, term, x, first, rows);
+        NAME(couple_rows)(y, z, s->stride, term, first, rows);
+      }
+    }
+    NAME(add_sums)(s, y, first, rows);
+
+    double *out = s->y.data + first * y.width;
+    if (s->stream)
+      for (int64_t k = 0; k < rows * y.width; k += LANES) STREAM(out + k, AT(y.data + k));
+    else
+      memcpy(out, y.data, rows * y.width * sizeof(double));
+  }
+}
+
+/* ---- The other sweeps ---- */
+
+/* Updates y and takes its inner products anew: one pass of Gram-Schmidt. */
+TARGET static void NAME(project)(const Sweep *s) {
+  for (int64_t first = 0; first < s->rows; first += TILE) {
+    const int64_t rows = MIN(TILE, s->rows - first);
+    const Block y = {s->y.data + first * s->y.width, s->y.width};
+    NAME(update_rows)(y.data, y.width, &s->update, s->complex_scalars, first, rows);
+    NAME(add_sums)(s, y, first, rows);
+  }
+}
+
+/* Some rows of x as they will be after the update, so that the halo can leave first. */
+TARGET static void NAME(pack)(const Sweep *s, const int64_t *rows, int64_t count, double *out) {
+  const int64_t width = s->x.width;
+  for (int64_t i = 0, run; i < count; i += run, out += run * width) {
+    for (run = 1; run < MIN(TILE, count - i) && rows[i + run] == rows[i] + run;) run++;
+    memcpy(out, s->x.data + rows[i] * width, run * width * sizeof(double));
+    NAME(update_rows)(out, width, &s->update, s->complex_scalars, rows[i], run);
+  }
+}
+
+TARGET INLINE void NAME(tail_chunk)(const Combination *c, double *out, int64_t lane, int64_t time,
+                                    int64_t first, int64_t rows, int n) {
+  const int64_t parts = 1 + c->complex_scalars;
+  for (int64_t r = first; r < first + rows; r++) {
+    V sum[8];
+    for (int k = 0; k < n; k++) sum[k] = ZERO;
+    for (int64_t j = c->count - 1; j >= 0 && lane < c->basis[j].width; j--)
+      for (int64_t part = 0; part < parts; part++) {
+        const double value = c->basis[j].data[r * c->basis[j].width + lane + part];
+        const double *y = c->tail_coefficients + (j * parts + part) * c->tail_times + time;
+        for (int k = 0; k < n; k++) sum[k] += value * AT(y + k * LANES);
+      }
+    for (int k = 0; k < n; k++) PUT(out + r * c->tail.width + k * LANES, sum[k]);
+  }
+}
+
+/* All combinations in one reading of the basis, whose widths must not decrease. */
+TARGET static void NAME(combine)(const Combination *c) {
+  for (int64_t first = 0; first < c->rows; first += TILE) {
+    const int64_t rows = MIN(TILE, c->rows - first);
+    for (int64_t i = 0; i < c->target_count; i++) {
+      const Block target = c->targets[i];
+      const Update sum = {0, c->count, c->basis,
+                          c->coefficients + (i * c->count << c->complex_scalars)};
+      NAME(update_rows)(target.data + first * target.width, target.width, &sum,
+                        c->complex_scalars, first, rows);
+    }
+    int64_t lane = c->tail_first;
+    for (int64_t at = 0; at < c->tail.width; at += c->tail_times, lane += 1 + c->complex_scalars) {
+#define CHUNK(k, n) NAME(tail_chunk)(c, c->tail.data + at + k, lane, k, first, rows, n)
+      IN_CHUNKS(c->tail_times, CHUNK)
+#undef CHUNK
+    }
+  }
+}
+
+#undef V
+#undef AT
+#undef PUT
+#undef ZERO
+#undef TIMES_I
+#undef TOTAL
+#undef IN_CHUNKS
+#undef LANES
+#undef NAME
+#undef TARGET
+#undef STREAM

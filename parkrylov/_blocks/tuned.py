@@ -1,0 +1,229 @@
+"""The tuned path: one fused sweep over all blocks and matrices, with one halo exchange."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .._parallel.layout import Layout
+from .._parallel.petsc import SCALAR, logged
+from .._polynomials.ranges import Powers
+from . import kernel
+from .halo import Halo
+from .operator import Couplings, Operator, Sums, Tail, Update
+from .survey import Survey
+from .vectors import BlockVector, padded
+
+_COMPLEX = SCALAR.kind == "c"
+_DOUBLES = SCALAR.itemsize // 8
+# A larger vector has left the cache before it is read again.
+_STREAM_BYTES = 8 << 20
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    terms: Any
+    margin: int
+    stride: int
+    scratch: NDArray[Any]
+    # The kernel has only their addresses.
+    arrays: list[NDArray[Any]]
+
+
+class TunedOperator(Operator):
+    """`terms` are the coefficients in x, already divided by any diagonal mass matrix."""
+
+    path = "tuned"
+
+    def __init__(
+        self,
+        layout: Layout,
+        terms: dict[Powers, sparse.csr_matrix],
+        halo: Halo,
+        survey: Survey,
+        mass_diagonal: NDArray[Any] | None,
+    ) -> None:
+        super().__init__(layout, sorted(terms), survey)
+        library = kernel.library()
+        assert library is not None
+        self._kernel = library
+        self._avx2 = kernel.instruction_set() == "avx2"
+        self._tile = library.parkrylov_tile()
+        self._halo = halo
+        self._mass_diagonal = mass_diagonal
+        self.halo_rows = halo.size
+        self._rows = {
+            powers: (term.indptr.astype(np.int64), halo.local_columns(term), _narrowed(term.data))
+            for powers, term in terms.items()
+        }
+        self._reach, self._needs_halo = self._schedule()
+        own = sum(array.nbytes for arrays in self._rows.values() for array in arrays)
+        self.bytes = max(layout.comm.allgather(own))
+
+    def prepare(self, couplings: Couplings) -> _Prepared:
+        width = _DOUBLES * padded(max((max(c.shape) for c in couplings.values()), default=1))
+        terms, arrays, margin = [], [], 0
+        for powers, coupling in sorted(couplings.items()):
+            starts, columns, values = self._rows[powers]
+            term = kernel.Term(*map(_address, (starts, columns, values)), np.iscomplexobj(values))
+            term.slots = -1
+            if any(powers):
+                weights, places = _slots(_on_doubles(coupling), width)
+                term.slots, term.width, term.weights = len(weights), width, _address(weights)
+                if places.ndim == 1:
+                    term.shifts = _address(places)
+                    margin = max(margin, -(-abs(places).max(initial=0) // 8) * 8)
+                else:
+                    term.sources = _address(places)
+                arrays += [weights, places]
+            terms.append(term)
+        stride = width + 2 * margin
+        memory = np.empty(2 * self._tile * stride + 8)
+        scratch = memory[-_address(memory) % 64 // 8 :]
+        return _Prepared((kernel.Term * len(terms))(*terms), margin, stride, scratch, arrays)
+
+    def multiply(
+        self,
+        x: BlockVector,
+        update: Update,
+        prepared: _Prepared,
+        y: BlockVector,
+        window: Sequence[BlockVector],
+    ) -> Sums:
+        sweep, sums = self._sweep(y, update, window)
+        sweep.x = _block(x.array)
+        sweep.term_count, sweep.terms = len(prepared.terms), prepared.terms
+        sweep.reach, sweep.needs_halo = _address(self._reach), _address(self._needs_halo)
+        sweep.margin, sweep.stride = prepared.margin, prepared.stride
+        sweep.scratch = _address(prepared.scratch)
+        sweep.stream = y.array.nbytes > _STREAM_BYTES and sweep.y.data % 32 == 0
+        wide = self._is_wide([x, y, *update.vectors, *window])
+        with logged("Halo"):
+            rows = self._halo.sent_rows
+            sent = np.empty((len(rows), x.array.shape[1]), SCALAR)
+            if len(rows):
+                self._kernel.parkrylov_pack(sweep, _address(rows), len(rows), _address(sent), wide)
+            requests = self._halo.start(sent, x.halo)
+        with logged("Sweep"):
+            self._kernel.parkrylov_multiply(sweep, False, wide)
+        if requests:
+            with logged("Halo"):
+                MPI.Request.Waitall(requests)
+            with logged("Sweep"):
+                self._kernel.parkrylov_multiply(sweep, True, wide)
+        self.counts.products += len(prepared.terms) * x.blocks
+        self.counts.messages += self._halo.messages
+        return self._reduced(sums)
+
+    def project(self, y: BlockVector, update: Update, window: Sequence[BlockVector]) -> Sums:
+        sweep, sums = self._sweep(y, update, window)
+        with logged("Project"):
+            self._kernel.parkrylov_project(sweep, self._is_wide([y, *update.vectors, *window]))
+        return self._reduced(sums)
+
+    def combine(
+        self,
+        basis: Sequence[BlockVector],
+        coefficients: NDArray[Any],
+        targets: Sequence[NDArray[Any]],
+        tail: Tail | None = None,
+    ) -> None:
+        coefficients = np.ascontiguousarray(coefficients, SCALAR)
+        job = kernel.Combination(self.layout.local_size, _COMPLEX, len(basis))
+        job.basis = _blocks([vector.array for vector in basis])
+        job.target_count, job.targets = len(targets), _blocks(targets)
+        job.coefficients = _address(coefficients)
+        if tail is not None:
+            # What the real and the imaginary part of an entry are each multiplied by.
+            parts = [tail.coefficients, 1j * tail.coefficients][:_DOUBLES]
+            table = np.ascontiguousarray(np.stack(parts, axis=1), SCALAR)
+            job.tail, job.tail_first = _block(tail.out.array), tail.first * _DOUBLES
+            job.tail_times, job.tail_coefficients = table.shape[2] * _DOUBLES, _address(table)
+        with logged("Combine"):
+            self._kernel.parkrylov_combine(job, self._is_wide(basis))
+
+    def solve_mass(self, rows: NDArray[Any]) -> NDArray[Any]:
+        return rows if self._mass_diagonal is None else rows / self._mass_diagonal
+
+    def _schedule(self) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
+        """For each tile, how many rows of x it needs updated, and whether it needs the halo."""
+        rows = self.layout.local_size
+        firsts = np.arange(0, rows, self._tile)
+        last = np.zeros(len(firsts), np.int64)
+        for starts, columns, _ in self._rows.values():
+            filled = np.flatnonzero(np.diff(starts[np.append(firsts, rows)]))
+            if len(filled):
+                tops = np.maximum.reduceat(columns, starts[firsts[filled]])
+                last[filled] = np.maximum(last[filled], tops)
+        needs_halo = last >= rows
+        reach = np.maximum(np.where(needs_halo, 0, last + 1), firsts + self._tile)
+        return np.minimum(reach, rows), needs_halo.astype(np.uint8)
+
+    def _sweep(
+        self, y: BlockVector, update: Update, window: Sequence[BlockVector]
+    ) -> tuple[kernel.Sweep, NDArray[Any]]:
+        sums = np.zeros(2 + 2 * len(window))
+        sweep = kernel.Sweep(self.layout.local_size, _COMPLEX)
+        sweep.metric = None if self._metric is None else _address(self._metric)
+        sweep.y, sweep.sums = _block(y.array), _address(sums)
+        sweep.update = kernel.Update(
+            update.scale,
+            len(update.vectors),
+            _blocks([vector.array for vector in update.vectors]),
+            _address(update.coefficients),
+        )
+        sweep.window_count, sweep.window = len(window), _blocks([q.array for q in window])
+        return sweep, sums
+
+    def _reduced(self, local: NDArray[Any]) -> Sums:
+        sums = self.reduce(local)
+        return Sums(sums[0], sums[1], sums[2:].view(complex) if _COMPLEX else sums[2::2])
+
+    def _is_wide(self, vectors: Sequence[BlockVector]) -> bool:
+        return self._avx2 and min(v.array.shape[1] for v in vectors) * _DOUBLES >= 4
+
+
+def _address(array: NDArray[Any]) -> int:
+    return array.ctypes.data
+
+
+def _block(array: NDArray[Any]) -> kernel.Block:
+    return kernel.Block(_address(array), array.shape[1] * _DOUBLES)
+
+
+def _blocks(arrays: Sequence[NDArray[Any]]) -> Any:
+    return (kernel.Block * len(arrays))(*map(_block, arrays))
+
+
+def _narrowed(values: NDArray[Any]) -> NDArray[Any]:
+    """Real where nothing is lost: half the traffic and half the arithmetic."""
+    return np.ascontiguousarray(values if _COMPLEX and values.imag.any() else values.real)
+
+
+def _on_doubles(coupling: NDArray[Any]) -> NDArray[Any]:
+    """The real matrix that does the same to interleaved real and imaginary parts."""
+    if not _COMPLEX:
+        return coupling
+    return np.kron(coupling.real, np.eye(2)) + np.kron(coupling.imag, [[0, -1], [1, 0]])
+
+
+def _slots(coupling: NDArray[Any], width: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """A coupling's weights by slot, with a shift for each slot or a source for each weight.
+
+    Shifts vectorise, and suit a banded coupling. Several parameters give no band.
+    """
+    rows, columns = np.nonzero(coupling)
+    shifts, slot = np.unique(columns - rows, return_inverse=True)
+    places = shifts.astype(np.int64)
+    within_row = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    most = within_row.max(initial=-1) + 1
+    if len(shifts) > 3 * most:
+        slot, places = within_row, np.zeros((most, width), np.int32)
+        places[slot, rows] = columns
+    weights = np.zeros((len(places), width))
+    weights[slot, rows] = coupling[rows, columns]
+    return weights, places

@@ -1,0 +1,49 @@
+"""How far the Krylov approximation Q y(s), y(s) = exp(sH) e_1, misses the differential equation.
+
+Its residual is h_{m+1,m} y_m(s) q_{m+1}. The modulus is integrated over the whole span, since
+on a stiff problem its value at the end says nothing about what came before.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._parallel.petsc import logged
+from .exponential import orbit
+
+ROUNDOFF = np.finfo(float).eps / 2
+
+
+@dataclass(frozen=True)
+class Residual:
+    """Nondecreasing functions of the time s, for a start of norm 1. They may overflow."""
+
+    times: NDArray[Any]
+    # ∫ |h y_m|, to be multiplied by the size of q_{m+1}.
+    krylov: NDArray[Any]
+    # An estimate of the rounding in the products, the small exponential and the sum Q y.
+    rounding: NDArray[Any]
+    # The largest ‖y‖ so far.
+    peak: NDArray[Any]
+
+
+def integrate_residual(H: NDArray[Any], span: float, product_error: float) -> Residual:
+    """The residual from 0 to `span`. `product_error` is that of L times a unit vector."""
+    with logged("Small"), np.errstate(all="ignore"):
+        times, y = orbit(H[:-1], span)
+        sizes = np.nan_to_num(abs(y), nan=np.inf, posinf=np.inf)
+        norms = np.sqrt((sizes**2).sum(axis=0))
+        per_time = max(product_error, ROUNDOFF * np.linalg.norm(H, axis=0).max())
+        in_the_sum = 8 * ROUNDOFF * np.maximum.accumulate(sizes.sum(axis=0))
+        return Residual(
+            times,
+            _integral(times, abs(H[-1, -1]) * sizes[-1]),
+            _integral(times, 2 * per_time * norms) + in_the_sum,
+            np.maximum.accumulate(norms),
+        )
+
+
+def _integral(times: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
+    return np.concatenate([[0], np.cumsum(np.diff(times) * (values[1:] + values[:-1]) / 2)])
