@@ -1,10 +1,11 @@
 """Tie a venv to the PETSc stack around it, so that it works with no variable set.
 
-Run by the venv's Python: link_stack.py debian | link_stack.py FOLDER…
+Run by the venv's Python: link_stack.py debian | link_stack.py [FOLDER…]
 """
 
 import os
 import shutil
+import subprocess
 import sys
 import sysconfig
 from importlib import metadata
@@ -12,23 +13,26 @@ from pathlib import Path
 
 SITE = Path(sysconfig.get_path("purelib"))
 
+# For a new Python, which has read the .pth file: the version of a package that pip cannot see.
+UNLISTED_VERSION = """
+import sys
+from importlib import import_module, metadata, util
+name = sys.argv[1]
+if util.find_spec(name) and not list(metadata.distributions(name=name)):
+    print(import_module(name).__version__)
+"""
 
-def link_debian() -> list[str]:
-    shutil.copy(Path(__file__).with_name("debian_petsc.py"), SITE / "_debian_petsc.py")
-    # Debian lists its h5py under another name. pip would install a serial one over it.
-    version = next(
-        package.version
-        for package in metadata.distributions()
-        if "h5py_mpi" in package.metadata["Name"].replace("-", "_")
-    )
-    for old in SITE.glob("h5py-*.dist-info"):
-        if not (old / "WHEEL").exists():
-            shutil.rmtree(old)
-    record = SITE / f"h5py-{version}.dist-info"
-    record.mkdir(exist_ok=True)
-    (record / "METADATA").write_text(f"Metadata-Version: 2.1\nName: h5py\nVersion: {version}\n")
+
+def declare(name: str) -> None:
+    """Tell pip of a package that it would otherwise hide behind its own, as with Debian's h5py."""
+    command = [sys.executable, "-c", UNLISTED_VERSION, name]
+    version = subprocess.check_output(command, text=True).strip()
+    if not version:
+        return
+    record = SITE / f"{name}-{version}.dist-info"
+    record.mkdir()
+    (record / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n")
     (record / "RECORD").write_text(f"{record.name}/METADATA,,\n{record.name}/RECORD,,\n")
-    return ["import _debian_petsc; _debian_petsc.choose()"]
 
 
 def hold_numpy(folders: list[str]) -> None:
@@ -42,11 +46,14 @@ def hold_numpy(folders: list[str]) -> None:
 
 def main() -> None:
     if sys.argv[1:] == ["debian"]:
-        folders, lines = [], link_debian()
+        shutil.copy(Path(__file__).with_name("debian_petsc.py"), SITE / "_debian_petsc.py")
+        folders, lines = [], ["import _debian_petsc; _debian_petsc.choose()"]
     else:
         folders = lines = [os.path.abspath(f) for f in sys.argv[1:] if os.path.isdir(f)]
-    hold_numpy(folders)
     (SITE / "parkrylov_stack.pth").write_text("\n".join([*lines, ""]))
+    hold_numpy(folders)
+    for name in ("h5py", "mpi4py", "petsc4py", "slepc4py"):
+        declare(name)
 
 
 if __name__ == "__main__":
