@@ -1,0 +1,130 @@
+"""Check the times, parameter values and orders that a solution is asked for. Not collective."""
+
+from collections.abc import Iterator, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._errors import InputError
+from .._polynomials.ranges import Disc, Domain, Powers, Range
+
+# The ends of a range are often computed, so a value may miss them by a few roundings.
+_ULPS = 4 * np.finfo(float).eps
+
+
+def slack(part: Range) -> float:
+    """How far outside its range a value may lie."""
+    return _ULPS * abs(part.centre) + _ULPS * part.radius
+
+
+def parameter_name(domain: Domain, axis: int) -> str:
+    return "eps" if len(domain) == 1 else f"eps[{axis}]"
+
+
+def checked_times(t: ArrayLike, t_reached: float, t_end: float) -> NDArray[Any]:
+    """`t` as an array of the same shape, between 0 and `t_reached`."""
+    times = _real(_numbers(t, "t"), "t must be real")
+    lo, hi = sorted((0.0, t_reached))
+    margin = _ULPS * abs(t_reached)
+    outside = (times < lo - margin) | (times > hi + margin)
+    if outside.any():
+        cure = (
+            "solve or resume to a time that covers it"
+            if t_reached == t_end
+            else f"the run was stopped on its way to t = {t_end:.12g}, so resume it"
+        )
+        raise InputError(
+            f"t = {float(times[outside][0])!r} is outside the solved span "
+            f"[{lo:.12g}, {hi:.12g}]; {cure}"
+        )
+    return np.asarray(np.clip(times, lo, hi))
+
+
+def checked_points(eps: ArrayLike, domain: Domain) -> NDArray[Any]:
+    """`eps` as an array inside `domain`, whose last axis runs over the parameters."""
+    points = _numbers(eps, "eps")
+    if len(domain) == 1:
+        points = points[..., None]
+    elif points.shape[-1:] != (len(domain),):
+        raise InputError(
+            f"the solution has {len(domain)} parameters, so eps must hold {len(domain)} values, "
+            f"or be an array with that many columns; its shape is {points.shape}"
+        )
+    columns = [
+        _inside(points[..., axis], part, parameter_name(domain, axis))
+        for axis, part in enumerate(domain)
+    ]
+    return np.stack(columns, axis=-1)
+
+
+def checked_order(order: int | Sequence[int], domain: Domain) -> Powers:
+    """One order of derivative for each parameter. A bare 0 stands for no derivative."""
+    orders: list[Any] = list(order) if isinstance(order, Sequence | np.ndarray) else [order]
+    if not all(isinstance(k, Integral) and int(k) >= 0 for k in orders):
+        raise InputError(f"order must be made of whole numbers from 0 up, not {order!r}")
+    if isinstance(order, Integral) and order == 0:
+        return (0,) * len(domain)
+    if len(orders) != len(domain):
+        example = (1, *[0] * (len(domain) - 1))
+        raise InputError(
+            f"order needs one entry for each parameter, such as {example}, not {order!r}"
+        )
+    for axis, (part, k) in enumerate(zip(domain, orders, strict=True)):
+        if k and part.radius == 0:
+            raise InputError(
+                f"{parameter_name(domain, axis)} was solved at the single value "
+                f"{part.centre:.12g}, so derivatives along it are unknown; solve on a range "
+                "around that value"
+            )
+    return tuple(int(k) for k in orders)
+
+
+def by_tile(tiles: Sequence[Domain], points: NDArray[Any]) -> Iterator[tuple[int, NDArray[Any]]]:
+    """Each tile that holds some of the points, with the numbers of those points."""
+    distances = [
+        np.max([_beyond(points[:, axis], part) for axis, part in enumerate(tile)], axis=0)
+        for tile in tiles
+    ]
+    nearest = np.argmin(distances, axis=0)
+    for tile in np.unique(nearest):
+        yield int(tile), np.flatnonzero(nearest == tile)
+
+
+def _beyond(values: NDArray[Any], part: Range) -> NDArray[Any]:
+    if isinstance(part, Disc):
+        return np.maximum(abs(values - part.centre) - part.radius, 0)
+    return np.maximum(np.maximum(part.lo - values.real, values.real - part.hi), 0)
+
+
+def _inside(values: NDArray[Any], part: Range, name: str) -> NDArray[Any]:
+    if not isinstance(part, Disc):
+        cure = "for complex values, solve on a parkrylov.Disc"
+        values = _real(values, f"{name} was solved on the real range {part}; {cure}")
+    outside = _beyond(values, part) > slack(part)
+    if outside.any():
+        raise InputError(
+            f"{name} = {values[outside][0].item()!r} is outside the solved range, {part}; "
+            "solve again on a range that covers it"
+        )
+    return values if isinstance(part, Disc) else np.clip(values, part.lo, part.hi)
+
+
+def _numbers(given: ArrayLike, name: str) -> NDArray[Any]:
+    try:
+        values = np.asarray(given)
+        if values.dtype.kind in "SUb":
+            raise TypeError
+        values = values.astype(complex if values.dtype.kind == "c" else float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number or an array of numbers, not {given!r}") from None
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} must be finite, but holds NaN, Inf or None")
+    return values
+
+
+def _real(values: NDArray[Any], complaint: str) -> NDArray[Any]:
+    if np.any(values.imag):
+        raise InputError(complaint)
+    return values.real

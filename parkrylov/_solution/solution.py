@@ -1,0 +1,184 @@
+"""The result of a run: the solution at every time and every ε in range."""
+
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from petsc4py import PETSc
+
+from .._errors import ComputationError, InputError
+from .._methods.piece import Piece, Stats
+from .._methods.problem import Problem
+from .._parallel.collective import collective
+from .._parallel.petsc import SCALAR, as_scalars, new_vec
+from .._polynomials.ranges import Disc, Powers
+from .._store.run import write_run
+from .arguments import by_tile, checked_order, checked_points, checked_times
+
+Order = int | Sequence[int]
+
+
+class Solution:
+    """u(t, ε) for every time from 0 to `t` and every ε in `eps`. Made by `solve` and `load`.
+
+    With several parameters, a value of ε and an order of derivative have one entry for each.
+    `array`, `outputs` and `error` also take arrays of t and of ε, and return every combination:
+    the axes of t come first, then those of ε. The caller destroys each Vec that is returned.
+    """
+
+    def __init__(self, problem: Problem, pieces: Sequence[Piece], stats: Stats) -> None:
+        self._problem = problem
+        self._pieces = list(pieces)
+        self.stats = stats
+
+    @property
+    def t(self) -> float:
+        """The time up to which the solution is known."""
+        return float(min((piece.t_reached for piece in self._pieces), key=abs))
+
+    @property
+    def eps(self) -> Any:
+        """The range, `(lo, hi)` or a `Disc`; with several parameters, a list of them."""
+        ranges = [p if isinstance(p, Disc) else (p.lo, p.hi) for p in self._problem.domain]
+        return ranges[0] if len(ranges) == 1 else ranges
+
+    @property
+    def t_eval(self) -> tuple[float, ...]:
+        """The times that were named as cheap to evaluate."""
+        return self._problem.t_eval
+
+    def __repr__(self) -> str:
+        problem = self._problem
+        stopped = "" if self.t == problem.t_end else f" (stopped short of {problem.t_end:.12g})"
+        return (
+            f"<parkrylov.Solution: {problem.layout.size} unknowns, t from 0 to {self.t:.12g}"
+            f"{stopped}, eps in {' x '.join(map(str, problem.domain))}, rtol {problem.rtol:g}, "
+            f"{self.stats.method} method>"
+        )
+
+    def __call__(self, t: float, eps: ArrayLike) -> PETSc.Vec:
+        """u(t, ε), distributed like u0. Collective."""
+        return self.derivative(t, eps, 0)
+
+    def derivative(self, t: float, eps: ArrayLike, order: Order = 1) -> PETSc.Vec:
+        """A derivative of u(t, ε) in ε. `error` tells its accuracy. Collective."""
+        times, points, powers = self._agreed(t, eps, order)
+        if times.size != 1 or points.size != len(powers):
+            raise InputError(
+                "a Vec holds the solution at one t and one eps; sol.array takes several"
+            )
+        ((_, rows),) = self._states(times.item(), points.reshape(1, -1), powers)
+        return self._vec(rows)
+
+    def array(self, t: ArrayLike, eps: ArrayLike, order: Order = 0) -> NDArray[Any]:
+        """u(t, ε) or a derivative in ε, whole on every rank, along the last axis. Collective."""
+        times, points, powers = self._agreed(t, eps, order)
+        layout, flat = self._problem.layout, points.reshape(-1, len(powers))
+        with collective(layout.comm):
+            whole = np.empty((times.size, len(flat), layout.size), self._scalar)
+        for i, time in enumerate(times.ravel().tolist()):
+            for j, rows in self._states(time, flat, powers):
+                whole[i, j] = layout.gather(self._typed(rows))
+        return whole.reshape(*times.shape, *points.shape[:-1], layout.size)
+
+    def outputs(self, t: ArrayLike, eps: ArrayLike, order: Order = 0) -> NDArray[Any]:
+        """y = C u or a derivative in ε, with the outputs along the last axis. Not collective."""
+        count = self._output_count()
+        times, points, powers = self._checked(t, eps, order)
+        flat = points.reshape(-1, len(powers))
+        values = np.empty((times.size, len(flat), count), self._scalar)
+        if times.size:
+            for piece, chosen in self._by_piece(flat):
+                values[:, chosen] = self._typed(piece.outputs(times.ravel(), flat[chosen], powers))
+        _check_finite(values)
+        return values.reshape(*times.shape, *points.shape[:-1], count)
+
+    def error(self, t: ArrayLike, eps: ArrayLike, order: Order = 0) -> Any:
+        """The absolute 2-norm error of u(t, ε) or of a derivative in ε. Not collective.
+
+        `stats.error_kind` says whether this is a bound or an estimate.
+        """
+        times, points, powers = self._checked(t, eps, order)
+        flat = points.reshape(-1, len(powers))
+        errors = np.empty((times.size, len(flat)))
+        for piece, chosen in self._by_piece(flat):
+            for j in chosen:
+                errors[:, j] = [piece.error(s, flat[j], powers) for s in times.ravel().tolist()]
+        errors = errors.reshape(times.shape + points.shape[:-1])
+        return errors if errors.ndim else float(errors)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an HDF5 file for `load`. An older file stays whole if this fails. Collective."""
+        write_run(path, self._problem, self._pieces, self.stats)
+
+    def _checked(
+        self, t: ArrayLike, eps: ArrayLike, order: Order
+    ) -> tuple[NDArray[Any], NDArray[Any], Powers]:
+        domain = self._problem.domain
+        times = checked_times(t, self.t, self._problem.t_end)
+        return times, checked_points(eps, domain), checked_order(order, domain)
+
+    def _agreed(
+        self, t: ArrayLike, eps: ArrayLike, order: Order
+    ) -> tuple[NDArray[Any], NDArray[Any], Powers]:
+        """The checked arguments of a collective call, which would hang or mix if they differed."""
+        comm = self._problem.layout.comm
+        with collective(comm):
+            mine = self._checked(t, eps, order)
+        first = comm.bcast(mine)
+        with collective(comm):
+            if not all(map(np.array_equal, mine, first)):
+                raise InputError(
+                    "this call is collective, so t, eps and order must be the same on every rank"
+                )
+        return first
+
+    def _by_piece(self, points: NDArray[Any]) -> Iterator[tuple[Piece, NDArray[Any]]]:
+        for tile, chosen in by_tile([piece.domain for piece in self._pieces], points):
+            yield self._pieces[tile], chosen
+
+    def _states(
+        self, t: float, points: NDArray[Any], order: Powers
+    ) -> Iterator[tuple[int, NDArray[Any]]]:
+        """The number of each point with this rank's rows there, in any order. Collective."""
+        comm = self._problem.layout.comm
+        for piece, chosen in self._by_piece(points):
+            if len(chosen) == 1 and not any(order):
+                yield chosen[0], piece.state(t, points[chosen[0]])
+                continue
+            snapshot = piece.snapshot(t)
+            for j in chosen:
+                with collective(comm):
+                    rows = snapshot.vectors @ snapshot.coordinates(points[j : j + 1], order)[0]
+                    _check_finite(rows)
+                yield j, rows
+
+    @property
+    def _scalar(self) -> np.dtype[Any]:
+        on_disc = any(isinstance(part, Disc) for part in self._problem.domain)
+        return np.dtype(complex) if on_disc else SCALAR
+
+    def _typed(self, values: NDArray[Any]) -> NDArray[Any]:
+        """A real problem has a real solution, even where a complex build has stored it."""
+        return np.asarray(values if self._scalar.kind == "c" else values.real, self._scalar)
+
+    def _vec(self, rows: NDArray[Any]) -> PETSc.Vec:
+        layout = self._problem.layout
+        with collective(layout.comm):
+            rows = as_scalars(self._typed(rows), "the solution here, which sol.array can return,")
+        return new_vec(layout, rows)
+
+    def _output_count(self) -> int:
+        if self._problem.outputs_transposed is None:
+            raise InputError(
+                "this solution has no outputs; give the matrix C to solve as outputs=C "
+                "(--outputs in the command)"
+            )
+        return self._problem.outputs_transposed.shape[1]
+
+
+def _check_finite(values: NDArray[Any]) -> None:
+    if not np.isfinite(values).all():
+        raise ComputationError("overflow: the result is past the largest floating-point number")

@@ -1,0 +1,199 @@
+"""A record without its rows: the small data, and the shape and checksum of each large array.
+
+Rank 0 alone writes and reads this part of a file.
+"""
+
+import hashlib
+import io
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from .._errors import InputError
+from .._parallel.record import Record
+
+FORMAT_VERSION = 1
+
+_FORMAT = "parkrylov result"
+
+
+@dataclass(frozen=True)
+class Dense:
+    """A dataset whose first axis is spread over the ranks."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    crc32: int
+
+    @property
+    def row_bytes(self) -> int:
+        return int(np.prod(self.shape[1:])) * self.dtype.itemsize
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """A CSR matrix whose rows are spread over the ranks."""
+
+    columns: int
+    indptr: Dense
+    indices: Dense
+    data: Dense
+
+
+def map_leaves(node: Any, change: Callable[[str, Any], Any], name: str = "") -> Any:
+    """The tree with `change(name, leaf)` for each leaf, visited in the order of the names."""
+    if isinstance(node, dict):
+        return {key: map_leaves(node[key], change, f"{name}/{key}") for key in sorted(node)}
+    if isinstance(node, list):
+        return [map_leaves(item, change, f"{name}/{k}") for k, item in enumerate(node)]
+    return change(name, node)
+
+
+def write_outline(path: Path, outline: Record) -> dict[str, int]:
+    """Write the file with room for each `Dense`, and give the byte at which each starts."""
+    offsets: dict[str, int] = {}
+    with _Forgiving(path, "r+") as raw:
+        # From this version of HDF5's format on, its own structures carry checksums.
+        with h5py.File(raw, "w", libver=("v108", "v108")) as file:
+            header = {"@format": _FORMAT, "@version": FORMAT_VERSION, "@sha256": _digest(outline)}
+            for key, node in (header | outline).items():
+                _write(file, key, node, offsets)
+        if raw.failure:
+            raise raw.failure
+    return offsets
+
+
+def read_outline(path: Path) -> Record:
+    """What `write_outline` wrote, checked."""
+    with opened(path) as file:
+        if _plain(file.attrs.get("@format")) != _FORMAT:
+            raise InputError(f"{path} is an HDF5 file, but not a result of parkrylov")
+        version = _plain(file.attrs["@version"])
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {version}, which is newer than this parkrylov reads "
+                f"(up to {FORMAT_VERSION}); upgrade parkrylov"
+            )
+        outline = _read(file)
+        if _digest(outline) != _plain(file.attrs["@sha256"]):
+            raise damaged(path, "the checksum of its small data is wrong")
+    return outline
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[h5py.File]:
+    """The file, for reading. What goes wrong in the block is blamed on the file."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"cannot read {path}: it is not a regular file")
+        # A Python file escapes HDF5's locks, which some cluster file systems refuse.
+        raw = path.open("rb")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    with raw:
+        if raw.read(8) != b"\x89HDF\r\n\x1a\n":
+            raise InputError(
+                f"{path} is not a result of parkrylov, or is damaged: it does not start like an "
+                "HDF5 file"
+            )
+        try:
+            with h5py.File(raw, "r") as file:
+                yield file
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            raise damaged(path, str(error)) from error
+
+
+def damaged(path: Path, how: str) -> InputError:
+    return InputError(f"{path} is damaged or cut off ({how}); restore a copy or solve again")
+
+
+class _Forgiving(io.FileIO):
+    """Keeps a failed write from HDF5, which cannot close a file after one and may crash later."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest:
+                rest = rest[os.write(self.fileno(), rest) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return size or 0
+
+
+def _write(group: h5py.Group, key: str, node: Any, offsets: dict[str, int]) -> None:
+    if isinstance(node, dict | list | Sparse):
+        if isinstance(node, list):
+            node = {"@kind": "list"} | {str(k): item for k, item in enumerate(node)}
+        elif isinstance(node, Sparse):
+            node = {"@kind": "csr"} | vars(node)
+        branch = group.create_group(key)
+        for name, child in node.items():
+            _write(branch, name, child, offsets)
+    elif isinstance(node, Dense):
+        plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+        plan.set_obj_track_times(False)
+        kind, space = h5py.h5t.py_create(node.dtype), h5py.h5s.create_simple(node.shape)
+        dataset = h5py.h5d.create(group.id, key.encode(), kind, space, plan)
+        h5py.Dataset(dataset).attrs["@crc32"] = node.crc32
+        offsets[node.name] = dataset.get_offset() if all(node.shape) else 0
+    elif isinstance(node, np.ndarray):
+        group.create_dataset(key, data=node, track_times=False)
+    else:
+        # Strings of fixed length lie where HDF5's checksums cover them; others do not.
+        group.attrs[key] = np.bytes_(node.encode()) if isinstance(node, str) else node
+
+
+def _read(node: h5py.Group | h5py.Dataset) -> Any:
+    if isinstance(node, h5py.Dataset):
+        if "@crc32" in node.attrs:
+            return Dense(node.name, node.shape, np.dtype(node.dtype.str), int(node.attrs["@crc32"]))
+        return node[...]
+    children = {key: _plain(value) for key, value in node.attrs.items()}
+    children |= {key: _read(node[key]) for key in node}
+    kind = children.get("@kind")
+    children = {key: child for key, child in children.items() if not key.startswith("@")}
+    if kind == "list":
+        return [children[str(k)] for k in range(len(children))]
+    return Sparse(**children) if kind == "csr" else children
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value.decode() if isinstance(value, bytes) else value
+
+
+def _digest(outline: Record) -> str:
+    digest = hashlib.sha256()
+
+    def add(name: str, leaf: Any) -> None:
+        if isinstance(leaf, Sparse):
+            map_leaves(vars(leaf), add, name)
+            return
+        if isinstance(leaf, Dense):
+            leaf = f"{leaf.dtype.str} {leaf.shape} {leaf.crc32}"
+        values = np.frombuffer(leaf.encode(), "u1") if isinstance(leaf, str) else np.asarray(leaf)
+        digest.update(f"{name} {values.dtype.str} {values.shape}".encode() + values.tobytes())
+
+    map_leaves(outline, add)
+    return digest.hexdigest()
