@@ -1,7 +1,7 @@
 """Check the times, parameter values and orders that a solution is asked for. Not collective."""
 
 from collections.abc import Iterator, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from .._polynomials.ranges import Disc, Domain, Powers, Range
 
 # The ends of a range are often computed, so a value may miss them by a few roundings.
 _ULPS = 4 * np.finfo(float).eps
+_LEAST_RTOL = 1e-13
 
 
 def slack(part: Range) -> float:
@@ -79,6 +80,31 @@ def checked_order(order: int | Sequence[int], domain: Domain) -> Powers:
                 "around that value"
             )
     return tuple(int(k) for k in orders)
+
+
+def checked_levels(q: ArrayLike) -> NDArray[Any]:
+    levels = _real(_numbers(q, "q"), "q must be real")
+    if levels.size == 0 or np.any((levels <= 0) | (levels >= 1)):
+        raise InputError(f"a quantile's q must lie strictly between 0 and 1, not {q!r}")
+    return levels
+
+
+def checked_rtol(rtol: float | None, default: float) -> float:
+    """The tolerance of a statistic."""
+    if rtol is None:
+        return max(default, _LEAST_RTOL)
+    if not (isinstance(rtol, Real) and _LEAST_RTOL <= float(rtol) < 1):
+        raise InputError(f"rtol must be a number from {_LEAST_RTOL:g} to below 1, not {rtol!r}")
+    return float(rtol)
+
+
+def clipped(points: NDArray[Any], domain: Domain) -> NDArray[Any]:
+    """The points, moved in where they lie a rounding outside an interval."""
+    columns = [
+        column if isinstance(part, Disc) else column.real.clip(part.lo, part.hi)
+        for column, part in zip(points.T, domain, strict=True)
+    ]
+    return np.stack(columns, axis=1)
 
 
 def by_tile(tiles: Sequence[Domain], points: NDArray[Any]) -> Iterator[tuple[int, NDArray[Any]]]:

@@ -11,11 +11,12 @@ from petsc4py import PETSc
 from .._errors import ComputationError, InputError
 from .._methods.piece import Piece, Stats
 from .._methods.problem import Problem
-from .._parallel.collective import collective
+from .._parallel.collective import collective, summed
 from .._parallel.petsc import SCALAR, as_scalars, new_vec
 from .._polynomials.ranges import Disc, Powers
 from .._store.run import write_run
-from .arguments import by_tile, checked_order, checked_points, checked_times
+from .arguments import by_tile, checked_order, checked_points, checked_rtol, checked_times, clipped
+from .statistics import OutputStatistics, output_statistics, state_moments
 
 Order = int | Sequence[int]
 
@@ -32,6 +33,8 @@ class Solution:
         self._problem = problem
         self._pieces = list(pieces)
         self.stats = stats
+        # Summed here, so that statistics of the outputs need not be collective.
+        self._output_norms = _output_norms(problem)
 
     @property
     def t(self) -> float:
@@ -87,12 +90,7 @@ class Solution:
         """y = C u or a derivative in ε, with the outputs along the last axis. Not collective."""
         count = self._output_count()
         times, points, powers = self._checked(t, eps, order)
-        flat = points.reshape(-1, len(powers))
-        values = np.empty((times.size, len(flat), count), self._scalar)
-        if times.size:
-            for piece, chosen in self._by_piece(flat):
-                values[:, chosen] = self._typed(piece.outputs(times.ravel(), flat[chosen], powers))
-        _check_finite(values)
+        values = self._outputs(times.ravel(), points.reshape(-1, len(powers)), powers)
         return values.reshape(*times.shape, *points.shape[:-1], count)
 
     def error(self, t: ArrayLike, eps: ArrayLike, order: Order = 0) -> Any:
@@ -108,6 +106,43 @@ class Solution:
                 errors[:, j] = [piece.error(s, flat[j], powers) for s in times.ravel().tolist()]
         errors = errors.reshape(times.shape + points.shape[:-1])
         return errors if errors.ndim else float(errors)
+
+    def mean(self, t: float, distribution: Any = None, *, rtol: float | None = None) -> PETSc.Vec:
+        """The mean of u(t, ε) over a random ε. Collective.
+
+        `distribution` is a frozen distribution from scipy.stats, or a list with one for each
+        parameter; None is uniform on the range. The quadrature meets `rtol`, by default that of
+        the solution.
+        """
+        return self._vec(self._moments(t, distribution, rtol)[0])
+
+    def variance(
+        self, t: float, distribution: Any = None, *, rtol: float | None = None
+    ) -> PETSc.Vec:
+        """The mean of |u - mean|², entry by entry. See `mean`. Collective."""
+        std = self._moments(t, distribution, rtol)[1]
+        with np.errstate(over="ignore"):
+            return self._vec(std**2)
+
+    def output_statistics(
+        self, t: ArrayLike, distribution: Any = None, *, rtol: float | None = None
+    ) -> OutputStatistics:
+        """Mean, variance, quantiles and Sobol indices of y = C u. See `mean`. Not collective."""
+        self._output_count()
+        problem = self._problem
+        times = checked_times(t, self.t, problem.t_end)
+        if not times.size:
+            raise InputError("statistics need at least one time")
+
+        def outputs(points: NDArray[Any]) -> NDArray[Any]:
+            no_derivative = (0,) * len(problem.domain)
+            values = self._outputs(times.ravel(), clipped(points, problem.domain), no_derivative)
+            return values.swapaxes(0, 1).reshape(len(points), -1)
+
+        rtol = checked_rtol(rtol, problem.rtol)
+        return output_statistics(
+            problem, self._pieces, outputs, self._output_norms, times, distribution, rtol
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file for `load`. An older file stays whole if this fails. Collective."""
@@ -134,6 +169,25 @@ class Solution:
                     "this call is collective, so t, eps and order must be the same on every rank"
                 )
         return first
+
+    def _outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
+        values = np.empty((len(times), len(points), self._output_count()), self._scalar)
+        if values.size:
+            for piece, chosen in self._by_piece(points):
+                values[:, chosen] = self._typed(piece.outputs(times, points[chosen], order))
+        _check_finite(values)
+        return values
+
+    def _moments(
+        self, t: float, distribution: Any, rtol: float | None
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        problem = self._problem
+        times, _, _ = self._agreed(t, [[part.centre for part in problem.domain]], 0)
+        with collective(problem.layout.comm):
+            if times.size != 1:
+                raise InputError("a Vec holds a statistic at one t; give a single time")
+            rtol = checked_rtol(rtol, problem.rtol)
+        return state_moments(problem, self._pieces, times.item(), distribution, rtol)
 
     def _by_piece(self, points: NDArray[Any]) -> Iterator[tuple[Piece, NDArray[Any]]]:
         for tile, chosen in by_tile([piece.domain for piece in self._pieces], points):
@@ -167,6 +221,7 @@ class Solution:
     def _vec(self, rows: NDArray[Any]) -> PETSc.Vec:
         layout = self._problem.layout
         with collective(layout.comm):
+            _check_finite(rows)
             rows = as_scalars(self._typed(rows), "the solution here, which sol.array can return,")
         return new_vec(layout, rows)
 
@@ -177,6 +232,15 @@ class Solution:
                 "(--outputs in the command)"
             )
         return self._problem.outputs_transposed.shape[1]
+
+
+def _output_norms(problem: Problem) -> NDArray[Any]:
+    """The 2-norm of each row of C. Collective."""
+    if problem.outputs_transposed is None:
+        return np.zeros(0)
+    rows = problem.outputs_transposed
+    squares = np.bincount(rows.indices, abs(rows.data) ** 2, rows.shape[1]).astype(float)
+    return np.sqrt(summed(problem.layout.comm, squares))
 
 
 def _check_finite(values: NDArray[Any]) -> None:
