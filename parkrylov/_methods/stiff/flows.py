@@ -1,0 +1,130 @@
+"""The solution of a small dense system M y' = A y + b at any time from 0 to 1."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+ROUNDOFF = float(np.finfo(float).eps)
+# The ladder starts from a step whose matrix has this norm, where this many terms suffice.
+_FIRST_RUNG, _TAYLOR_TERMS = 2.0**-6, 7
+
+
+@dataclass(frozen=True)
+class Modes:
+    """y(τ) = V (exp(τΛ) start + τ φ_1(τΛ) drive)."""
+
+    vectors: NDArray[Any]
+    rates: NDArray[Any]
+    start: NDArray[Any]
+    drive: NDArray[Any]
+    real: bool
+
+    def states(self, times: NDArray[Any]) -> NDArray[Any]:
+        """y as columns."""
+        change = np.expm1(np.outer(self.rates, times))
+        still = (self.rates == 0)[:, None]
+        integral = np.where(still, times, change / np.where(still, 1, self.rates[:, None]))
+        return self._combine((1 + change) * self.start[:, None] + integral * self.drive[:, None])
+
+    def slopes(self, times: NDArray[Any]) -> NDArray[Any]:
+        """y' as columns."""
+        first = self.rates * self.start + self.drive
+        return self._combine(np.exp(np.outer(self.rates, times)) * first[:, None])
+
+    def _combine(self, amplitudes: NDArray[Any]) -> NDArray[Any]:
+        columns = self.vectors @ amplitudes
+        return columns.real if self.real else columns
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """y by scaling and squaring, which needs no eigenvectors. A last unknown, 1, carries b."""
+
+    generator: NDArray[Any]
+    start: NDArray[Any]
+
+    def states(self, times: NDArray[Any]) -> NDArray[Any]:
+        return self.both(times)[0]
+
+    def both(self, times: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+        """y and y' as columns. Each time takes the rungs that its binary digits name."""
+        size = np.linalg.norm(self.generator[:, :-1], 1)
+        rungs = int(np.ceil(np.log2(max(size / _FIRST_RUNG, 1))))
+        step = 2.0**-rungs
+        counts = np.tile(np.floor(times / step), 2)
+        rests = np.tile(times, 2) - counts * step
+        firsts = np.column_stack([self.start, self.generator @ self.start])
+        columns = np.repeat(firsts, len(times), axis=1)
+        columns = columns + _exp_minus_one(self.generator, columns, rests)
+        # exp − I rather than exp, so that slow modes keep their digits beside fast ones.
+        change = _exp_minus_one(self.generator, np.eye(len(self.start)), step)
+        while True:
+            counts, odd = np.divmod(counts, 2)
+            columns[:, odd > 0] += change @ columns[:, odd > 0]
+            if not counts.any():
+                return columns[:-1, : len(times)], columns[:-1, len(times) :]
+            change = 2 * change + change @ change
+
+
+Flow: TypeAlias = Modes | Ladder
+
+
+def states_and_slopes(flow: Flow, times: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    if isinstance(flow, Ladder):
+        return flow.both(times)
+    return flow.states(times), flow.slopes(times)
+
+
+def ladder(generator: NDArray[Any], drive: NDArray[Any], start: NDArray[Any]) -> Ladder:
+    """The flow of y' = generator y + drive."""
+    augmented = np.pad(np.column_stack([generator, drive]), ((0, 1), (0, 0)))
+    return Ladder(augmented, np.append(start, 1))
+
+
+def modes(
+    mass: NDArray[Any],
+    matrix: NDArray[Any],
+    source: NDArray[Any],
+    start: NDArray[Any],
+    *,
+    shift: float,
+    hermitian: bool,
+    accuracy: float,
+) -> Modes | None:
+    """The flow by eigenvectors, or None if they are too near to dependent for this accuracy.
+
+    They come from (σM − A)⁻¹M. With σ midway between the slow and the fast rates, both ends lose
+    only the square root of the stiffness to rounding.
+    """
+    shifted = shift * mass - matrix
+    real = not any(np.iscomplexobj(each) for each in (shifted, source, start))
+    try:
+        if hermitian:
+            inverses, vectors = scipy.linalg.eigh(mass, shifted, check_finite=False)
+            start, drive = np.array([shifted @ start, source]) @ vectors.conj()
+            return Modes(vectors, shift - 1 / inverses, start, drive / inverses, real)
+    except np.linalg.LinAlgError:
+        pass
+    try:
+        solved = np.linalg.solve(shifted, np.column_stack([mass, source]))
+        inverses, vectors = np.linalg.eig(solved[:, :-1])
+        start, drive = np.linalg.solve(vectors, np.column_stack([start, solved[:, -1]])).T
+    except np.linalg.LinAlgError:
+        return None
+    rates, drive = shift - 1 / inverses, drive / inverses
+    parts = np.column_stack([start, drive, drive / np.maximum(abs(rates), 1)])
+    sums, terms = np.linalg.norm(vectors @ parts, axis=0), np.linalg.norm(parts, axis=0)
+    cancellation = max(accuracy / (ROUNDOFF * shift), 10)
+    if np.all(np.isfinite(terms)) and np.all(terms <= cancellation * sums):
+        return Modes(vectors, rates, start, drive, real)
+    return None
+
+
+def _exp_minus_one(generator: NDArray[Any], columns: NDArray[Any], steps: Any) -> NDArray[Any]:
+    total = np.zeros_like(columns)
+    for term in range(_TAYLOR_TERMS, 0, -1):
+        total = generator @ (columns + total) * (steps / term)
+    return total

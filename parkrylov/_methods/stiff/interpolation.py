@@ -1,0 +1,39 @@
+"""Many values of one parameter from few flows of the small model. Nothing is collective."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.fft import dct
+
+# Each degree reuses the nodes of the one before.
+_DEGREES = (12, 24, 48, 96)
+MOST_NODES = _DEGREES[-1] + 1
+
+
+def chebyshev_series(
+    values_at: Callable[[float], NDArray[Any]], allowed: Callable[[NDArray[Any]], NDArray[Any]]
+) -> tuple[NDArray[Any], NDArray[Any]] | None:
+    """The Chebyshev series on [-1, 1] of a function whose values are unknowns by times.
+
+    `allowed` gives the error allowed at each time from the values at all nodes. Returns the
+    coefficients and the error at each time, or None if no degree suffices.
+    """
+    known: dict[int, NDArray[Any]] = {}
+    for degree in _DEGREES:
+        nodes = range(0, MOST_NODES, _DEGREES[-1] // degree)
+        known |= {k: values_at(np.cos(np.pi * k / _DEGREES[-1])) for k in nodes if k not in known}
+        values = np.array([known[k] for k in nodes])
+        series = dct(values, type=1, axis=0) / degree
+        series[[0, -1]] /= 2
+        tail = 2 * np.linalg.norm(series[-2:], axis=1).sum(axis=0)
+        if np.all(tail <= allowed(values)):
+            return series, tail
+    return None
+
+
+def evaluate(series: NDArray[Any], x: NDArray[Any]) -> NDArray[Any]:
+    """The series at each x, along the first axis."""
+    polynomials = np.cos(np.outer(np.arccos(np.clip(x, -1, 1)), np.arange(len(series))))
+    return np.tensordot(polynomials, series, 1)

@@ -1,0 +1,302 @@
+"""Linear solves with σM − A(ε): the choice of solver, and a pool of factorisations."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ..._errors import ComputationError, InputError
+from ..._parallel.collective import largest
+from ..._parallel.petsc import SCALAR, logged, new_mat
+from ..problem import Settings
+from .system import System, default_options
+
+# Up to this bandwidth and size, PETSc's own factorisation, repeated on each rank, is several
+# times quicker to solve with than MUMPS or SuperLU_DIST.
+_NARROW, _SMALL = 500, 100_000
+# A factorisation serves another ε while no diagonal entry differs by more than this factor.
+_MISMATCH = 12.0
+_MOST_KEPT = 40
+_ITERATIVE = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_gmres_restart": 100}
+
+
+class SolveFailed(ComputationError):
+    """A factorisation or an iterative solve failed."""
+
+
+class _Combination:
+    """The context of a shell matrix that is a weighted sum of others."""
+
+    def __init__(self, mats: list[PETSc.Mat], work: PETSc.Vec) -> None:
+        self.mats, self.work, self.weights = mats, work, np.zeros(len(mats))
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.set(0)
+        for operator in np.flatnonzero(self.weights):
+            self.mats[operator].mult(x, self.work)
+            y.axpy(self.weights[operator], self.work)
+
+
+class Solver:
+    """A KSP for one weighted sum of the operators. New weights reuse its symbolic work."""
+
+    def __init__(self, system: System, matrix: PETSc.Mat, prefix: str) -> None:
+        self.system, self.matrix, self.prefix = system, matrix, prefix
+        self.ksp = PETSc.KSP()
+        self.options: dict[str, Any] = {}
+        self.weights = np.zeros(0)
+
+    def destroy(self) -> None:
+        self.ksp.destroy()
+        self.matrix.destroy()
+
+    def set_up(self, weights: NDArray[Any], options: dict[str, Any]) -> None:
+        system, self.weights = self.system, weights
+        if system.assembled:
+            self.matrix.zeroEntries()
+            for operator in np.flatnonzero(weights):
+                subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+                self.matrix.axpy(weights[operator], system.mats[operator], subset)
+            system.stats.factorizations += 1
+        else:
+            self.matrix.getPythonContext().weights = weights
+            self.matrix.assemble()
+        with logged("StiffFactor"), default_options(self.prefix, options):
+            if options != self.options:
+                self.ksp.destroy()
+                self.ksp = PETSc.KSP().create(system.comm)
+                self.ksp.setOptionsPrefix(self.prefix or None)
+                self.ksp.setOperators(self.matrix)
+                self.options = options
+                self.ksp.setFromOptions()
+            self.options = {}
+            self.ksp.setUp()
+            # Some preconditioners read their options only in the first solve.
+            self._verify()
+            self.options = options
+
+    def _verify(self) -> None:
+        """A factorisation without pivoting can be wrong without a word."""
+        right = self.system.map_columns(self.matrix.mult, self.system.random())
+        back = self.system.map_columns(self.matrix.mult, self.solve(right))
+        limit = 1e-8 if self.ksp.getType() == "preonly" else 0.1
+        if not self.system.peak(back - right) <= limit * self.system.peak(right):
+            raise SolveFailed(self._complaint("left a large residual"))
+
+    def solve(self, block: NDArray[Any]) -> NDArray[Any]:
+        reasons = []
+
+        def one(right: PETSc.Vec, solution: PETSc.Vec) -> None:
+            self.ksp.solve(right, solution)
+            reasons.append(self.ksp.getConvergedReason())
+
+        with logged("StiffSolve"):
+            result = self.system.map_columns(one, block)
+        self.system.stats.solves += block.shape[1]
+        worst = -int(largest(self.system.comm, -min(reasons, default=0) * 1.0))
+        if worst < 0:
+            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()
+                     if isinstance(code, int)}  # fmt: skip
+            raise SolveFailed(self._complaint(f"stopped with {names.get(worst, worst)}"))
+        return result
+
+    def _complaint(self, what: str) -> str:
+        return (
+            f"the linear solver for σM − A(ε) ({self.ksp.getType()} with "
+            f"{self.ksp.getPC().getType()}) {what}; choose another with -{self.prefix}ksp_type "
+            f"and -{self.prefix}pc_type, or raise -{self.prefix}ksp_max_it"
+        )
+
+
+class Solvers:
+    """The solvers that are set up, the least recently used first. All methods are collective."""
+
+    def __init__(self, system: System, settings: Settings, stack: ExitStack) -> None:
+        self.system, self.prefix, self._stack = system, settings.options_prefix, stack
+        self.hermitian = system.hermitian_operators()
+        self._kept: list[Solver] = []
+        # Solvers made for one value of ε only, whose symbolic work is there for the taking.
+        self._spare: list[Solver] = []
+        self._room, self._each = settings.memory // 2, 0
+        if system.assembled:
+            self._pattern = new_mat(system.layout, system.identity)
+            stack.callback(self._pattern.destroy)
+            for mat in system.mats:
+                self._pattern.axpy(1.0, mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        self._choices = self._options_to_try()
+
+    @property
+    def bytes(self) -> int:
+        return self._each * len(self._kept)
+
+    def exact(self, weights: NDArray[Any]) -> Solver:
+        """A solver for just these weights."""
+        for solver in self._kept:
+            if np.array_equal(solver.weights, weights):
+                return self._used(solver)
+        solver = self._free_solver()
+        while True:
+            try:
+                solver.set_up(weights, self._choices[0])
+                break
+            except (SolveFailed, PETSc.Error) as error:
+                solver.weights = np.zeros(0)
+                if len(self._choices) > 1:
+                    del self._choices[0]
+                elif isinstance(error, SolveFailed):
+                    raise
+                else:
+                    raise SolveFailed(
+                        f"PETSc could not set up the solver for σM − A(ε); check -{self.prefix}"
+                        f"ksp_type and -{self.prefix}pc_type (a shell matrix cannot be "
+                        f"factorised): {error}"
+                    ) from error
+        self._each = self._each or self._measure(solver)
+        return solver
+
+    def near(self, weights: NDArray[Any]) -> Solver:
+        """A solver with the same shift that is a good preconditioner for these weights."""
+        same_shift = [each for each in self._kept if weights[0] in each.weights[:1]]
+        if self.system.assembled and same_shift:
+            wanted = abs(weights @ self.system.diagonals) + np.finfo(float).tiny
+            gaps = []
+            for solver in same_shift:
+                ratios = abs(solver.weights @ self.system.diagonals) / wanted
+                spread = max(ratios.max(initial=1), 1 / ratios.min(initial=1))
+                gaps.append((largest(self.system.comm, spread), _distance(solver.weights, weights)))
+            best = min(range(len(gaps)), key=lambda k: gaps[k][0] * (1 + gaps[k][1]))
+            if gaps[best][0] <= _MISMATCH:
+                return self._used(same_shift[best])
+        return self.exact(weights)
+
+    def release(self) -> None:
+        """Let later weights overwrite the present factorisations rather than add to them."""
+        self._spare = list(self._kept)
+
+    def _used(self, solver: Solver) -> Solver:
+        for queue in (self._kept, self._spare):
+            if solver in queue:
+                queue.remove(solver)
+        self._kept.append(solver)
+        return solver
+
+    def _free_solver(self) -> Solver:
+        if self._spare:
+            return self._used(self._spare[0])
+        if self._kept and (len(self._kept) == _MOST_KEPT or self.bytes + self._each > self._room):
+            return self._used(self._kept[0])
+        system = self.system
+        if system.assembled:
+            matrix = self._pattern.duplicate()
+        else:
+            work = system.mats[0].createVecLeft()
+            self._stack.callback(work.destroy)
+            sizes = (system.layout.local_size, system.layout.size)
+            context = _Combination(system.mats, work)
+            matrix = PETSc.Mat().createPython((sizes, sizes), context, comm=system.comm)
+            matrix.setUp()
+        solver = Solver(system, matrix, self.prefix)
+        self._stack.callback(solver.destroy)
+        return self._used(solver)
+
+    def _measure(self, solver: Solver) -> int:
+        """The bytes of one solver on the fullest rank, roughly."""
+        system, pc = self.system, solver.ksp.getPC()
+        entries = _ITERATIVE["ksp_gmres_restart"] * system.layout.local_size  # type: ignore[operator]
+        if pc.getType() in ("lu", "cholesky"):
+            total = pc.getFactorMatrix().getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+            entries = largest(system.comm, total) / system.comm.size
+        elif pc.getType() == "redundant":
+            # PETSc does not tell; this is the fill of nested dissection on a plane mesh.
+            entries = 8 * system.layout.size * np.log2(system.layout.size + 1)
+        if system.assembled:
+            entries += solver.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+        return int(largest(system.comm, entries * (SCALAR.itemsize + 4.0))) + 1
+
+    def _options_to_try(self) -> list[dict[str, Any]]:
+        """Defaults under the user's options: the quickest first, then those that pivot."""
+        system, given = self.system, PETSc.Options(self.prefix or None)
+        has = PETSc.Sys.hasExternalPackage
+        if not system.assembled:
+            return [{**_ITERATIVE, "pc_type": "none"}]
+        if given.hasName("pc_factor_mat_solver_type") or given.getString("pc_type", "") in (
+            "lu",
+            "cholesky",
+        ):
+            return [{"ksp_type": "preonly", "pc_type": "lu"}]
+        if given.hasName("pc_type") or given.getString("ksp_type", "preonly") != "preonly":
+            return [_ITERATIVE]
+        symmetric = all(self.hermitian) and SCALAR.kind != "c"
+        kinds = ["cholesky", "lu"] if symmetric else ["lu"]
+        inner = "redundant_" if system.comm.size > 1 else ""
+        own = [
+            {
+                "ksp_type": "preonly",
+                "pc_type": "redundant",
+                f"{inner}pc_type": kind,
+                f"{inner}pc_factor_mat_solver_type": "petsc",
+                f"{inner}pc_factor_mat_ordering_type": "amd" if has("suitesparse") else "nd",
+            }
+            for kind in kinds
+        ]
+        parallel: list[dict[str, Any]] = [
+            {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": package}
+            | ({"mat_mumps_icntl_14": 60} if package == "mumps" else {})
+            for package, offered in (("mumps", kinds), ("superlu_dist", ["lu"]))
+            for kind in offered
+            if has(package)
+        ]
+        patched = own[-1] | _ITERATIVE | {f"{inner}pc_factor_shift_type": "nonzero"}
+        if parallel and not self._is_small_and_narrow():
+            return parallel
+        return [*own, *parallel] if parallel else [*own, patched]
+
+    def _is_small_and_narrow(self) -> bool:
+        layout = self.system.layout
+        if layout.size > _SMALL:
+            return False
+        width = 0
+        if layout.size > _NARROW and layout.local_size:
+            block = sum(abs(rows[:, layout.owned]) for rows in self.system.rows).tocsr()
+            place = np.argsort(reverse_cuthill_mckee(block))
+            rows, columns = block.nonzero()
+            width = abs(place[rows] - place[columns]).max(initial=0)
+        return largest(self.system.comm, float(width)) <= _NARROW
+
+    def solve_mass(self, block: NDArray[Any]) -> NDArray[Any]:
+        """M⁻¹ block. Refuses a singular M."""
+        system = self.system
+        if system.problem.mass is None:
+            return block
+        if self._mass_solver is None:
+            self._mass_solver = self._checked_mass_solver()
+        return self._mass_solver(block)
+
+    _mass_solver: Any = None
+
+    def _checked_mass_solver(self) -> Any:
+        system, probe = self.system, self.system.random()
+        image, cause = system.product(0, probe), ""
+        diagonal = system.diagonals[0][:, None] if system.assembled else np.nan
+        choices = list(self._choices)
+        try:
+            if system.peak(image != diagonal * probe) == 0:
+                solve = lambda block: block / diagonal  # noqa: E731
+            else:
+                solve = self.exact(np.eye(len(system.mats))[0]).solve
+            if system.peak(solve(image) - probe) <= 1e-3:
+                return solve
+        except SolveFailed as error:
+            if choices[0]["ksp_type"] != "preonly":
+                cause = f", or {error}"
+        raise InputError(
+            "the mass matrix is singular; eliminate the algebraic unknowns, such as Dirichlet "
+            f"nodes, or give their rows a mass{cause}"
+        )
+
+
+def _distance(first: NDArray[Any], second: NDArray[Any]) -> float:
+    return float(np.max(abs(first - second) / (abs(first) + abs(second) + np.finfo(float).tiny)))

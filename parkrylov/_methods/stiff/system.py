@@ -1,0 +1,140 @@
+"""The full system, in the scaled time τ = t / t_end.
+
+Its operators are numbered: 0 is M, and the rest are the A_ℓ. Weights combine them.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from math import comb, prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..._parallel.collective import collective, largest, summed
+from ..._parallel.petsc import SCALAR, as_mat, new_vec
+from ..._polynomials.ranges import Powers
+from ..piece import Stats
+from ..problem import Problem
+
+# Seconds that a rank whose shell matrix has raised waits for the others.
+_PATIENCE = 10.0
+
+
+def monomials(
+    powers: Iterable[Any], point: NDArray[Any], order: Powers | None = None
+) -> NDArray[Any]:
+    """Each ε^power at `point`, or its Taylor coefficient of this order there."""
+    order = order or (0,) * len(point)
+    values = [
+        prod(comb(p, k) * x ** max(p - k, 0) for x, p, k in zip(point, power, order, strict=True))
+        for power in powers
+    ]
+    return np.array(values, np.result_type(point, float))
+
+
+class System:
+    """M u' = t_end (A(ε) u + b(ε)). All methods are collective; `stack` destroys its objects."""
+
+    def __init__(self, problem: Problem, stats: Stats, stack: ExitStack) -> None:
+        self.problem, self.stats = problem, stats
+        self.layout, self.comm = problem.layout, problem.layout.comm
+        rows, start = self.layout.local_size, self.layout.owned.start
+        self.identity = sparse.csr_matrix(
+            (np.ones(rows, SCALAR), start + np.arange(rows), np.arange(rows + 1)),
+            (rows, self.layout.size),
+        )
+        mass = self.identity if problem.mass is None else problem.mass
+        self.rows = [mass, *problem.matrices.values()]
+        self.mats = [stack.enter_context(as_mat(self.layout, each)) for each in self.rows]
+        self.assembled = all(sparse.issparse(each) for each in self.rows)
+        self.initial = self._columns(problem.initial)
+        self.source = self._columns(problem.source) * problem.t_end
+        self._in, self._out = (new_vec(self.layout, np.zeros(rows)) for _ in range(2))
+        stack.callback(self._in.destroy)
+        stack.callback(self._out.destroy)
+        self._random = np.random.default_rng(self.comm.rank)
+        if self.assembled:
+            self.diagonals = np.array([each.diagonal(start) for each in self.rows])
+
+    def _columns(self, polynomial: dict[Powers, NDArray[Any]]) -> NDArray[Any]:
+        columns = np.array(list(polynomial.values()), SCALAR)
+        return columns.reshape(len(polynomial), self.layout.local_size).T
+
+    def weights(self, shift: float, point: NDArray[Any]) -> NDArray[Any]:
+        """The weights of σM − t_end A(ε). Not collective."""
+        return np.append(shift, -self.problem.t_end * monomials(self.problem.matrices, point))
+
+    def random(self, columns: int = 1) -> NDArray[Any]:
+        """Local rows of normal deviates, the same in each run. Not collective."""
+        return self._random.standard_normal((columns, self.layout.local_size)).astype(SCALAR).T
+
+    def guarded(self) -> Any:
+        """A context for work that may call the user's shell matrices."""
+        return nullcontext() if self.assembled else collective(self.comm, patience=_PATIENCE)
+
+    def map_columns(self, action: Any, block: NDArray[Any]) -> NDArray[Any]:
+        """Apply `action(Vec in, Vec out)` to each column."""
+        result = np.empty(block.shape, SCALAR, order="F")
+        with self.guarded():
+            for column in range(block.shape[1]):
+                self._in.array[:] = block[:, column]
+                action(self._in, self._out)
+                result[:, column] = self._out.array_r
+        return result
+
+    def product(self, operator: int, block: NDArray[Any], adjoint: bool = False) -> NDArray[Any]:
+        if operator == 0 and self.problem.mass is None:
+            return block
+        self.stats.products += block.shape[1] * (operator > 0)
+        mat = self.mats[operator]
+        if adjoint:
+            return self.map_columns(mat.multTranspose, block.conj()).conj()
+        return self.map_columns(mat.mult, block)
+
+    def combination(self, weights: NDArray[Any], block: NDArray[Any]) -> NDArray[Any]:
+        """Σ weight · operator · block."""
+        total = np.zeros(block.shape, SCALAR, order="F")
+        for operator in np.flatnonzero(weights):
+            total += weights[operator] * self.product(operator, block)
+        return total
+
+    def summed(self, local: NDArray[Any]) -> NDArray[Any]:
+        self.stats.reductions += 1
+        return summed(self.comm, local)
+
+    def norms(self, block: NDArray[Any]) -> NDArray[Any]:
+        return np.sqrt(self.summed(np.einsum("ij,ij->j", block.conj(), block).real))
+
+    def peak(self, block: NDArray[Any]) -> float:
+        """The largest modulus, or infinity if an entry is not a number."""
+        self.stats.reductions += 1
+        local = float(np.max(abs(block), initial=0.0))
+        return largest(self.comm, np.inf if np.isnan(local) else local)
+
+    def hermitian_operators(self) -> list[bool]:
+        """Which operators equal their adjoints, by a random probe. A shell never does."""
+        if not self.assembled:
+            return [False] * len(self.mats)
+        probe, answers = self.random(), []
+        for operator, rows in enumerate(self.rows):
+            gap = self.product(operator, probe) - self.product(operator, probe, adjoint=True)
+            sizes = np.asarray(abs(rows).sum(axis=1))
+            answers.append(self.peak(abs(gap) > 1e-14 * sizes) == 0)
+        return answers
+
+
+@contextmanager
+def default_options(prefix: str, defaults: dict[str, Any]) -> Iterator[None]:
+    """Put into PETSc's database, for the length of the block, the options that it lacks."""
+    options = PETSc.Options(prefix or None)
+    added = [name for name in defaults if not options.hasName(name)]
+    for name in added:
+        options[name] = defaults[name]
+    try:
+        yield
+    finally:
+        for name in added:
+            options.delValue(name)
