@@ -37,7 +37,7 @@ def build_operator(
 ) -> Operator:
     """The operator of `time_unit` · M⁻¹ A(ε), with ε centred and scaled to `domain`. Collective."""
     with logged("Setup"):
-        facts = Survey()
+        facts = Survey(is_blind=True)
         if not any(isinstance(matrix, PETSc.Mat) for matrix in (*matrices.values(), mass)):
             diagonal, is_all = (None, True) if mass is None else diagonal_of(layout, mass)
             if diagonal is not None and largest(layout.comm, diagonal == 0) > 0:

@@ -53,6 +53,11 @@ class Tail:
 
 @dataclass
 class Counts:
+    """Work done so far, named as in `Stats`. Traffic and messages are this rank's."""
+
+    steps: int = 0
+    block_steps: int = 0
+    traffic: int = 0
     products: int = 0
     reductions: int = 0
     messages: int = 0
@@ -132,6 +137,9 @@ class Operator(ABC):
                     part = part * weights[first : first + chunk, None]
                 gram += part.conj().T @ part
         return self.reduce(gram)
+
+    def block_norms(self, array: NDArray[Any]) -> NDArray[Any]:
+        return np.sqrt(self.gram(array).diagonal().real)
 
     def reduce(self, local: NDArray[Any]) -> NDArray[Any]:
         self.counts.reductions += 1

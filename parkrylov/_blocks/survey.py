@@ -34,6 +34,8 @@ class Survey:
     damping: float = 0.5
     # A bound on the logarithmic norm.
     log_norm: float = np.inf
+    # There were no entries to look at.
+    is_blind: bool = False
 
 
 def survey(

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from .._parallel.layout import Layout
 from .._parallel.petsc import SCALAR, logged
+from .._polynomials.expansion import on_real_pairs
 from .._polynomials.ranges import Powers
 from . import kernel
 from .halo import Halo
@@ -61,8 +62,8 @@ class TunedOperator(Operator):
             for powers, term in terms.items()
         }
         self._reach, self._needs_halo = self._schedule()
-        own = sum(array.nbytes for arrays in self._rows.values() for array in arrays)
-        self.bytes = max(layout.comm.allgather(own))
+        self._matrix_bytes = sum(array.nbytes for parts in self._rows.values() for array in parts)
+        self.bytes = max(layout.comm.allgather(self._matrix_bytes))
 
     def prepare(self, couplings: Couplings) -> _Prepared:
         width = _DOUBLES * padded(max((max(c.shape) for c in couplings.values()), default=1))
@@ -72,7 +73,7 @@ class TunedOperator(Operator):
             term = kernel.Term(*map(_address, (starts, columns, values)), np.iscomplexobj(values))
             term.slots = -1
             if any(powers):
-                weights, places = _slots(_on_doubles(coupling), width)
+                weights, places = _slots(on_real_pairs(coupling) if _COMPLEX else coupling, width)
                 term.slots, term.width, term.weights = len(weights), width, _address(weights)
                 if places.ndim == 1:
                     term.shifts = _address(places)
@@ -116,6 +117,9 @@ class TunedOperator(Operator):
             with logged("Sweep"):
                 self._kernel.parkrylov_multiply(sweep, True, wide)
         self.counts.products += len(prepared.terms) * x.blocks
+        # x is read and written, y is written, and the other vectors and the matrices are read.
+        moved = (x, x, y, *update.vectors)
+        self.counts.traffic += sum(v.array.nbytes for v in moved) + self._matrix_bytes
         self.counts.messages += self._halo.messages
         return self._reduced(sums)
 
@@ -202,13 +206,6 @@ def _blocks(arrays: Sequence[NDArray[Any]]) -> Any:
 def _narrowed(values: NDArray[Any]) -> NDArray[Any]:
     """Real where nothing is lost: half the traffic and half the arithmetic."""
     return np.ascontiguousarray(values if _COMPLEX and values.imag.any() else values.real)
-
-
-def _on_doubles(coupling: NDArray[Any]) -> NDArray[Any]:
-    """The real matrix that does the same to interleaved real and imaginary parts."""
-    if not _COMPLEX:
-        return coupling
-    return np.kron(coupling.real, np.eye(2)) + np.kron(coupling.imag, [[0, -1], [1, 0]])
 
 
 def _slots(coupling: NDArray[Any], width: int) -> tuple[NDArray[Any], NDArray[Any]]:

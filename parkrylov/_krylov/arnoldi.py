@@ -81,7 +81,7 @@ class Arnoldi:
         window = self.basis[first:]
         y = self._new_vector(int(self._reach[x.blocks - 1]))
         sums = self._operator.multiply(x, self._pending, self._prepared, y, window)
-        self._squares.append(sums.x_squared)
+        self._squares.append(sums.x_squared or 1.0)
         if j == 0 and self._source is not None:
             y.array[:, : self._source.shape[1]] += self._source
             sums = self._operator.project(y, Update(), window)
@@ -104,6 +104,8 @@ class Arnoldi:
         self._pending = Update(scale, window, -scale * h)
         self.basis.append(y)
         self.steps += 1
+        self._operator.counts.steps += 1
+        self._operator.counts.block_steps += y.blocks
 
     def finish(self) -> BlockVector:
         """The last vector, q_{m+1}, which is otherwise left to the next step to complete."""

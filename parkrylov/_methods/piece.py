@@ -68,6 +68,8 @@ class Stats(Mapping[str, Any]):
     error_kind: str = ""
     # Krylov steps.
     steps: int = 0
+    # The number of blocks, summed over the steps.
+    block_steps: int = 0
     # Products of one A_ℓ with one block.
     products: int = 0
     restarts: int = 0
@@ -81,7 +83,21 @@ class Stats(Mapping[str, Any]):
     solves: int = 0
     # Peak memory of the basis and the kept states on the fullest rank.
     bytes: int = 0
+    # The bytes that the tuned path's products had to move, on all ranks together.
+    traffic: int = 0
     seconds: float = 0.0
+
+    def add(self, other: "Stats") -> None:
+        """Count in another part of the same run."""
+        for name, value in other.items():
+            mine = self[name]
+            if name in ("blocks", "bytes"):
+                value = max(mine, value)
+            elif not isinstance(value, str):
+                value += mine
+            elif not value or (name == "reason" and mine) or mine == "estimate":
+                value = mine
+            setattr(self, name, value)
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]

@@ -86,7 +86,7 @@ def summed(comm: MPI.Intracomm, local: NDArray[Any]) -> NDArray[Any]:
 
 def largest(comm: MPI.Intracomm, local: NDArray[Any] | float) -> float:
     """The largest entry on any rank, or -inf if there is none. Collective."""
-    return comm.allreduce(float(np.max(local, initial=-np.inf)), MPI.MAX)
+    return comm.allreduce(float(np.asarray(local, float).max(initial=-np.inf)), MPI.MAX)
 
 
 def _describe(error: Exception, comm: MPI.Intracomm) -> tuple[type[ParkrylovError], str]:

@@ -104,25 +104,47 @@ class Expansion:
 
 @dataclass(frozen=True)
 class Nodes:
-    """Block k is the value at `points[k]`. J is diagonal, and each node is its own cell."""
+    """The blocks are the values at `points`. J is diagonal, and each node is its own cell.
+
+    If the scalars are `real`, a complex node takes two blocks, on which J is a rotation.
+    """
 
     points: NDArray[Any]
+    real: bool
+
+    @property
+    def _parts(self) -> int:
+        return 2 if self.real and np.iscomplexobj(self.points) else 1
 
     def __len__(self) -> int:
-        return len(self.points)
+        return len(self.points) * self._parts
+
+    def to_blocks(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Blocks from an array with one value for each node along its last axis."""
+        return np.ascontiguousarray(values, complex).view(float) if self._parts == 2 else values
+
+    def to_values(self, blocks: NDArray[Any]) -> NDArray[Any]:
+        return np.ascontiguousarray(blocks).view(complex) if self._parts == 2 else blocks
 
     def monomial(self, powers: Powers) -> NDArray[Any]:
-        return np.prod(self.points ** np.array(powers), axis=1)
+        return self.to_blocks(np.prod(self.points ** np.array(powers), axis=1))
 
     def coupling(self, powers: Powers) -> NDArray[Any]:
-        return np.diag(self.monomial(powers))
+        matrix = np.diag(self.to_values(self.monomial(powers)))
+        return on_real_pairs(matrix) if self._parts == 2 else matrix
 
     def norm_range(self, gram: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-        norms = np.sqrt(gram.diagonal().real)
+        squares = gram.diagonal().real[: len(self)]
+        norms = np.sqrt(squares.reshape(-1, self._parts).sum(axis=1))
         return norms, norms
 
 
 Meaning: TypeAlias = Expansion | Nodes
+
+
+def on_real_pairs(matrix: NDArray[Any]) -> NDArray[Any]:
+    """The real matrix that does the same to interleaved real and imaginary parts."""
+    return np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, -1], [1, 0]])
 
 
 def _graded(index: Powers) -> tuple[int, Powers]:

@@ -1,6 +1,7 @@
 """The range of one parameter, and the product of such ranges."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TypeAlias
 
 
@@ -41,3 +42,12 @@ Domain: TypeAlias = tuple[Range, ...]
 
 # One exponent, or one order of derivative, for each parameter.
 Powers: TypeAlias = tuple[int, ...]
+
+
+def split(domain: Domain, axis: int, count: int) -> list[Domain]:
+    """`domain` in up to `count` equal parts along `axis`, which is an interval."""
+    whole = domain[axis]
+    assert isinstance(whole, Interval)
+    inner = (whole.centre + whole.radius * (2 * k / count - 1) for k in range(1, count))
+    ends = sorted({whole.lo, *inner, whole.hi})
+    return [(*domain[:axis], Interval(*pair), *domain[axis + 1 :]) for pair in pairwise(ends)]

@@ -171,6 +171,10 @@ def _outputs_transposed(outputs: Any, layout: Layout) -> sparse.csr_matrix:
     for item in items:
         is_matrix = isinstance(item, PETSc.Mat) or getattr(item, "ndim", 1) == 2
         operand = (matrix_operand if is_matrix else vector_operand)(item, "outputs", layout.comm)
+        if operand.shape == (layout.size, 1) and not isinstance(operand.rows, PETSc.Mat):
+            # One column can only mean one row.
+            columns.append(operand.in_layout(layout))
+            continue
         if operand.shape[-1] != layout.size:
             raise InputError(
                 f"sizes disagree: outputs is {_size(operand)}, but needs one column for each of "

@@ -1,0 +1,77 @@
+"""How many blocks a segment gets, and how many its last state keeps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._blocks.operator import Couplings
+from ..._blocks.vectors import padded
+from ..._polynomials.expansion import Expansion, Meaning, Nodes
+from ..._polynomials.ranges import Powers
+from .segment import Spill
+
+# The small matrices are dense, of the order of the number of blocks.
+MOST_BLOCKS = 2048
+_FIRST_BLOCKS = 12
+
+
+@dataclass(frozen=True)
+class Cap:
+    """The blocks of a state, followed by layers of those that products with L reach."""
+
+    meaning: Meaning
+    # Where the state's blocks and each layer end.
+    ends: tuple[int, ...]
+    couplings: Couplings
+    spill: Spill | None
+
+    @classmethod
+    def around(cls, meaning: Meaning, monomials: tuple[Powers, ...], layers: int) -> "Cap":
+        """With `layers` = 0, enough layers for a first try."""
+        if isinstance(meaning, Nodes) or not any(map(any, monomials)):
+            return cls(meaning, (len(meaning),), {k: meaning.coupling(k) for k in monomials}, None)
+        grown, ends = meaning, [len(meaning)]
+        first_try = len(meaning) + _FIRST_BLOCKS - 1
+        while ends[-1] <= MOST_BLOCKS and (len(ends) <= layers if layers else ends[-1] < first_try):
+            grown = grown.grown(monomials)
+            ends.append(len(grown))
+        # The padding is paid for, so it is used.
+        size = padded(ends[-1])
+        while ends[-1] < size:
+            grown = grown.grown(monomials)
+            ends.append(min(len(grown), size))
+        inner = grown.select(range(size))
+        outer = inner.grown(monomials)
+        couplings = {k: outer.coupling(k)[:, :size] for k in monomials}
+        leading_out = {k: c[size:] for k, c in couplings.items() if any(k)}
+        first = int(np.argmax(sum(c.any(axis=0) for c in leading_out.values()) > 0))
+        spill = Spill(
+            first, {k: c[:, first:] for k, c in leading_out.items()}, outer.largest_values[size:]
+        )
+        return cls(inner, tuple(ends), {k: c[:size] for k, c in couplings.items()}, spill)
+
+    @property
+    def layers(self) -> int:
+        return len(self.ends) - 1
+
+    def layers_needed(self, block_norms: NDArray[Any], spilled: float, allowed: float) -> int:
+        """The layers that would have kept the spill at `allowed`, judged by the last state."""
+        sizes = np.add.reduceat(block_norms, self.ends[:-1])
+        sizes = np.maximum.accumulate(sizes[::-1])[::-1]
+        spills = sizes * (spilled / sizes[-1] if spilled and sizes[-1] else 1)
+        # A stiff solution may have needed more on the way than it does at the end.
+        return max(1 + int(np.sum(spills > allowed)), self.layers // 2)
+
+
+def cut_tail(
+    expansion: Expansion, block_norms: NDArray[Any], allowed: float, required: Expansion
+) -> tuple[NDArray[Any], float]:
+    """The blocks to keep, and a bound at every x on what the others add up to."""
+    sizes = block_norms * expansion.largest_values
+    sizes[[index in required.indices for index in expansion.indices]] = np.inf
+    order = expansion.by_importance(sizes)
+    lost = np.cumsum(sizes[order])
+    count = int(np.searchsorted(lost, allowed, side="right"))
+    return np.sort(order[count:]), float(lost[count - 1]) if count else 0.0

@@ -1,0 +1,55 @@
+"""All that a run leaves behind. It serves evaluation, and is the checkpoint as well."""
+
+from bisect import bisect_right
+from dataclasses import dataclass, field
+
+from ..._parallel.record import Record
+from ..._polynomials.families import Family
+from .ledger import Ledger
+from .outputs import OutputSegment
+from .probe import Probe
+from .state import State
+from .stepper import Stepper
+
+
+@dataclass
+class History:
+    time_unit: float
+    balanced: bool
+    # In order of time: the first, some restarts, those asked for, and the latest.
+    states: list[State]
+    ledger: Ledger
+    stepper: Stepper
+    # The allowance for errors is divided by this, to leave room for their growth.
+    caution: float
+    # The promise has been seen to hold up to this clock.
+    verified: float = 0.0
+    # The greatest ratio so far of the error to what is promised.
+    excess: float = 0.0
+    probe: Probe | None = None
+    outputs: list[OutputSegment] = field(default_factory=list)
+
+    def state_before(self, clock: float) -> State:
+        return self.states[bisect_right(self.states, clock, key=lambda state: state.clock) - 1]
+
+    def record(self) -> Record:
+        record = vars(self) | {
+            "balanced": int(self.balanced),
+            "states": [state.record() for state in self.states],
+            "ledger": self.ledger.record(),
+            "stepper": self.stepper.record(),
+            "probe": [self.probe.record()] if self.probe else [],
+            "outputs": [segment.record() for segment in self.outputs],
+        }
+        return record
+
+    @classmethod
+    def from_record(cls, record: Record, families: tuple[Family, ...]) -> "History":
+        parts = {
+            "states": [State.from_record(state, families) for state in record["states"]],
+            "ledger": Ledger.from_record(record["ledger"]),
+            "stepper": Stepper.from_record(record["stepper"]),
+            "probe": next((Probe.from_record(probe, families) for probe in record["probe"]), None),
+            "outputs": [OutputSegment.from_record(part, families) for part in record["outputs"]],
+        }
+        return cls(**(record | parts))

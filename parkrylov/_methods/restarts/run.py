@@ -1,0 +1,217 @@
+"""Infinite Arnoldi with restarts in time, until the promise on the error holds to the end."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ..._blocks.operator import Counts, Operator
+from ..._errors import ComputationError
+from ..._krylov.residual import ROUNDOFF
+from ..._polynomials.centring import centred
+from ..._polynomials.expansion import Expansion
+from ..._polynomials.families import family_of
+from ..piece import Stats
+from ..problem import Problem, Settings
+from .engine import Engine, operator_of, running, time_unit_of
+from .history import History
+from .keeping import Keeper
+from .ledger import PROBE_SAFETY, Ledger, log_of
+from .outputs import observe
+from .piece import KrylovPiece
+from .probe import Probe
+from .refusals import BelowRounding, below_rounding, check_overflow, check_prospects
+from .state import State
+from .stepper import WINDOW, Advance, OutOfRoom, Stepper
+
+# Of the promised error. The rest is for rounding, and for going on to a later time.
+_SPENT = 0.6
+# A logarithmic norm that allows more growth than this is too crude to use.
+_USEFUL_BOUND = 8.0
+_ROWS_PER_SEGMENT = 8
+_MOST_ATTEMPTS = 5
+
+
+def run(
+    problem: Problem,
+    settings: Settings,
+    stats: Stats,
+    previous: KrylovPiece | None = None,
+    operator: Operator | None = None,
+) -> KrylovPiece:
+    """Solve `problem`, or go on from `previous`, and add the cost to `stats`. Collective.
+
+    `operator` spares building it again.
+    """
+    history = previous.history if previous and len(previous.history.states) > 1 else None
+    unit = history.time_unit if history else time_unit_of(problem.t_end)
+    balanced = bool(history.balanced) if history else True
+    if history and previous:
+        previous.keep(problem.t_eval)
+        operator = previous.operator
+    for _ in range(_MOST_ATTEMPTS):
+        operator = operator or operator_of(problem, settings, unit, balance=balanced)
+        try:
+            with running(operator, problem, unit, settings.memory) as engine:
+                history = history or _begin(engine, problem, settings, unit, balanced)
+                finished = _march(engine, problem, settings, history, stats)
+                if not finished or history.excess <= 1:
+                    return KrylovPiece(problem, settings, history, operator)
+                # Errors grew more than the solution did. Start again, knowing by how much.
+                again = _begin(engine, problem, settings, unit, balanced)
+                again.caution = 3 * history.excess * history.caution
+                again.probe, again.ledger.gain = history.probe, history.ledger.gain
+                history = again
+        except BelowRounding as error:
+            if operator.survey.weights is None or error.axis is not None:
+                raise
+            # The weights overrate the rounding where the solution never feels them.
+            history, balanced = None, False
+        finally:
+            _add_counts(stats, operator)
+        if history is None:
+            operator = None
+    raise ComputationError(
+        f"rtol={problem.rtol:g} could not be met: errors grow far faster than the solution, so "
+        "the problem is ill conditioned; raise rtol or atol, or shorten t"
+    )
+
+
+def _begin(
+    engine: Engine, problem: Problem, settings: Settings, unit: float, balanced: bool
+) -> History:
+    operator, end = engine.operator, abs(problem.t_end / unit)
+    initial = centred(problem.domain, problem.initial, 1.0)
+    families = tuple(map(family_of, problem.domain))
+    expansion = Expansion.spanning(families, [*initial, *engine.source])
+    state = State.of_polynomial(problem.layout, initial, expansion)
+    lower, upper = expansion.norm_range(operator.gram(state.array, weighted=False))
+    is_exact = not any(map(any, problem.initial))
+    rounding = 0.0 if is_exact else 8 * ROUNDOFF * state.scale * upper.max()
+    log_norm = max(operator.survey.log_norm, 0.0)
+    if log_norm * end > np.log(_USEFUL_BOUND):
+        log_norm = np.inf
+    ledger = Ledger.opened(log_norm, log_of(lower, state.scale), not engine.source, rounding)
+
+    choice = settings.orthogonalization
+    full = choice == "full" or (choice == "auto" and engine.is_small)
+    stepper = Stepper(None if full else WINDOW, may_fall_back=choice == "auto")
+    caution = np.exp(log_norm * end) if ledger.is_bound else 1.5 * PROBE_SAFETY
+    history = History(unit, balanced, [state], ledger, stepper, float(caution))
+    if problem.outputs_transposed is not None:
+        H = np.zeros((1, 1))
+        history.outputs.append(
+            observe(operator, problem.outputs_transposed, state, 0.0, H, [state.array])
+        )
+    return history
+
+
+def _march(
+    engine: Engine, problem: Problem, settings: Settings, history: History, stats: Stats
+) -> bool:
+    """Advance `history` to the end, and return True; or False when asked to stop before."""
+    end, ledger = abs(problem.t_end / history.time_unit), history.ledger
+    wanted = sorted({end, *(abs(t / history.time_unit) for t in problem.t_eval)})
+    keeper = Keeper(engine, history.states, wanted)
+    if ledger.is_bound and ledger.log_norm * end > np.log(2 * _USEFUL_BOUND):
+        # The run is being extended past where the bound is of use.
+        ledger.log_norm = np.inf
+    error = ledger.error(history.states[-1].clock)[0]
+    while (state := history.states[-1]).clock < end:
+        promised = _promised(problem, ledger)
+        left = np.maximum(promised - error, 0.1 * promised)
+        rate = _SPENT / history.caution * np.minimum(promised / end, left / (end - state.clock))
+        advance = _advance(engine, keeper, history.stepper, rate)
+        _enter(engine, problem, history, advance)
+        keeper.add([*advance.stops, advance.state])
+        stats.restarts += state.clock > 0
+        state = advance.state
+        if not ledger.is_bound:
+            history.probe = history.probe or Probe.after(engine, advance, replace(history.stepper))
+            del advance
+            while history.probe.state.clock < state.clock:
+                history.probe.advance(engine, end, ledger.gain)
+        error = _verify(engine, problem, history)
+
+        held = engine.operator.bytes + keeper.bytes_held() + engine.workspace.touched_bytes
+        stats.bytes = max(stats.bytes, held)
+        stats.blocks = max(stats.blocks, len(state.meaning))
+        t = state.clock * history.time_unit
+        settings.progress(state.clock / end, f"t = {t:.4g}, {len(state.meaning)} blocks")
+        if state.clock < end:
+            check_prospects(state, end, engine.operator.counts.steps, history.stepper.last_length)
+            if settings.should_stop():
+                break
+    stats.blocks = max(stats.blocks, len(state.meaning))
+    stats.orthogonalization = "window" if history.stepper.window else "full"
+    stats.error_kind = "bound" if ledger.is_bound and len(problem.domain) == 1 else "estimate"
+    return state.clock >= end
+
+
+def _advance(engine: Engine, keeper: Keeper, stepper: Stepper, rate: NDArray[Any]) -> Advance:
+    """The next segment, at the price of kept states if memory is short."""
+    while True:
+        engine.held = engine.operator.bytes + keeper.bytes_held() + keeper.bytes_to_come()
+        try:
+            return stepper.advance(
+                engine, keeper.states[-1], keeper.wanted[-1], rate, keeper.wanted_within
+            )
+        except OutOfRoom:
+            if not keeper.thin():
+                raise
+
+
+def _enter(engine: Engine, problem: Problem, history: History, advance: Advance) -> None:
+    """Book a segment's errors, the size of its last state, and its outputs."""
+    segment, state = advance.segment, advance.state
+    lower, upper = state.expansion.norm_range(advance.gram)
+    check_overflow(state.clock * history.time_unit, state.scale, upper.max())
+    even = np.linspace(segment.start, state.clock, _ROWS_PER_SEGMENT + 1)
+    clocks = np.union1d(even, [stop.clock for stop in advance.stops])
+    errors, rounding = (np.diff(total, axis=0) for total in segment.errors(clocks - segment.start))
+    errors[-1] += advance.cut
+    history.ledger.enter(clocks[:-1], errors, rounding)
+    history.ledger.size.extend(state.clock, log_of(lower, state.scale))
+    if problem.outputs_transposed is not None:
+        like = replace(state, meaning=segment.meaning)
+        vectors = [vector.array for vector in segment.basis[:-1]]
+        history.outputs.append(
+            observe(
+                engine.operator,
+                problem.outputs_transposed,
+                like,
+                segment.start,
+                segment.H[:-1],
+                vectors,
+            )
+        )
+
+
+def _verify(engine: Engine, problem: Problem, history: History) -> NDArray[Any]:
+    """Hold the error of the latest state against the promise, and return it."""
+    clock, ledger = history.states[-1].clock, history.ledger
+    error, rounding = engine.layout.comm.bcast(ledger.error(clock))
+    promised = engine.layout.comm.bcast(_promised(problem, ledger))
+    if np.any(rounding > 0.9 * promised):
+        raise below_rounding(problem, clock * history.time_unit, ledger.size.logs[-1], rounding)
+    ratios = np.divide(error, promised, out=np.zeros_like(error), where=error > 0)
+    history.excess = max(history.excess, float(ratios.max()))
+    if history.excess <= 1:
+        history.verified = clock
+    return error
+
+
+def _promised(problem: Problem, ledger: Ledger) -> NDArray[Any]:
+    return problem.atol + problem.rtol * np.exp(ledger.size.logs[-1])
+
+
+def _add_counts(stats: Stats, operator: Operator) -> None:
+    comm, counts = operator.layout.comm, operator.counts
+    counts.traffic = comm.allreduce(counts.traffic)
+    counts.messages = comm.allreduce(counts.messages, MPI.MAX)
+    for name, count in vars(counts).items():
+        setattr(stats, name, stats[name] + count)
+    operator.counts = Counts()
+    stats.path = operator.path

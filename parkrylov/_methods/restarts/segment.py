@@ -1,0 +1,116 @@
+"""One segment in time: an Arnoldi process from a state, used as far as its residual allows.
+
+The number of blocks is capped for the segment. What L pushes past the cap, the spill, joins the
+residual, and is measured from the last blocks of the approximation at several times.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._blocks.operator import Couplings, Tail, Update
+from ..._blocks.vectors import BlockVector, padded
+from ..._krylov.exponential import expm
+from ..._krylov.residual import Residual
+from ..._parallel.petsc import SCALAR, logged
+from ..._polynomials.expansion import Meaning
+from .engine import Engine
+from .state import State
+
+# The spill is known only at the stations.
+_BETWEEN_STATIONS = 2.0
+
+
+@dataclass(frozen=True)
+class Spill:
+    """The part of L that leads out of the segment's blocks, from block `first` on."""
+
+    first: int
+    couplings: Couplings
+    # The largest value of each polynomial that it reaches.
+    largest_values: NDArray[Any]
+
+
+@dataclass
+class Segment:
+    """c(start + s) ≈ `scale` · Q exp(sH) e_1. The basis lasts until the next segment begins."""
+
+    start: float
+    meaning: Meaning
+    scale: float
+    basis: Sequence[BlockVector]
+    H: NDArray[Any]
+    residual: Residual
+    # The largest ‖q_{m+1}(x)‖ on each cell.
+    residual_size: NDArray[Any]
+    # Times, and the integral of the spill up to each.
+    spilled: tuple[NDArray[Any], NDArray[Any]]
+
+    def coordinates(self, spans: Sequence[float] | NDArray[Any]) -> NDArray[Any]:
+        """exp(sH) e_1 for each s, as rows."""
+        with logged("Small"):
+            return np.array([expm(span * self.H[:-1])[:, 0] for span in spans])
+
+    def errors(self, spans: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+        """What is committed up to each s: the error on each cell, and apart from it the rounding."""
+        residual = self.residual
+        krylov, spilled, rounding = (
+            values[np.minimum(np.searchsorted(times, spans), len(times) - 1)] * (spans > 0)
+            for times, values in (
+                (residual.times, residual.krylov),
+                self.spilled,
+                (residual.times, residual.rounding),
+            )
+        )
+        errors = np.outer(krylov, self.residual_size) + spilled[:, None]
+        return self.scale * errors, self.scale * rounding
+
+    def states(
+        self, engine: Engine, clocks: Sequence[float], spill: Spill | None = None
+    ) -> list[State]:
+        """The states at these rising clocks; the spill up to the last, if asked. Collective."""
+        spans = np.array(clocks) - self.start
+        shape = (engine.layout.local_size, padded(len(self.meaning)))
+        arrays = [np.empty(shape, SCALAR) for _ in clocks]
+        basis = self.basis[:-1]
+        if spill is None or basis[-1].blocks <= spill.first:
+            engine.operator.combine(basis, self.coordinates(spans), arrays)
+        else:
+            stations = _stations(spans[-1], np.linalg.norm(self.H, 1), engine.is_small)
+            out = engine.workspace.new((len(self.meaning) - spill.first) * len(stations))
+            tail = Tail(spill.first, len(self.meaning), self.coordinates(stations).T, out)
+            engine.operator.combine(basis, self.coordinates(spans), arrays, tail)
+            self.spilled = stations, _integrated_spill(engine, spill, out, stations)
+        return [
+            State(clock, self.meaning, array, self.scale)
+            for clock, array in zip(clocks, arrays, strict=True)
+        ]
+
+
+# The clocks inside a segment at which its caller wants the state, given its start and its end.
+Stops = Callable[[float, float], Sequence[float]]
+
+MOST_STATIONS = 16
+
+
+def _stations(span: float, norm: float, is_small: bool) -> NDArray[Any]:
+    """Times that reach back to where a stiff solution still moves. 4 divides their number."""
+    ratio = 0.8 if is_small else 0.7
+    needed = np.log(max(span * norm / (2 if is_small else 12), 1)) / -np.log(ratio)
+    count = int(min(4 * (needed // 4 + 1), MOST_STATIONS))
+    return span * (ratio ** max(needed / count, 1)) ** np.arange(count - 1, -1, -1)
+
+
+def _integrated_spill(
+    engine: Engine, spill: Spill, tail: BlockVector, stations: NDArray[Any]
+) -> NDArray[Any]:
+    operator, identity = engine.operator, np.eye(len(stations))
+    couplings = {powers: np.kron(c, identity) for powers, c in spill.couplings.items()}
+    out = engine.workspace.new(len(spill.largest_values) * len(stations))
+    operator.multiply(tail, Update(), operator.prepare(couplings), out, [])
+    sizes = spill.largest_values @ operator.block_norms(out.array).reshape(-1, len(stations))
+    highest = np.maximum(sizes, np.append(0, sizes[:-1]))
+    return _BETWEEN_STATIONS * np.cumsum(highest * np.diff(stations, prepend=0))

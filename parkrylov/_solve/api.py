@@ -1,0 +1,225 @@
+"""`solve` and `resume`."""
+
+import time
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI
+
+from .._errors import InputError, Interrupted
+from .._files.results import load
+from .._methods.piece import Piece, Stats
+from .._methods.problem import Problem, Settings
+from .._parallel.collective import collective
+from .._parallel.memory import budget
+from .._parallel.threads import one_blas_thread
+from .._polynomials.ranges import Domain, Interval, split
+from .._solution.solution import Solution
+from .._store.atomic import PathLike, check_writable
+from . import options
+from .choice import solve_range
+from .groups import Task, run_tasks
+from .inputs import checked_system, comm_of
+from .stopping import Watch
+
+Progress = Callable[[float, str], None]
+
+
+def solve(
+    A: Any,
+    u0: Any = None,
+    t: float | None = None,
+    eps: Any = None,
+    *,
+    rtol: float = 1e-8,
+    atol: float = 0.0,
+    t_eval: Any = (),
+    mass: Any = None,
+    source: Any = None,
+    outputs: Any = None,
+    method: str = "auto",
+    orthogonalization: str = "auto",
+    tuned: bool = True,
+    memory: int | str | None = None,
+    pieces: int = 1,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float | None = None,
+    wall_time: float | None = None,
+    progress: Progress | None = None,
+    options_prefix: str = "",
+    comm: Any = None,
+) -> Solution:
+    """Solve M u' = A(ε) u + b, u(0) = u0, for all times from 0 to `t` and all ε in `eps`.
+
+    At each time and each ε the 2-norm error is at most `atol` + `rtol` times the largest
+    ‖u(s, ε)‖ so far; otherwise the call raises. Collective. The inputs are not changed.
+
+    Args:
+        A: The list [A0, A1, …], or with several parameters a dictionary from exponents to
+            matrices. Each is a PETSc Mat, or an array or sparse matrix, whole on every rank.
+        u0: A Vec or an array; a list or dictionary of them for a polynomial in ε; None for zero.
+        t: The end time, of either sign.
+        eps: `(lo, hi)` or a `Disc`, or a list with one of them for each parameter.
+        t_eval: Times that must be cheap to evaluate. Each costs the memory of one state.
+        mass, source, outputs: M, b (given like u0), and the C of y = C u.
+        method: "krylov", "stiff", or "auto", whose choice `stats.reason` explains.
+        orthogonalization: "window", "full", or "auto", which falls back from one to the other.
+        tuned: False takes PETSc's own products instead of the compiled kernel.
+        memory: What each rank may allocate, in bytes or as "4G". By default, most of what is free.
+        pieces: Split the range into so many parts, which run side by side on sub-communicators.
+        checkpoint: A file to save the result to. On SIGTERM or SIGUSR1, or before `wall_time`
+            seconds have passed, the run saves what it has and raises `Interrupted`.
+        checkpoint_every: Also save after every so many seconds.
+        progress: Called on every rank with the fraction done and a few words.
+        options_prefix: The prefix of PETSc's options for the linear solver.
+        comm: By default that of the PETSc objects given, or else the world.
+    """
+    started = time.monotonic()
+    comm = comm_of(comm, A, u0, mass, source, outputs)
+    with collective(comm):
+        t_end, domain = options.checked_end(t), options.checked_domain(eps)
+        numbers = (
+            domain,
+            t_end,
+            options.checked_t_eval(t_eval, t_end),
+            *options.checked_tolerances(rtol, atol),
+        )
+        options.checked_choice(method, "method", ("auto", "krylov", "stiff"))
+        options.checked_choice(orthogonalization, "orthogonalization", ("auto", "window", "full"))
+        domains = _parts(domain, options.checked_pieces(pieces))
+    _check_same(comm, numbers, method, orthogonalization, bool(tuned), domains, memory is None)
+    watch = _watch(comm, checkpoint, checkpoint_every, wall_time, started)
+    with watch.listening() if checkpoint is not None else nullcontext():
+        system = checked_system(
+            A, u0, mass=mass, source=source, outputs=outputs, parameters=len(domain), comm=comm
+        )
+        problem = Problem(*vars(system).values(), *numbers)
+        settings = Settings(budget(comm, memory), orthogonalization, bool(tuned), options_prefix)
+        tasks: list[Task] = [(part, None) for part in domains]
+        return _run(problem, settings, method, tasks, Stats(), checkpoint, watch, progress)
+
+
+def resume(
+    path: PathLike,
+    *,
+    t: float | None = None,
+    t_eval: Any = (),
+    A: Any = None,
+    mass: Any = None,
+    memory: int | str | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float | None = None,
+    wall_time: float | None = None,
+    progress: Progress | None = None,
+    options_prefix: str = "",
+    comm: Any = None,
+) -> Solution:
+    """Finish the run saved in `path`, or extend it to a later time `t`. Collective.
+
+    Any number of ranks will do. The result is saved to `checkpoint`, by default `path` itself.
+    `t_eval` adds times; `A` and `mass` are as for `load`, and the rest as for `solve`.
+    """
+    started = time.monotonic()
+    comm = comm_of(comm, A, mass)
+    saved = load(path, A=A, mass=mass, memory=memory, comm=comm)
+    problem = saved._problem
+    with collective(comm):
+        t_end = problem.t_end if t is None else options.checked_end(t)
+        if abs(t_end) < abs(problem.t_end) or t_end * problem.t_end < 0:
+            raise InputError(
+                f"{path} runs to t = {problem.t_end:.12g}, and t = {t_end:.12g} does not lie "
+                "beyond that; leave t out to finish the run"
+            )
+        times = options.checked_t_eval(
+            [*problem.t_eval, *options.checked_t_eval(t_eval, t_end)], t_end
+        )
+    _check_same(comm, t_end, times)
+    if saved.t == t_end and times == problem.t_eval and checkpoint in (None, path):
+        return saved
+    if any(matrix is None for matrix in problem.matrices.values()):
+        raise InputError(f"{path} was saved without its shell matrices; give them as A=")
+    checkpoint = path if checkpoint is None else checkpoint
+    watch = _watch(comm, checkpoint, checkpoint_every, wall_time, started)
+    with watch.listening():
+        problem = replace(problem, t_end=t_end, t_eval=times)
+        settings = Settings(budget(comm, memory), options_prefix=options_prefix)
+        tasks: list[Task] = [(piece.domain, piece) for piece in saved._pieces]
+        return _run(problem, settings, "auto", tasks, saved.stats, checkpoint, watch, progress)
+
+
+def _run(
+    problem: Problem,
+    settings: Settings,
+    method: str,
+    tasks: list[Task],
+    stats: Stats,
+    checkpoint: PathLike | None,
+    watch: Watch,
+    progress: Progress | None,
+) -> Solution:
+    """Work on the tasks, with a pause for each checkpoint, until they are done."""
+    comm, earlier_seconds = problem.layout.comm, stats.seconds
+
+    def solver(part: Problem, previous: Piece | None, stats: Stats) -> list[Piece]:
+        group = part.layout.comm
+
+        def report(fraction: float, words: str) -> None:
+            with collective(group):
+                if progress is not None:
+                    progress(fraction, words)
+
+        own = replace(
+            settings,
+            # The pieces on a rank share its memory.
+            memory=settings.memory // -(-len(tasks) // comm.size)
+            if len(tasks) > 1
+            else settings.memory,
+            progress=report,
+            should_stop=lambda: checkpoint is not None and watch.should_stop(group),
+        )
+        return solve_range(part, own, method, stats, previous)
+
+    while True:
+        with one_blas_thread():
+            pieces = run_tasks(problem, settings, tasks, solver, stats)
+        stats.seconds = earlier_seconds + comm.bcast(time.monotonic() - watch.started)
+        solution = Solution(problem, pieces, stats)
+        if checkpoint is not None:
+            solution.save(checkpoint)
+        if solution.t == problem.t_end:
+            return solution
+        if cause := watch.ending(comm):
+            raise Interrupted(
+                f"stopped by {cause} at t = {solution.t:.6g} of {problem.t_end:.6g}, and saved "
+                f"to {checkpoint}; resume from that file"
+            )
+        tasks = [(piece.domain, piece) for piece in pieces]
+
+
+def _parts(domain: Domain, pieces: int) -> list[Domain]:
+    """The domain, split along its first interval of some length."""
+    if pieces == 1:
+        return [domain]
+    for axis, part in enumerate(domain):
+        if isinstance(part, Interval) and part.radius > 0:
+            return split(domain, axis, pieces)
+    raise InputError("pieces needs an interval of eps with lo < hi to split")
+
+
+def _watch(
+    comm: MPI.Intracomm, checkpoint: PathLike | None, every: Any, wall_time: Any, started: float
+) -> Watch:
+    with collective(comm):
+        limit = options.checked_seconds(wall_time, "wall_time", checkpoint)
+        interval = options.checked_seconds(every, "checkpoint_every", checkpoint)
+    _check_same(comm, checkpoint is None)
+    if checkpoint is not None:
+        check_writable(checkpoint, comm)
+    return Watch(limit, interval, started)
+
+
+def _check_same(comm: MPI.Intracomm, *values: Any) -> None:
+    if not comm.allreduce(comm.bcast(values) == values, MPI.LAND):
+        raise InputError("this call is collective, so its options must be the same on every rank")

@@ -1,0 +1,104 @@
+"""Run the pieces of a range side by side on sub-communicators, and bring them together."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._methods.piece import Piece, Stats
+from .._methods.problem import Problem, Settings
+from .._parallel.collective import collective
+from .._parallel.layout import Layout
+from .._parallel.record import Record, Rows
+from .._polynomials.ranges import Domain
+from .._store.outline import map_leaves
+
+# A part of the range, and what an earlier run found there.
+Task = tuple[Domain, Piece | None]
+Solver = Callable[[Problem, Piece | None, Stats], list[Piece]]
+
+
+@dataclass(frozen=True)
+class _Packed:
+    """A piece as plain data, which can change ranks."""
+
+    kind: type[Piece]
+    domain: Domain
+    record: Record
+
+    @classmethod
+    def of(cls, piece: Piece) -> "_Packed":
+        return cls(type(piece), piece.domain, piece.record())
+
+    def with_rows(self, change: Callable[[Any], Any]) -> "_Packed":
+        def on_rows(name: str, leaf: Any) -> Any:
+            return Rows(change(leaf.local)) if isinstance(leaf, Rows) else leaf
+
+        return replace(self, record=map_leaves(self.record, on_rows))
+
+    def unpack(self, problem: Problem, settings: Settings) -> Piece:
+        return self.kind.from_record(self.record, replace(problem, domain=self.domain), settings)
+
+
+def run_tasks(
+    problem: Problem, settings: Settings, tasks: Sequence[Task], solver: Solver, stats: Stats
+) -> list[Piece]:
+    """The pieces of all tasks, in the problem's layout. Collective."""
+    layout, comm = problem.layout, problem.layout.comm
+    count = min(len(tasks), comm.size)
+    # A shell matrix cannot leave its communicator.
+    if count == 1 or any(
+        isinstance(m, PETSc.Mat) for m in (*problem.matrices.values(), problem.mass)
+    ):
+        return [
+            p for domain, old in tasks for p in solver(replace(problem, domain=domain), old, stats)
+        ]
+
+    cuts = np.arange(count + 1) * comm.size // count
+    mine = int(np.searchsorted(cuts, comm.rank, side="right")) - 1
+    homes = [_on_ranks(layout, first, last) for first, last in zip(cuts, cuts[1:], strict=False)]
+    copies = [_moved_problem(problem, home) for home in homes]
+    earlier = [
+        old and _Packed.of(old).with_rows(lambda rows, k=k: layout.move(rows, homes[k % count]))
+        for k, (_, old) in enumerate(tasks)
+    ]
+    group, own_stats, found = comm.Split(mine), Stats(), []
+    try:
+        local = replace(copies[mine], layout=Layout.even(group, layout.size))
+        # Within a group, errors are already raised on all ranks.
+        with collective(comm):
+            for (domain, _), old in list(zip(tasks, earlier, strict=True))[mine::count]:
+                start = old.unpack(local, settings) if old else None
+                found += map(_Packed.of, solver(replace(local, domain=domain), start, own_stats))
+    finally:
+        PETSc.garbage_cleanup(group)
+        group.Free()
+
+    pieces = []
+    for number, (root, home) in enumerate(zip(cuts.tolist(), homes, strict=False)):
+        outlines = [packed.with_rows(lambda rows: rows[:0]) for packed in found]
+        outlines, group_stats = comm.bcast((outlines, own_stats), root)
+        stats.add(group_stats)
+        for packed in found if number == mine else outlines:
+            spread = packed.with_rows(lambda rows, home=home: home.move(rows, layout))
+            pieces.append(spread.unpack(problem, settings))
+    return pieces
+
+
+def _on_ranks(layout: Layout, first: int, last: int) -> Layout:
+    """The layout in which the ranks from `first` to `last` share all rows evenly."""
+    share, extra = divmod(layout.size, int(last - first))
+    within = np.clip(np.arange(layout.comm.size + 1) - first, 0, last - first).tolist()
+    return Layout(layout.comm, tuple(r * share + min(r, extra) for r in within))
+
+
+def _moved_problem(problem: Problem, target: Layout) -> Problem:
+    def move(rows: Any) -> Any:
+        if isinstance(rows, dict):
+            return {powers: move(term) for powers, term in rows.items()}
+        return None if rows is None else problem.layout.move(rows, target)
+
+    names = ("matrices", "initial", "source", "mass", "outputs_transposed")
+    return replace(problem, layout=target, **{name: move(getattr(problem, name)) for name in names})

@@ -1,0 +1,115 @@
+"""Check the numbers and names that describe a run. Nothing here is collective."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._parallel.petsc import as_scalars
+from .._polynomials.cells import MAX_PARAMETERS
+from .._polynomials.ranges import Disc, Domain, Interval, Range
+
+# A result cannot be trusted to more digits than a few sums keep.
+_SMALLEST_RTOL = 1e-14
+
+
+def checked_number(value: Any, name: str) -> float:
+    array = np.asarray(value if np.isscalar(value) or isinstance(value, np.ndarray) else None)
+    if array.shape or array.dtype.kind not in "iuf" or not np.isfinite(array):
+        raise InputError(f"{name} must be one finite real number, not {value!r}")
+    return float(array)
+
+
+def checked_end(t: Any) -> float:
+    if isinstance(t, list | tuple) or np.ndim(t):
+        raise InputError("t is the end time, one number; name further times in t_eval")
+    return checked_number(t, "t")
+
+
+def checked_t_eval(t_eval: Any, t_end: float) -> tuple[float, ...]:
+    """The times without repeats, from 0 towards the end."""
+    try:
+        given = [] if t_eval is None else list(t_eval)
+    except TypeError:
+        given = [t_eval]
+    times = {checked_number(t, "each time in t_eval") for t in given}
+    lo, hi = sorted((0.0, t_end))
+    # A computed end of a list, as from logspace, may miss t by rounding.
+    slack = 8 * np.finfo(float).eps * abs(t_end)
+    for t in times:
+        if not lo - slack <= t <= hi + slack:
+            raise InputError(f"t_eval holds {t:.12g}, which is not between 0 and t = {t_end:.12g}")
+    return tuple(sorted({min(max(t, lo), hi) for t in times}, key=abs))
+
+
+def checked_tolerances(rtol: Any, atol: Any) -> tuple[float, float]:
+    rtol, atol = checked_number(rtol, "rtol"), checked_number(atol, "atol")
+    if rtol < 0 or atol < 0:
+        raise InputError(f"rtol and atol cannot be negative, but are {rtol:g} and {atol:g}")
+    if rtol < _SMALLEST_RTOL and atol == 0:
+        raise InputError(
+            f"rtol={rtol:g} is a tolerance below the rounding errors of double precision; use "
+            f"{_SMALLEST_RTOL:g} or more (most problems allow 1e-11), or give atol"
+        )
+    return rtol, atol
+
+
+def checked_domain(eps: Any) -> Domain:
+    if isinstance(eps, np.ndarray):
+        eps = eps.tolist()
+    several = isinstance(eps, list | tuple) and any(map(_is_range, eps))
+    domain = tuple(map(_checked_range, eps if several else [eps]))
+    if len(domain) > MAX_PARAMETERS:
+        raise InputError(
+            f"eps has {len(domain)} parameters, but the limit is {MAX_PARAMETERS}, past which the "
+            "work grows out of reach; fix some of them, and add their terms to the constant one"
+        )
+    return domain
+
+
+def checked_choice(value: Any, name: str, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def checked_seconds(value: Any, name: str, checkpoint: Any) -> float:
+    if value is None:
+        return np.inf
+    if checked_number(value, name) < 0:
+        raise InputError(f"{name} must be a number of seconds, not {value!r}")
+    if checkpoint is None:
+        raise InputError(f"{name} needs a file to save to; give checkpoint=")
+    return float(value)
+
+
+def checked_pieces(pieces: Any) -> int:
+    if not isinstance(pieces, Integral) or int(pieces) < 1:
+        raise InputError(f"pieces must be a positive integer, not {pieces!r}")
+    return int(pieces)
+
+
+def _is_range(item: Any) -> bool:
+    return isinstance(item, Disc | list | tuple | np.ndarray)
+
+
+def _checked_range(given: Any) -> Range:
+    if isinstance(given, Disc):
+        radius = checked_number(given.radius, "the radius of a Disc")
+        centre = np.asarray(given.centre)
+        if radius < 0 or centre.shape or centre.dtype.kind not in "iufc" or not np.isfinite(centre):
+            raise InputError(f"{given!r} needs a finite centre and a radius that is not negative")
+        return Disc(as_scalars(centre, "the centre of the Disc").item(), radius)
+    if not _is_range(given) or len(given) != 2:
+        raise InputError(
+            f"eps must be a range, (lo, hi) or a Disc, or a list with one for each parameter, "
+            f"not {given!r}; for a single value give (value, value)"
+        )
+    lo, hi = (
+        checked_number(end, "each end of eps (use a Disc for complex values)") for end in given
+    )
+    if lo > hi:
+        raise InputError(f"the range of eps is reversed: give ({hi:.12g}, {lo:.12g})")
+    return Interval(lo, hi)
