@@ -15,14 +15,14 @@ from .._errors import ComputationError, InputError, ParkrylovError
 
 T = TypeVar("T")
 
-_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private.Free())
-_IS_PRIVATE = MPI.Comm.Create_keyval()
+_private_comms: list[MPI.Intracomm] = []
 
 
 def private_comm(comm: Any = None) -> MPI.Intracomm:
     """Our own duplicate of a PETSc or mpi4py communicator, by default the world. Collective.
 
-    Our messages then never meet the caller's. It is made once, and freed with the original.
+    Our messages then never meet the caller's. There is one for each group of ranks, and it is
+    never freed: a solution outlives the caller's communicator and PETSc objects.
     """
     if comm is None:
         comm = MPI.COMM_WORLD
@@ -32,14 +32,15 @@ def private_comm(comm: Any = None) -> MPI.Intracomm:
         raise InputError(
             f"comm must be an mpi4py or PETSc communicator that holds this rank, not {comm!r}"
         )
-    if comm.Get_attr(_IS_PRIVATE):
-        return comm
-    private = comm.Get_attr(_PRIVATE)
-    if private is None:
-        private = comm.Dup()
-        private.Set_attr(_IS_PRIVATE, True)
-        comm.Set_attr(_PRIVATE, private)
-    return private
+    for private in _private_comms:
+        if same_ranks(comm, private):
+            return private
+    _private_comms.append(comm.Dup())
+    return _private_comms[-1]
+
+
+def same_ranks(first: MPI.Comm, second: MPI.Comm) -> bool:
+    return MPI.Comm.Compare(first, second) in (MPI.IDENT, MPI.CONGRUENT)
 
 
 @contextmanager

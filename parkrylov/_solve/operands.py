@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from .._errors import InputError
-from .._parallel.collective import collective
+from .._parallel.collective import collective, same_ranks
 from .._parallel.layout import Layout
 from .._parallel.petsc import Matrix, as_scalars, local_rows, user_code
 
@@ -140,7 +140,7 @@ def _layout_of(given: PETSc.Mat | PETSc.Vec, name: str, comm: MPI.Intracomm) -> 
             raise InputError(f"{name} is a PETSc object that was destroyed or never set up")
         own = given.getComm().tompi4py()
         whole = own.size == 1 < comm.size
-        if not whole and MPI.Comm.Compare(own, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        if not whole and not same_ranks(own, comm):
             raise InputError(f"{name} lives on other ranks than the run; create it on its comm")
     if whole:
         return None
