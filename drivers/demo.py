@@ -19,8 +19,10 @@ from drivers.model import Model, outputs_from_weights
 from drivers.ranks import root_only, say
 from drivers.stencils import middle_plane, node_indices
 
-T_END, RANGE, RTOL = 1.2, (0.0, 2.0), 1e-8
-TIMES = (0.3, 0.5, 0.7, 0.9)
+T_END, RANGE, RTOL = 0.8, (0.0, 2.0), 1e-8
+TIMES = (0.2, 0.35, 0.5, 0.65)
+# When the echo from the damped wall passes the sensor.
+ECHO = (0.36, T_END)
 WALLS = {0.0: "reflects", 0.3: "damps", 1.0: "absorbs"}
 PULSE, WIDTH, SENSOR = (0.65, 0.5, 0.5), 0.08, (0.8, 0.5, 0.5)
 
@@ -37,7 +39,8 @@ def add_sensor(model: Model) -> None:
 def draw(planes: NDArray[Any], traces: NDArray[Any], path: Path) -> None:
     """`planes` is indexed [damping, time, y, x], and `traces` [time, damping]."""
     figure = Figure(figsize=(12, 5.6), layout="constrained")
-    left, right = (figure.add_subfigure(s) for s in figure.add_gridspec(1, 2, width_ratios=(3, 2)))
+    halves = figure.add_gridspec(1, 2, width_ratios=(3, 2))
+    left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     colours: dict[str, Any] = {"cmap": "RdBu_r", "origin": "lower", "interpolation": "bicubic"}
 
     left.suptitle("u in the plane z = ½; the black wall has damping ε")
@@ -54,21 +57,22 @@ def draw(planes: NDArray[Any], traces: NDArray[Any], path: Path) -> None:
     for axes, (eps, effect) in zip(grid[:, 0], WALLS.items(), strict=True):
         axes.set_ylabel(f"ε = {eps:g} {effect}", fontsize=11)
 
-    right.suptitle("u at the sensor (+) for every t and ε, from the same run")
+    right.suptitle("Its echo at the sensor (+), for every t and ε")
     axes = right.subplots()
-    # The echoes set the scale, not the pulse as it first passes.
-    limit = np.abs(traces[len(traces) // 3 :]).max()
+    limit = np.abs(traces).max()
     image = axes.imshow(
-        traces.T, extent=(0, T_END, *RANGE), aspect="auto", vmin=-limit, vmax=limit, **colours
+        traces.T, extent=(*ECHO, *RANGE), aspect="auto", vmin=-limit, vmax=limit, **colours
     )
+    axes.axhline(1, color="0.4", linewidth=0.8, linestyle=":")
+    axes.text(sum(ECHO) / 2, 1.02, "the echo changes sign", color="0.2", ha="center", va="bottom")
     axes.set(xlabel="time t", ylabel="damping ε")
-    right.colorbar(image, extend="both")
+    right.colorbar(image, aspect=35)
     figure.savefig(path, dpi=110)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--grid", type=int, default=32, help="nodes a side")
+    parser.add_argument("--grid", type=int, default=33, help="nodes a side")
     parser.add_argument("--picture", type=Path, default=Path("output/demo.png"), help="to write")
     options = arguments.parse(parser)
     with wave.assemble(options.grid, centre=PULSE, width=WIDTH) as model:
@@ -85,7 +89,7 @@ def main() -> None:
             return values
 
         planes = np.array([[plane(t, eps) for t in TIMES] for eps in WALLS])
-        traces = solution.outputs(np.linspace(0, T_END, 200), np.linspace(*RANGE, 200))
+        traces = solution.outputs(np.linspace(*ECHO, 200), np.linspace(*RANGE, 200))
         root_only(model.comm, lambda: draw(planes, traces[..., 0].real, options.picture))
     say(f"wrote {options.picture}")
 

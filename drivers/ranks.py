@@ -1,7 +1,7 @@
 """Work that rank 0 does for all."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from mpi4py import MPI
 
@@ -27,7 +27,7 @@ def root_only(comm: MPI.Intracomm, work: Callable[[], T]) -> T | None:
     return result
 
 
-def say(*words: Any) -> None:
+def say(line: str) -> None:
     """Print from rank 0 of the world."""
     if MPI.COMM_WORLD.rank == 0:
-        print(*words, flush=True)
+        print(line, flush=True)
