@@ -5,12 +5,14 @@ Oberwolfach collection. Their files are not part of this project. Nothing here i
 """
 
 from dataclasses import dataclass
+from math import factorial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import io, sparse
+from scipy.interpolate import pade
 from scipy.sparse.linalg import splu
 
 NAMES = ("thermal_block", "microthruster", "anemometer")
@@ -65,18 +67,18 @@ def system(name: str, data: Path, several: bool = False) -> System:
     return System(matrices, M, b, C, [eps] * len(terms), t)
 
 
-def contour(system: System, t: float, eps: Any, points: int = 24) -> NDArray[Any]:
-    """u(t, ε) for t > 0, by inverting its Laplace transform (zM − A)⁻¹b / z.
+def radau(system: System, t: float, eps: Any, steps: int = 32) -> NDArray[Any]:
+    """u(t, ε) by equal steps of the Radau IIA method of order 11.
 
-    The trapezoidal rule runs on Talbot's contour, with Weideman's constants. The system is real,
-    so the upper half of the contour is enough.
+    A step adds h φ(hM⁻¹A) M⁻¹(Au + b), with φ(z) = (R(z) − 1)/z and R the (5, 6) Padé approximant
+    of exp. The system is real, so φ's partial fractions need three complex factorisations.
     """
-    angle = (np.arange(points // 2) + 0.5) * 2 * np.pi / points
-    inner = 0.6407 * angle
-    nodes = points / t * (0.5017 * angle / np.tan(inner) - 0.6122 + 0.2645j * angle)
-    slopes = points / t * (0.5017 * (1 / np.tan(inner) - inner / np.sin(inner) ** 2) + 0.2645j)
-    A, b = system.matrix_at(eps), system.source.astype(complex)
-    total = np.zeros_like(b)
-    for z, slope in zip(nodes, slopes, strict=True):
-        total += slope * np.exp(z * t) / z * splu((z * system.mass - A).tocsc()).solve(b)
-    return 2 / points * total.imag
+    top, bottom = pade([1 / factorial(k) for k in range(12)], 6)
+    poles = bottom.roots[bottom.roots.imag > 0]
+    residues = top(poles) / bottom.deriv()(poles) / poles
+    A, h, u = system.matrix_at(eps), t / steps, np.zeros_like(system.source)
+    factors = [splu((h * A - pole * system.mass).tocsc()) for pole in poles]
+    for _ in range(steps):
+        slope = (A @ u + system.source).astype(complex)
+        u += 2 * h * (residues @ [factor.solve(slope) for factor in factors]).real
+    return u
