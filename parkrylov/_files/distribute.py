@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from .._errors import InputError
-from .._parallel.collective import collective, on_root
+from .._parallel.collective import collective
 from .._parallel.layout import Layout
 from .._parallel.memory import budget, format_size
 from .._parallel.petsc import SCALAR, as_scalars
@@ -37,7 +37,7 @@ def distribute(comm: MPI.Intracomm, contents: Contents | None) -> tuple[Layout, 
     images: list[Entries] = []
     while True:
         with collective(comm):
-            parcels = _next_parcels(batches, layout, symmetry) if contents else None
+            parcels = _next_parcels(batches, layout, symmetry) if contents else []
         parcel = comm.scatter(parcels)
         if parcel is None:
             break
@@ -53,24 +53,27 @@ def distribute(comm: MPI.Intracomm, contents: Contents | None) -> tuple[Layout, 
             raise InputError("entries listed at the same place add up to Inf; scale them down")
     clashes = [found for found in comm.allgather(clash) if found]
     if clashes:
-        on_root(comm, lambda: symmetry and _refuse_clash(symmetry, *clashes[0]))
+        with collective(comm):
+            if symmetry:  # Only rank 0 can look up the lines.
+                raise _disagreement(symmetry, *clashes[0])
     return layout, rows
 
 
 def _require_room(comm: MPI.Intracomm, shape: tuple[int, int], count: int) -> None:
     claim = f"the file claims {shape[0]} rows and {shape[1]} columns"
+    claim += f" with {count} entries" if count else ""
     if min(shape) < 1:
         raise InputError(f"the array is empty ({shape[0]}×{shape[1]}); save one with entries")
     needed = (max(shape) * _BYTES_PER_ROW + count * _BYTES_PER_ENTRY) // comm.size
     if max(*shape, count // comm.size) > _LARGEST_INDEX:
         raise InputError(
-            f"{claim}{f' with {count} entries' if count else ''}, too many for the "
+            f"{claim}, too many for the "
             f"{8 * _INDEX.itemsize}-bit indices of this PETSc; correct the header, or if it is "
             "right, use a PETSc configured --with-64-bit-indices"
         )
     if needed > (free := budget(comm)):
         raise InputError(
-            f"{claim}{f' with {count} entries' if count else ''}, which take at least "
+            f"{claim}, which take at least "
             f"{format_size(needed)} of memory on each rank, where {format_size(free)} is free; "
             "correct the header, or if it is right, use more nodes"
         )
@@ -148,8 +151,8 @@ def _flat_places(rows: sparse.csr_matrix) -> NDArray[Any]:
     return np.repeat(starts, np.diff(rows.indptr)) + rows.indices
 
 
-def _refuse_clash(symmetry: Symmetry, row: int, column: int) -> None:
-    raise InputError(
+def _disagreement(symmetry: Symmetry, row: int, column: int) -> InputError:
+    return InputError(
         f"line {symmetry.line_of(row, column)} and line {symmetry.line_of(column, row)}: the file "
         f"is marked {symmetry.name} and lists both triangles, but its entries ({row + 1}, "
         f"{column + 1}) and ({column + 1}, {row + 1}) disagree; mark it general, or list one "

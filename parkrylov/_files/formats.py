@@ -9,7 +9,7 @@ from dataclasses import replace
 from .._errors import InputError
 from . import matlab, matrix_market, numpy_files, petsc_binary, table
 from .contents import Contents, Entries, Kind
-from .streams import open_bytes
+from .streams import damaged, open_bytes
 from .text import encoding_of
 
 _FORMATS = "Matrix Market, PETSc binary, MATLAB, .npy, .npz, or numbers as text or CSV"
@@ -104,7 +104,4 @@ def _failures_explained() -> Iterator[None]:
             "PETSc binary or Matrix Market, which are read in pieces"
         ) from error
     except Exception as error:
-        raise InputError(
-            f"the file is cut off or damaged ({type(error).__name__}: {error}); "
-            "copy or write it again"
-        ) from error
+        raise damaged(f"{error} ({type(error).__name__})") from error

@@ -3,6 +3,7 @@
 An array inside a struct or a cell has the name it has in MATLAB, such as sys.A{2}.
 """
 
+import io
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -14,15 +15,23 @@ from scipy import sparse
 from scipy.io import loadmat
 
 from .contents import Contents, choose, from_array
+from .streams import damaged, read_array
 
 _NUMERIC = re.compile(r"double|single|logical|u?int\d+")
+# The last four bytes of the header, in either byte order. Versions 6 and 7 are stored as 5.
+_VERSION_5 = {b"\0\1IM": "<u4", b"\1\0MI": ">u4"}
+_VERSION_73 = (b"\0\2IM", b"\2\0MI")
+# Version 5's codes for the type of an element, and for the class of an array.
+_DATA, _ARRAY, _COMPRESSED = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18), 14, 15
+_PARTS_OF_CLASS = {5: 6} | dict.fromkeys((4, *range(6, 16)), 4)
+_COMPLEX_FLAG = 0x800
 
 
 def is_matlab(start: bytes) -> bool:
     """Whether these are the first bytes of a MATLAB file."""
     if start.startswith(b"MATLAB ") and b"MAT-file" in start[:20]:
         return True
-    if start[124:128] in (b"\0\1IM", b"\1\0MI"):
+    if start[124:128] in _VERSION_5:
         return True
     # Version 4 has no signature: a type code, two sizes, a flag, and a name that ends in zero.
     for order, machine in (("<", 0), (">", 1000)):
@@ -33,9 +42,10 @@ def is_matlab(start: bytes) -> bool:
 
 
 def read(stream: IO[bytes], path: str, name: str | None, files: ExitStack) -> Contents:
-    is_hdf5 = stream.read(128)[124:] in (b"\0\2IM", b"\2\0MI")
-    stream.seek(0)
-    if is_hdf5:
+    version = stream.read(128)[124:]
+    if version in _VERSION_5:
+        _check_elements(stream, _VERSION_5[version], stream.tell(), stream.seek(0, io.SEEK_END))
+    if version in _VERSION_73:
         file = files.enter_context(h5py.File(stream, "r"))
         # MATLAB keeps the contents of cells and objects in groups whose names start with #.
         variables = (key for key in file if not key.startswith("#"))
@@ -46,6 +56,31 @@ def read(stream: IO[bytes], path: str, name: str | None, files: ExitStack) -> Co
     if name is not None and name not in arrays:
         arrays = _classic_arrays(stream, None)  # To tell the user what there is.
     return from_array(arrays[choose(arrays, name, path)])
+
+
+def _check_elements(stream: IO[bytes], word: str, offset: int, end: int) -> list[int]:
+    """The types of the elements between two offsets.
+
+    scipy ends the process if it meets an unknown type, or an array that lacks a part.
+    """
+    types = []
+    while offset + 8 <= end:
+        stream.seek(offset)
+        code, size = read_array(stream, word, 2).tolist()
+        if code >> 16:  # A small element lies within its tag.
+            code, size = code & 0xFFFF, 0
+        offset += 8
+        if code not in (*_DATA, _ARRAY, _COMPRESSED):
+            raise damaged(f"the element at byte {offset - 8} has an unknown type")
+        if code == _ARRAY and size:
+            flags = int(read_array(stream, word, 3)[2])
+            parts = _check_elements(stream, word, offset, offset + size)
+            needed = _PARTS_OF_CLASS.get(flags & 0xFF)
+            if needed and sum(p in _DATA for p in parts) < needed + bool(flags & _COMPLEX_FLAG):
+                raise damaged(f"the array at byte {offset - 8} lacks a part")
+        types.append(code)
+        offset += size if code == _COMPRESSED else size + -size % 8
+    return types
 
 
 def _classic_arrays(stream: IO[bytes], variables: list[str] | None) -> dict[str, Any]:

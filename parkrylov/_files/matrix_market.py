@@ -28,7 +28,7 @@ from .text import (
     without_comment,
 )
 
-BANNER = re.compile(r"^\W*%\s*Matrix ?Market\s+(?:matrix|vector)|^\W*%%MatrixMarket", re.I | re.M)
+BANNER = re.compile(r"(?im)^[^\w\n]*%(%MatrixMarket| ?Matrix ?Market[ \t]+(matrix|vector))")
 
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _MIRRORS: dict[str, Callable[[NDArray[Any]], NDArray[Any]]] = {
@@ -75,7 +75,7 @@ def read(path: str, files: ExitStack) -> Contents:
     text = files.enter_context(open_text(path))
     header = _read_header(text)
     symmetry = None
-    batches = (entries for _, entries in _blocks(text, header))
+    batches: Iterator[Entries] = (entries for _, entries in _blocks(text, header))
     if not header.indices:
         batches = (Entries(*(part[batch.values != 0] for part in batch)) for batch in batches)
     if header.symmetry != "general":
@@ -96,7 +96,7 @@ def _read_header(text: IO[str]) -> _Header:
     if len(kinds) != len(_BANNER_WORDS):
         raise at_line(
             line,
-            f"the header {quoted(banner)} must have four words after its first, as in "
+            f"the header {quoted(banner)} needs four words after its first; write, say, "
             "'%%MatrixMarket matrix coordinate real general'",
         )
     for word, known in zip(kinds, _BANNER_WORDS, strict=True):

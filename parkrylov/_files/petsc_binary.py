@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from .._errors import InputError
 from .contents import BATCH, Contents, Entries, Kind, dense_batches
-from .streams import open_bytes, read_array, read_runs
+from .streams import damaged, open_bytes, read_array, read_runs
 
 _VEC, _MAT, _INDEX_SET = 1211214, 1211216, 1211218
 _CLASS_IDS = range(1211211, 1211300)
@@ -80,7 +80,7 @@ def read(
         for rows in _rows_of_entries(lengths, found.count):
             places = read_array(columns, index, rows.size)
             if places.min() < 0 or places.max() >= found.shape[1]:
-                raise _damaged(f"a column index lies outside its {found.shape[1]} columns")
+                raise damaged(f"a column index lies outside its {found.shape[1]} columns")
             yield Entries(rows, places, read_array(values, dtype, rows.size))
 
     return Contents(found.shape, batches(), found.count)
@@ -99,7 +99,7 @@ def _objects(stream: IO[bytes], index: np.dtype[Any], scalar: str | None) -> Ite
         header = read_array(stream, index, 3 if class_id == _MAT else 1).tolist()
         rows, columns, count = header if class_id == _MAT else (1, header[0], _DENSE)
         if min(rows, columns) < 0 or count < _DENSE:
-            raise _damaged(f"a header holds a negative size, {min(header)}")
+            raise damaged(f"a header holds a negative size, {min(header)}")
         offset, rows_at = stream.tell(), None
         if class_id == _INDEX_SET:
             offset += columns * index.itemsize
@@ -113,7 +113,7 @@ def _objects(stream: IO[bytes], index: np.dtype[Any], scalar: str | None) -> Ite
         if scalar and not widths:  # A program may have written data of its own after the object.
             widths = [np.dtype(scalar).itemsize]
         if not widths or offset + count * widths[0] > size:
-            raise _damaged(
+            raise damaged(
                 f"its {size} bytes do not fit a header that claims {rows} rows, {columns} columns "
                 f"and {count} entries"
             )
@@ -167,8 +167,4 @@ def _rows_of_entries(lengths: Iterator[NDArray[Any]], count: int) -> Iterator[ND
     else:
         if count == 0:
             return
-    raise _damaged("the lengths of its rows do not add up to its number of entries")
-
-
-def _damaged(cause: str) -> InputError:
-    return InputError(f"the file is cut off or damaged: {cause}; copy or write it again")
+    raise damaged("the lengths of its rows do not add up to its number of entries")

@@ -32,10 +32,7 @@ def read_array(stream: IO[bytes], dtype: DTypeLike, count: int) -> NDArray[Any]:
     size = count * np.dtype(dtype).itemsize
     data = stream.read(size)
     if len(data) < size:
-        raise InputError(
-            "the file is cut off: it ends before the data that its header announces; "
-            "copy or write it again"
-        )
+        raise damaged("it ends before the data that its header announces")
     return np.frombuffer(data, dtype)
 
 
@@ -44,3 +41,7 @@ def read_runs(stream: IO[bytes], dtype: DTypeLike, count: int) -> Iterator[NDArr
     for start in range(0, count, BATCH):
         yield read_array(stream, dtype, min(BATCH, count - start))
     stream.read(1)  # A compressed stream tests its checksum only on meeting its end.
+
+
+def damaged(cause: str) -> InputError:
+    return InputError(f"the file is cut off or damaged: {cause}; copy or write it again")

@@ -25,6 +25,7 @@ from .text import (
 )
 
 _PADDING = " \t,;|\"'"
+_SEPARATORS = re.compile(r"[\s,;|\"']+")
 _MISSING = re.compile(r"(?i)n/?a|nan|null|none|missing|inf|infinity|true|false|#.*")
 _COMMA_NUMBER = re.compile(r"[-+\u2212]?\d+(?:,\d+)?(?:[eEdD][-+]?\d+)?")
 # Nobody writes two whole numbers like this: 3,05 or -0,5 or 0,3333333333.
@@ -57,6 +58,7 @@ def _interpret(texts: list[str], wanted: Kind) -> NDArray[Any]:
         _Line(k, text.rstrip("\n").strip("\ufeff\x1a"))
         for k, text in enumerate(map(without_comment, texts), 1)
         if trimmed(text).strip(_PADDING)
+        or trimmed(text) == '""'  # An empty cell, not a blank line.
     ]
     start = next((k for k, line in enumerate(lines) if not _is_heading(line.text)), None)
     if start is None:
@@ -65,6 +67,8 @@ def _interpret(texts: list[str], wanted: Kind) -> NDArray[Any]:
             "labels, or a Matrix Market, PETSc binary, MATLAB, .npy or .npz file"
         )
     headings, lines = lines[:start], lines[start:]
+    if headings:
+        _require_no_stray_row(headings[-1])
     declared = (re.fullmatch(r'"?sep=(.)"?', line.text) for line in headings)
     delimiter = next((match[1] for match in declared if match), None) or _delimiter(lines, wanted)
     if _has_index_column(headings, lines, delimiter):
@@ -74,7 +78,7 @@ def _interpret(texts: list[str], wanted: Kind) -> NDArray[Any]:
         table = plain_numbers([line.text for line in lines], delimiter.strip(" ") or None)
         if table is not None:
             return table
-    rows = _without_margins([_cells(line, delimiter) for line in lines], lines)
+    rows = _rectangle(lines, delimiter, _cells(headings[-1], delimiter) if headings else [])
     if any("," in cell for row in rows for cell in row):
         rows = _with_decimal_points(rows, lines, delimiter)
     return np.array(
@@ -84,12 +88,23 @@ def _interpret(texts: list[str], wanted: Kind) -> NDArray[Any]:
 
 def _is_heading(text: str) -> bool:
     """A title or column names. A number with a slip in it must not pass for one."""
-    first = re.split(r"[\s,;|\"']", trimmed(text).lstrip(_PADDING))[0]
-    if _MISSING.fullmatch(first) or parse(first) is not None:
+    first = _SEPARATORS.split(trimmed(text).lstrip(_PADDING))[0]
+    if not first or _MISSING.fullmatch(first) or parse(first) is not None:
         return False
     if re.match(r"\W*\d", first):  # "3D wave" is a title, and "1.5x" is not.
         return re.match(r"\W*[123][dD] [^\W\d]", text) is not None
     return any(letter.isalpha() for letter in text) or not any(map(str.isdigit, text))
+
+
+def _require_no_stray_row(heading: _Line) -> None:
+    """Numbers with one word before them, just above the data, may well belong to the data."""
+    words = _SEPARATORS.split(trimmed(heading.text).strip(_PADDING))
+    if len(words) > 1 and all(parse(word) is not None for word in words[1:]):
+        raise at_line(
+            heading.number,
+            f"{quoted(heading.text)} is ambiguous: a heading, or the first row; start it with # "
+            f"if it is a heading, or else remove {quoted(words[0])}",
+        )
 
 
 def _delimiter(lines: list[_Line], wanted: Kind) -> str:
@@ -145,12 +160,16 @@ def _cells(line: _Line, delimiter: str) -> list[str]:
     return [trimmed(cell) for cell in cells]
 
 
-def _without_margins(rows: list[list[str]], lines: list[_Line]) -> list[list[str]]:
-    """Drop the empty columns on either side; what remains must be a full rectangle."""
-    left = min(next((k for k, cell in enumerate(row) if cell), 0) for row in rows)
+def _rectangle(lines: list[_Line], delimiter: str, names: list[str]) -> list[list[str]]:
+    """The cells, without the columns on either side that have neither a name nor a value."""
+    rows = [_cells(line, delimiter) for line in lines]
+    all_named = len(names) == len(rows[0]) and all(names)
+    # A single row cannot show whether its empty first cell is a margin or a gap.
+    has_margin = not all_named and (len(rows) > 1 or bool(names))
+    left = min(next((k for k, c in enumerate(row) if c), 0) for row in rows) if has_margin else 0
     for row, line in zip(rows, lines, strict=True):
         del row[:left]
-        while row and not row[-1]:
+        while len(row) > (len(names) if all_named else 1) and not row[-1]:
             row.pop()
         if "" in row:
             raise at_line(
@@ -159,8 +178,9 @@ def _without_margins(rows: list[list[str]], lines: list[_Line]) -> list[list[str
         if len(row) != len(rows[0]):
             raise at_line(
                 line.number,
-                f"{quoted(line.text)} has {len(row)} cells, but line {lines[0].number} has "
-                f"{len(rows[0])}; make the rows equally long, and start any remark with #",
+                f"the row {quoted(line.text)} has length {len(row)}, but that on line "
+                f"{lines[0].number} has {len(rows[0])}; make the rows equally long, and start any "
+                "remark with #",
             )
     return rows
 

@@ -87,7 +87,7 @@ def number(word: str, line: int) -> float | complex:
     """The finite number that all of `word` spells."""
     value = parse(word)
     if value is None:
-        cure = "write a decimal point, and no commas" if "," in word else "correct or remove it"
+        cure = "write a decimal point, and no commas" if "," in word else "write one such as -1.5e3"
         raise at_line(line, f"{quoted(word)} is not a number; {cure}")
     if not cmath.isfinite(value):
         raise at_line(
