@@ -9,10 +9,10 @@ if TYPE_CHECKING:
     from . import bounds
     from ._files.read import read_matrix, read_vector
     from ._files.results import load
-    from ._methods.paper import infinite_arnoldi
     from ._polynomials.ranges import Disc
     from ._solution.solution import Solution
     from ._solve.api import resume, solve
+    from ._solve.paper import infinite_arnoldi
 
 __version__ = "0.1.0"
 
@@ -37,7 +37,7 @@ __all__ = [
 _HOMES = {
     "Disc": "._polynomials.ranges",
     "Solution": "._solution.solution",
-    "infinite_arnoldi": "._methods.paper",
+    "infinite_arnoldi": "._solve.paper",
     "load": "._files.results",
     "read_matrix": "._files.read",
     "read_vector": "._files.read",

@@ -22,6 +22,7 @@ from .._parallel.collective import largest, summed
 from .._parallel.layout import Layout
 from .._parallel.noise import noise
 from .._parallel.petsc import Matrix, as_mat, new_vec, user_code
+from .._parallel.threads import one_blas_thread
 from .._polynomials.families import Taylor
 
 Product = Callable[[NDArray[Any]], NDArray[Any]]
@@ -169,6 +170,6 @@ def _largest_eigenvalue(layout: Layout, product: Product) -> float:
         solver.setInitialSpace([start])
         # Only a monitor is told the Ritz value that has not converged.
         solver.setMonitor(watch)
-        with user_code(layout):
+        with one_blas_thread(), user_code(layout):
             solver.solve()
     return layout.comm.bcast(float(estimates[-1]))

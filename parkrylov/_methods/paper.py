@@ -1,0 +1,189 @@
+"""The infinite Arnoldi method as published: one run, full orthogonalisation, no restart.
+
+The coefficients of u(t, ε) in a polynomial basis solve c' = L c, and p steps of Arnoldi's method
+give c(t) ≈ ‖u0‖ Q_p exp(t H_p) e_1.
+
+Source: Koskela, Jarlebring and Hochstenbach, Krylov approximation of ODEs with polynomial
+parameterization, algorithm 1 and sections 4 and 5.1.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from .._blocks.build import build_operator
+from .._blocks.operator import Couplings
+from .._blocks.vectors import BlockVector, Workspace, padded
+from .._errors import ComputationError, InputError
+from .._krylov.arnoldi import Arnoldi
+from .._krylov.graded import graded_phi
+from .._krylov.norms import vector_norm
+from .._krylov.residual import ROUNDOFF
+from .._parallel.collective import collective, summed
+from .._parallel.layout import Layout
+from .._parallel.petsc import SCALAR, Matrix
+from .._parallel.threads import one_blas_thread
+from .._polynomials.expansion import Expansion
+from .._polynomials.families import family_of
+from .._polynomials.ranges import Powers, Range
+
+# Gram-Schmidt squares the norm of L q.
+_SAFE_NORMS = (1e-130, 1e130)
+# A block of this size has successors that underflow.
+_NEAR_UNDERFLOW = 1e-270
+
+
+class Basis:
+    """Q and H for the polynomials that belong to `unit`, the range of ε that x = 1 stands for.
+
+    PETSc objects exist only inside `growing`, so nothing is left to destroy. Every call is
+    collective.
+    """
+
+    def __init__(
+        self, layout: Layout, matrices: dict[Powers, Matrix], u0: NDArray[Any], unit: Range
+    ) -> None:
+        self.layout = layout
+        self.family = family_of(unit)
+        self.initial_norm = vector_norm(layout, u0)
+        self._block_norms: list[NDArray[Any]] = []
+        self._operator = build_operator(layout, matrices, (unit,), balance=False)
+        self.degree = max((power for (power,) in self._operator.monomials), default=0)
+        self._most_rows = max(layout.comm.allgather(layout.local_size + self._operator.halo_rows))
+        self._coupled = 1
+        with self.growing():
+            if self._operator.norm and not _SAFE_NORMS[0] < self._operator.norm < _SAFE_NORMS[1]:
+                raise InputError(
+                    f"the scaled matrices have a norm of about {self._operator.norm:.1e}, whose "
+                    "square is out of range; divide them by a constant and multiply t by it"
+                )
+            start = self._new_vector(1)
+            start.array[:] = 0
+            start.array[:, 0] = u0 / (self.initial_norm or 1)
+            self._arnoldi = Arnoldi(self._operator, self._couplings(), self._new_vector, start, 1.0)
+            self._measure(start)
+
+    @property
+    def H(self) -> NDArray[Any]:
+        return self._arnoldi.H
+
+    @property
+    def steps(self) -> int:
+        return self._arnoldi.steps
+
+    @property
+    def invariant(self) -> bool:
+        """The basis holds the solution for all t and ε, and cannot grow."""
+        return self._arnoldi.broke_down or self.initial_norm == 0
+
+    def bytes_for(self, steps: int) -> int:
+        """What the fullest rank holds after this many steps, with room to evaluate."""
+        if self.degree == 0:
+            steps = min(steps, self.layout.size)
+        widest = 1 + self.degree * steps
+        blocks = (steps + 1) * ((1 + widest) // 2 + padded(1)) + 3 * widest
+        small = 4 * (self.degree + 4) * widest**2 + 12 * steps**2
+        return (blocks * self._most_rows + small) * SCALAR.itemsize
+
+    @contextmanager
+    def growing(self) -> Iterator[None]:
+        """`step` works inside this block."""
+        with one_blas_thread(), self._operator, ExitStack() as self._workspaces:
+            yield
+
+    def step(self) -> None:
+        needed = self._arnoldi.basis[-1].blocks + self.degree
+        if needed > self._coupled:
+            self._coupled = needed + needed // 4
+            self._arnoldi.couple(self._couplings())
+        self._arnoldi.step()
+        self._measure(self._arnoldi.finish())
+
+    def phi(self, t: float, steps: int) -> NDArray[Any]:
+        """‖u0‖ times exp(tH) e_1, φ_1(tH) e_1 and φ_2(tH) e_1 as columns, for H of this order."""
+        if steps == 0:
+            return np.zeros((1, 3))
+        with collective(self.layout.comm), one_blas_thread(), np.errstate(all="ignore"):
+            small = t * self.H[:steps, :steps]
+            if not np.isfinite(np.linalg.norm(small, 1)):
+                raise ComputationError("overflow: t times the matrices is out of range")
+            columns = self.initial_norm * graded_phi(small)
+        return columns
+
+    def combination(self, weights: NDArray[Any]) -> NDArray[Any]:
+        """This rank's rows of Σ weights[j] q_j, by blocks. Entries may overflow."""
+        vectors = self._arnoldi.basis[: len(weights)]
+        with collective(self.layout.comm), np.errstate(all="ignore"):
+            result = np.empty_like(vectors[-1].array)
+            self._operator.combine(vectors, weights[None], [result])
+        return result[:, : vectors[-1].blocks]
+
+    def block_sizes(self, weights: NDArray[Any]) -> NDArray[Any]:
+        """Σ weights[j] times the norm of each block of q_j. Not collective."""
+        sizes = np.zeros(len(self._block_norms[len(weights) - 1]))
+        for weight, norms in zip(weights, self._block_norms, strict=False):
+            sizes[: len(norms)] += weight * norms
+        return sizes
+
+    def _couplings(self) -> Couplings:
+        expansion = Expansion.spanning((self.family,), [(self._coupled - 1,)])
+        return {powers: expansion.coupling(powers) for powers in self._operator.monomials}
+
+    def _new_vector(self, blocks: int) -> BlockVector:
+        # The memory outlives the workspace and its Vec, which only the step that fills it needs.
+        workspace = Workspace(self.layout, self._operator.halo_rows)
+        self._workspaces.enter_context(workspace)
+        size = workspace.bytes_for(blocks)
+        with collective(self.layout.comm):
+            workspace.reset(size, size)
+        return workspace.new(blocks)
+
+    def _measure(self, vector: BlockVector) -> None:
+        # Late blocks are too small to be squared as they are.
+        sizes = abs(vector.array[:, : vector.blocks])
+        peaks = sizes.max(axis=0, initial=np.finfo(float).tiny)
+        self.layout.comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
+        sizes /= peaks
+        squares = summed(self.layout.comm, np.einsum("ik,ik->k", sizes, sizes))
+        self._block_norms.append(peaks * np.sqrt(squares))
+
+
+def series(blocks: NDArray[Any], x: complex) -> NDArray[Any]:
+    """Σ x^ℓ blocks[:, ℓ] by Horner's rule, since x^ℓ alone may overflow. Not collective."""
+    total = np.zeros(len(blocks), np.result_type(blocks, x))
+    for block in blocks.T[::-1]:
+        total *= x
+        total += block
+    return total
+
+
+def error_blocks(basis: Basis, t: float, phi: NDArray[Any]) -> NDArray[Any]:
+    """t h_{p+1,p} (e_pᵀφ_1 q_{p+1} + e_pᵀφ_2 t L q_{p+1}), the first two terms of Saad's series.
+
+    `phi` is that of p steps. The basis is one step ahead, and so holds L q_{p+1}. Collective.
+    """
+    p = len(phi)
+    if basis.steps <= p:
+        return np.zeros((basis.layout.local_size, 1))
+    weights = t * phi[-1, 2] * basis.H[: p + 2, p]
+    weights[p] += phi[-1, 1]
+    return basis.combination(t * basis.H[p, p - 1] * weights)
+
+
+def rounding(basis: Basis, t: float, phi: NDArray[Any], radii: NDArray[Any]) -> NDArray[Any]:
+    """An estimate of the rounding in the Taylor series at each |x|, whose terms may cancel."""
+    p = len(phi)
+    # φ_1 is the mean of the coordinates over time, and remembers those that have decayed.
+    sizes = abs(phi[:, :2]).max(axis=1)
+    spread = abs(t) * np.linalg.norm(basis.H[: p + 1, :p], axis=0).max(initial=0)
+    blocks = basis.block_sizes(sizes)
+    is_lost = blocks < _NEAR_UNDERFLOW * max(basis.initial_norm, 1)
+    blocks *= np.where(is_lost, 1, ROUNDOFF * (8 + spread))
+    if basis.steps == p:
+        # A breakdown drops what looks like rounding beside ‖L q‖, but |x|^ℓ may magnify it.
+        blocks = np.append(blocks, np.full(basis.degree, ROUNDOFF * spread * sizes[-1]))
+    return np.polyval(blocks[::-1], radii)
