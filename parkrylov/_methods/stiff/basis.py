@@ -13,6 +13,8 @@ from .model import Model
 from .system import System
 
 _SKETCH_ROWS = 48
+# Vectors that are multiplied at a time.
+_PANEL = 32
 # What is left of a unit vector below this is rounding.
 _NEGLIGIBLE = 1e-14
 
@@ -35,17 +37,21 @@ class Basis:
     """Z with ZᴴZ = I, and Zᴴ(M, A_ℓ)Z. Methods are collective unless they say otherwise."""
 
     def __init__(
-        self, system: System, sketch: sparse.csc_matrix, hermitian: list[bool], room: int
+        self, system: System, sketch: sparse.csc_matrix | None, hermitian: list[bool], room: int, taken: int
     ) -> None:
-        self.system, self.room, self.size = system, room, 0
+        """This basis and `taken` bytes of others must fit in `room` bytes."""
+        self.system, self.size, self._room, self._taken = system, 0, room, taken
         self._sketch, self._hermitian = sketch, hermitian
         self._store = np.empty((system.layout.local_size, 0), SCALAR, order="F")
         self._column_bytes = int(np.diff(system.layout.starts).max()) * SCALAR.itemsize
         self._projected = np.zeros((len(system.mats), 0, 0), SCALAR)
-        self._sketched = np.zeros((len(system.mats), _SKETCH_ROWS, 0), SCALAR)
         self._data = np.hstack([system.source, system.initial])
         self._projected_data = np.zeros((0, self._data.shape[1]), SCALAR)
-        self._sketched_source = system.summed(sketch @ system.source)
+        self._sketched_source = system.summed(self._sketched_rows(system.source))
+        self._sketched = np.zeros((len(system.mats), len(self._sketched_source), 0), SCALAR)
+
+    def _sketched_rows(self, block: NDArray[Any]) -> NDArray[Any]:
+        return np.zeros((0, block.shape[1]), SCALAR) if self._sketch is None else self._sketch @ block
 
     @property
     def vectors(self) -> NDArray[Any]:
@@ -56,7 +62,10 @@ class Basis:
         return self._column_bytes * self._store.shape[1]
 
     def model(self, stiffness: float, accuracy: float) -> Model:
-        """The small model as it now stands. Not collective."""
+        """The small model as it now stands."""
+        while (done := len(self._projected_data)) < self.size:
+            with logged("StiffBasis"):
+                self._project(done, min(done + _PANEL, self.size))
         problem = self.system.problem
         operators = np.concatenate([self._projected, self._sketched], axis=1)
         operators[1:] *= problem.t_end
@@ -70,52 +79,75 @@ class Basis:
 
     def expand(self, coordinates: NDArray[Any]) -> NDArray[Any]:
         """Z times `coordinates`. Not collective."""
-        return (coordinates.T @ self.vectors.T).T
+        return _times(self.vectors, coordinates)
 
     def coordinates(self, block: NDArray[Any]) -> NDArray[Any]:
         """Zᴴ times `block`."""
         return self.system.summed(_inner(self.vectors, block))
 
-    def extend(self, block: NDArray[Any]) -> int:
-        """Add what is new in these columns, and return how many that are."""
+    def append(self, column: NDArray[Any]) -> bool:
+        """Add the new part of one vector, unless that is mere rounding."""
         with logged("StiffBasis"):
-            new = self._orthonormal(block)
-            if new.shape[1]:
-                self._reserve(self.size + new.shape[1])
-                self._store[:, self.size : self.size + new.shape[1]] = new
-                self.size += new.shape[1]
-                self._project(new)
-        return new.shape[1]
-
-    def _orthonormal(self, block: NDArray[Any]) -> NDArray[Any]:
-        """Block Gram-Schmidt, repeated until a pass removes little."""
-        norms = self.system.norms(block)
-        block = np.asfortranarray(block[:, norms > 0] / norms[norms > 0])
-        while block.shape[1]:
-            block = block - self.expand(self.coordinates(block))
-            kept, least = 0, 1.0
-            for column in block.T:
-                for _ in range(2 if kept else 0):
-                    done = block[:, :kept]
-                    column -= done @ self.system.summed(_inner(done, column))
+            first = norm = self.system.norms(column[:, None])[0]
+            left = 1.0
+            while norm > 0 and left > _NEGLIGIBLE and self.size < self.system.layout.size:
+                column = column / norm
+                column -= self.vectors @ self.coordinates(column)
                 norm = self.system.norms(column[:, None])[0]
-                if norm > _NEGLIGIBLE and self.size + kept < self.system.layout.size:
-                    block[:, kept] = column / norm
-                    kept, least = kept + 1, min(least, norm)
-            block = block[:, :kept]
-            if least > 0.1:
-                break
-        return block
+                left *= norm
+                if norm > 0.5 and left > _NEGLIGIBLE:
+                    self._keep(column[:, None] / norm)
+                    return True
+        if not np.isfinite(first):
+            raise ComputationError("a product or a linear solve gave NaN or Inf")
+        return False
+
+    def extend(self, block: NDArray[Any], threshold: float) -> NDArray[Any]:
+        """Add the principal directions of what the basis lacks of `block`, down to `threshold`.
+
+        Returns a small matrix R such that it lacked ‖R x‖ of `block` x.
+        """
+        lacked = np.zeros((0, block.shape[1]))
+        with logged("StiffBasis"):
+            while block.shape[1] and self.size < self.system.layout.size:
+                block, values, mixtures = self._outside(block)
+                lacked = lacked if len(lacked) else (mixtures * values).conj().T
+                # A Gram matrix holds half the digits, so weaker directions wait for their turn.
+                taken = values > max(threshold, 1e-5 * values[0])
+                if not taken.any():
+                    break
+                new = _times(block, mixtures[:, taken] / values[taken])
+                while new.shape[1]:
+                    new, lengths, turn = self._outside(new)
+                    new = _times(new, turn[:, lengths > 1e-3] / lengths[lengths > 1e-3])
+                    if lengths[-1] > 0.7:
+                        break
+                self._keep(new[:, : self.system.layout.size - self.size])
+                if threshold >= 1e-5 * values[0]:
+                    break
+                block = _times(block, mixtures[:, ~taken])
+        return lacked
+
+    def _outside(self, block: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+        """The part of `block` outside the basis, its singular values and right vectors."""
+        block = block - self.expand(self.coordinates(block))
+        squares, vectors = np.linalg.eigh(self.system.summed(_inner(block, block)))
+        return block, np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]
+
+    def _keep(self, new: NDArray[Any]) -> None:
+        self._reserve(self.size + new.shape[1])
+        self._store[:, self.size : self.size + new.shape[1]] = new
+        self.size += new.shape[1]
 
     def _reserve(self, columns: int) -> None:
         if columns <= self._store.shape[1]:
             return
         # While it moves, the basis is held twice.
-        fitting = self.room // self._column_bytes - self._store.shape[1]
+        fitting = (self._room - self._taken) // self._column_bytes - self._store.shape[1]
         if columns > fitting:
             raise ComputationError(
                 f"the stiff method's basis has reached {columns} vectors and needs at least "
-                f"{format_size(4 * columns * self._column_bytes)} on each rank, with its "
+                f"{format_size(2 * (self._taken + 2 * columns * self._column_bytes))} on each rank, with its "
                 "solvers; raise memory, use more ranks, or loosen rtol"
             )
         capacity = min(max(2 * columns, 128), max(fitting // 2, columns), self.system.layout.size)
@@ -123,19 +155,18 @@ class Basis:
         store[:, : self.size] = self.vectors
         self._store = store
 
-    def _project(self, new: NDArray[Any]) -> None:
-        system, old = self.system, self.size - new.shape[1]
-        count = len(system.mats)
-        projected = np.zeros((count, self.size, self.size), SCALAR)
+    def _project(self, old: int, size: int) -> None:
+        system, new, count = self.system, self._store[:, old:size], len(self.system.mats)
+        projected = np.zeros((count, size, size), SCALAR)
         projected[:, :old, :old] = self._projected
         images = [system.product(operator, new) for operator in range(count)]
         unsymmetric = [k for k in range(count) if not self._hermitian[k]]
         if system.assembled:
             images += [system.product(k, new, adjoint=True) for k in unsymmetric]
         joined = np.concatenate([image.T for image in images]).T
-        local = np.vstack([_inner(self.vectors, joined), self._sketch @ joined])
+        local = np.vstack([_inner(self._store[:, :size], joined), self._sketched_rows(joined)])
         parts = np.array(np.hsplit(system.summed(local), len(images)))
-        projected[:, :, old:] = parts[:count, : self.size]
+        projected[:, :, old:] = parts[:count, : size]
         rows = parts[:count, :old].copy()
         if system.assembled:
             rows[unsymmetric] = parts[count:, :old]
@@ -145,7 +176,7 @@ class Basis:
                 rows[k] = system.summed(_inner(system.product(k, self.vectors[:, :old]), new))
         projected[:, old:, :old] = rows.conj().transpose(0, 2, 1)
         self._projected = projected
-        self._sketched = np.concatenate([self._sketched, parts[:count, self.size :]], axis=2)
+        self._sketched = np.concatenate([self._sketched, parts[:count, size :]], axis=2)
         data = system.summed(_inner(new, self._data))
         self._projected_data = np.vstack([self._projected_data, data])
 
@@ -153,3 +184,8 @@ class Basis:
 def _inner(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
     """leftᴴ right, with no copy of `left`."""
     return (right.conj().T @ left).conj().T
+
+
+def _times(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
+    """left right, with each column in one piece."""
+    return (right.T @ left.T).T

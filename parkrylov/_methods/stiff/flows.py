@@ -1,6 +1,7 @@
 """The solution of a small dense system M y' = A y + b at any time from 0 to 1."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,8 @@ from numpy.typing import NDArray
 ROUNDOFF = float(np.finfo(float).eps)
 # The ladder starts from a step whose matrix has this norm, where this many terms suffice.
 _FIRST_RUNG, _TAYLOR_TERMS = 2.0**-6, 7
+# This pole gives exp(z) to rounding by this degree, for all real z below the slack.
+_POLE, _SERIES_DEGREE, _SLACK = 24.0, 34, 0.5
 
 
 @dataclass(frozen=True)
@@ -121,6 +124,37 @@ def modes(
     if np.all(np.isfinite(terms)) and np.all(terms <= cancellation * sums):
         return Modes(vectors, rates, start, drive, real)
     return None
+
+
+def dissipative_state(
+    mass: NDArray[Any], matrix: NDArray[Any], source: NDArray[Any], start: NDArray[Any]
+) -> NDArray[Any] | None:
+    """y(1) for Hermitian M and A, at a tenth of the cost of the modes; None if a mode grows.
+
+    With z a rate, w = (σ + z) / (σ − z) lies in [-1, 1], and exp(z) is a Chebyshev series in w.
+    """
+    factorise, solve = scipy.linalg.get_lapack_funcs(("potrf", "potrs"), (mass, matrix))
+    if factorise(_SLACK * mass - matrix, overwrite_a=True, clean=False)[1]:
+        return None
+    factor, failed = factorise((_POLE + _SLACK) * mass - matrix, overwrite_a=True, clean=False)
+    if failed:
+        return None
+    # Clenshaw's recurrence, for the initial value and the source at once.
+    terms = _series_in_w() @ np.array([start, solve(factor, source)[0]])
+    later = latest = np.zeros_like(terms[0])
+    for degree in range(len(terms) - 1, -1, -1):
+        image = 2 * _POLE * solve(factor, mass @ later)[0] - later
+        later, latest = terms[degree] + (2 if degree else 1) * image - latest, later
+    return later
+
+
+@cache
+def _series_in_w() -> NDArray[Any]:
+    """The coefficients of exp(z) and of (σ − z) φ_1(z), with z and σ moved by the slack."""
+    w = np.cos(np.pi * (np.arange(256) + 0.5) / 256)
+    z = _POLE * (w - 1) / (w + 1) + _SLACK
+    values = np.column_stack([np.exp(z), (_POLE + _SLACK - z) * np.expm1(z) / z])
+    return np.polynomial.chebyshev.chebfit(w, values, _SERIES_DEGREE)
 
 
 def _exp_minus_one(generator: NDArray[Any], columns: NDArray[Any], steps: Any) -> NDArray[Any]:

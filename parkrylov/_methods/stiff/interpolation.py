@@ -13,22 +13,23 @@ MOST_NODES = _DEGREES[-1] + 1
 
 
 def chebyshev_series(
-    values_at: Callable[[float], NDArray[Any]], allowed: Callable[[NDArray[Any]], NDArray[Any]]
+    values_at: Callable[[float], NDArray[Any]], allowed: Callable[..., NDArray[Any]]
 ) -> tuple[NDArray[Any], NDArray[Any]] | None:
     """The Chebyshev series on [-1, 1] of a function whose values are unknowns by times.
 
-    `allowed` gives the error allowed at each time from the values at all nodes. Returns the
+    `allowed` gives the error allowed at each time from the nodes and their values. Returns the
     coefficients and the error at each time, or None if no degree suffices.
     """
     known: dict[int, NDArray[Any]] = {}
+    x = np.cos(np.linspace(0, np.pi, MOST_NODES))
     for degree in _DEGREES:
         nodes = range(0, MOST_NODES, _DEGREES[-1] // degree)
-        known |= {k: values_at(np.cos(np.pi * k / _DEGREES[-1])) for k in nodes if k not in known}
+        known |= {k: values_at(x[k]) for k in nodes if k not in known}
         values = np.array([known[k] for k in nodes])
         series = dct(values, type=1, axis=0) / degree
         series[[0, -1]] /= 2
         tail = 2 * np.linalg.norm(series[-2:], axis=1).sum(axis=0)
-        if np.all(tail <= allowed(values)):
+        if np.all(tail <= allowed(x[nodes], values)):
             return series, tail
     return None
 

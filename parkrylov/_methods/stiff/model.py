@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..._parallel.petsc import logged
 from ..._polynomials.ranges import Powers
-from .flows import Flow, ladder, modes, states_and_slopes
+from .flows import Flow, dissipative_state, ladder, modes, states_and_slopes
 from .system import monomials
 
 
@@ -50,7 +50,6 @@ class Model:
 
     @cached_property
     def hermitian(self) -> bool:
-        """True also where only Dirichlet rows, which the basis never sees, spoil the symmetry."""
         for operator in self.operators[:, : self.size]:
             gap = abs(operator - operator.conj().T).max(initial=0)
             if gap > 1e-13 * abs(operator).max(initial=0):
@@ -62,8 +61,11 @@ class Model:
         return (
             np.tensordot(monomials(self.matrix_powers, point, order), self.operators[1:], 1),
             self.source @ monomials(self.source_powers, point, order),
-            self.initial @ monomials(self.initial_powers, point, order),
+            self.start(point, order),
         )
+
+    def start(self, point: NDArray[Any], order: Powers | None = None) -> NDArray[Any]:
+        return self.initial @ monomials(self.initial_powers, point, order)
 
     def flow(self, point: NDArray[Any]) -> Flow:
         matrix, source, start = self.at(point)
@@ -79,6 +81,16 @@ class Model:
                 accuracy=self.accuracy,
             )
         return found or self._taylor_flow(point, [(0,) * len(point)])
+
+    def quick_state(self, point: NDArray[Any], time: float) -> NDArray[Any] | None:
+        """y at one time, if the model is Hermitian and nothing grows."""
+        if not self.hermitian or np.any(point.imag):
+            return None
+        matrix, source, start = self.at(point)
+        size = self.size
+        with logged("StiffSmallModel"):
+            mass = self.operators[0, :size]
+            return dissipative_state(mass, time * matrix[:size], time * source[:size], start)
 
     def trajectory(
         self, point: NDArray[Any], times: NDArray[Any], flow: Flow | None = None

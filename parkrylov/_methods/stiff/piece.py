@@ -14,13 +14,11 @@ from ..._polynomials.ranges import Domain, Interval, Powers
 from ..piece import Snapshot
 from ..problem import Problem, Settings
 from .basis import Basis
-from .enrich import describe
 from .estimate import Gauge, allowance, column_norms
 from .flows import ROUNDOFF, Flow
 from .interpolation import MOST_NODES, chebyshev_series, evaluate
 from .model import Model
-from .sampling import Clock, from_unit, place_of, to_unit
-from .system import System
+from .sampling import Clock, describe, from_unit, place_of, to_unit
 
 # The share of the allowed error that interpolation in ε may take.
 _INTERPOLATION = 0.2
@@ -45,29 +43,24 @@ class StiffPiece:
     unit: float
     rtol: float
     atol: float
-    _flows: dict[bytes, tuple[Flow, NDArray[Any]]] = field(default_factory=dict, repr=False)
+    t_eval: tuple[float, ...]
+    _flows: dict[bytes, Flow] = field(default_factory=dict, repr=False)
     _last_series: tuple[float, Any] = field(default=(np.nan, None), repr=False)
 
     def __post_init__(self) -> None:
         self._clock = Clock.of(self.model.stiffness)
+        self._named_times = {1.0, *self._scaled(self.t_eval)}
 
     @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        system: System,
-        basis: Basis,
-        model: Model,
-        unit: float,
-        gauge: Gauge | None,
-    ) -> "StiffPiece":
+    def of(cls, basis: Basis, model: Model, unit: float, gauge: Gauge | None) -> "StiffPiece":
         """The piece for the basis as it stands. Collective."""
+        system, problem = basis.system, basis.system.problem
         vectors, observed = basis.vectors.copy(order="F"), np.zeros((0, basis.size))
         if problem.outputs_transposed is not None:
             transposed = problem.outputs_transposed
             rows = np.flatnonzero(np.diff(transposed.indptr))
             observed = system.summed(transposed[rows].T @ vectors[rows])
-        scales = problem.t_end, unit, problem.rtol, problem.atol
+        scales = problem.t_end, unit, problem.rtol, problem.atol, problem.t_eval
         return cls(problem.domain, vectors, observed, model, gauge, *scales)
 
     @property
@@ -103,7 +96,7 @@ class StiffPiece:
         place, zero = place_of(self.domain, point), (0,) * len(point)
         with np.errstate(all="ignore"):
             paths = self.model.derivatives(point, times, order) if any(order) else {}
-            paths[zero] = self.model.trajectory(point, times, self._flow(point)[0])
+            paths[zero] = self.model.trajectory(point, times, self._flow(point))
         sizes = {k: column_norms(path.states)[:count].max() for k, path in paths.items()}
         rounding = 16 * ROUNDOFF * (np.sqrt(self.model.stiffness) + 8)
         total = 0.0
@@ -137,6 +130,7 @@ class StiffPiece:
             Model(**record["model"]),
             Gauge(**record["gauge"]) if "gauge" in record else None,
             *(float(record[name]) for name in ("t_end", "unit", "rtol", "atol")),
+            problem.t_eval,
         )
 
     def _scaled(self, times: Any) -> Any:
@@ -165,10 +159,14 @@ class StiffPiece:
         with np.errstate(all="ignore"):
             if any(order) or not taus.any():
                 return self.model.derivatives(point, taus, order)[order].states
-            return self._flow(point)[0].states(taus)
+            # The modes cost more, but then serve every time.
+            once = len(taus) == 1 and (len(point) > 1 or taus[0] in self._named_times)
+            if once and (state := self.model.quick_state(point, taus[0])) is not None:
+                return state[:, None]
+            return self._flow(point).states(taus)
 
-    def _flow(self, point: NDArray[Any]) -> tuple[Flow, NDArray[Any]]:
-        """The flow at `point`, and the error allowed at the clock's times.
+    def _flow(self, point: NDArray[Any]) -> Flow:
+        """The flow at `point`.
 
         A projection may be unstable at a value of ε that the run has not met, so the residual is
         looked at once more.
@@ -188,7 +186,7 @@ class StiffPiece:
                     )
             if len(self._flows) > (2 * MOST_NODES if len(point) == 1 else 8):
                 del self._flows[next(iter(self._flows))]
-            self._flows[key] = flow, allowed
+            self._flows[key] = flow
         return self._flows[key]
 
     def _interpolates(self, order: Powers) -> bool:
@@ -202,18 +200,16 @@ class StiffPiece:
         return self._last_series[1]
 
     def _series(self, taus: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]] | None:
-        before = np.searchsorted(self._clock.times, taus, side="right") - 1
-        limits = []
-
         def values_at(x: float) -> NDArray[Any]:
-            flow, allowed = self._flow(np.array([from_unit(self.domain[0], x)]))
-            with np.errstate(all="ignore"):
-                states = flow.states(taus)
-            now = self.atol / self.unit + self.rtol * column_norms(states)
-            limits.append(np.maximum(now, np.where(before < 0, 0, allowed[before])))
-            return states
+            return self._direct(taus, np.array([from_unit(self.domain[0], x)]), (0,))
 
-        return chebyshev_series(values_at, lambda _: _INTERPOLATION * np.min(limits, axis=0))
+        def allowed(x: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
+            points = from_unit(self.domain[0], x)[:, None]
+            starts = np.array([[np.linalg.norm(self.model.start(point))] for point in points])
+            least = np.maximum(np.linalg.norm(values, axis=1), starts).min(axis=0)
+            return _INTERPOLATION * (self.atol / self.unit + self.rtol * least)
+
+        return chebyshev_series(values_at, allowed)
 
 
 def _as_record(data: Any) -> Record:

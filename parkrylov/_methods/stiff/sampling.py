@@ -12,8 +12,8 @@ from ..._polynomials.ranges import Disc, Domain, Interval, Range
 
 _TIMES_PER_DECADE, _LATE_TIMES = 10, 24
 # Neighbouring shifts differ by at most this factor.
-_SHIFT_RATIO = 150.0
-_LOWEST_SHIFT = 4 * np.pi
+import os
+_SHIFT_RATIO,_LOWEST_SHIFT,TOP,MID = map(float,os.environ.get("SH","150,25.1,8,4").split(","))
 
 
 @dataclass(frozen=True)
@@ -33,11 +33,17 @@ class Clock:
         # Uneven, so that no period hides between them.
         late = (np.arange(1, _LATE_TIMES + 1) / _LATE_TIMES) ** 1.1
         times = np.append(early[early < late[2]], late[2:])
-        top = max(stiffness / 30, _LOWEST_SHIFT)
+        top = max(stiffness / TOP, _LOWEST_SHIFT)
         gaps = int(np.ceil(np.log(top / _LOWEST_SHIFT) / np.log(_SHIFT_RATIO) - 0.2))
         shifts = np.geomspace(_LOWEST_SHIFT, top, gaps + 1)
-        bands = abs(np.log(np.outer(times, shifts) / 3)).argmin(axis=1)
+        bands = abs(np.log(np.outer(times, shifts) / MID)).argmin(axis=1)
         return cls(times, shifts, bands, np.minimum(times * (stiffness + shifts[-1]), 1))
+
+    def by_band(self, values: NDArray[Any]) -> NDArray[Any]:
+        """For each shift, the largest of the values at its times. NaN counts as infinite."""
+        largest = np.zeros(len(self.shifts))
+        np.maximum.at(largest, self.bands, np.where(np.isnan(values), np.inf, values))
+        return largest
 
 
 def _is_logarithmic(part: Interval) -> bool:
@@ -68,6 +74,11 @@ def point_at(domain: Domain, unit: Any) -> NDArray[Any]:
 
 def place_of(domain: Domain, point: NDArray[Any]) -> NDArray[Any]:
     return np.array([to_unit(part, eps) for part, eps in zip(domain, point, strict=True)])
+
+
+def describe(point: NDArray[Any]) -> str:
+    text = ", ".join(f"{value:.6g}" for value in point)
+    return text if len(point) == 1 else f"({text})"
 
 
 def varying(domain: Domain) -> int:

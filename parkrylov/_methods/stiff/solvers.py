@@ -1,6 +1,7 @@
 """Linear solves with σM − A(ε): the choice of solver, and a pool of factorisations."""
 
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -118,8 +119,6 @@ class Solvers:
         self.system, self.prefix, self._stack = system, settings.options_prefix, stack
         self.hermitian = system.hermitian_operators()
         self._kept: list[Solver] = []
-        # Solvers made for one value of ε only, whose symbolic work is there for the taking.
-        self._spare: list[Solver] = []
         self._room, self._each = settings.memory // 2, 0
         if system.assembled:
             self._pattern = new_mat(system.layout, system.identity)
@@ -137,7 +136,7 @@ class Solvers:
         for solver in self._kept:
             if np.array_equal(solver.weights, weights):
                 return self._used(solver)
-        solver = self._free_solver()
+        solver = self._used(self._preconditioner(weights) or self._free_solver())
         while True:
             try:
                 solver.set_up(weights, self._choices[0])
@@ -158,36 +157,33 @@ class Solvers:
         return solver
 
     def near(self, weights: NDArray[Any]) -> Solver:
-        """A solver with the same shift that is a good preconditioner for these weights."""
-        same_shift = [each for each in self._kept if weights[0] in each.weights[:1]]
-        if self.system.assembled and same_shift:
-            wanted = abs(weights @ self.system.diagonals) + np.finfo(float).tiny
-            gaps = []
-            for solver in same_shift:
-                ratios = abs(solver.weights @ self.system.diagonals) / wanted
-                spread = max(ratios.max(initial=1), 1 / ratios.min(initial=1))
-                gaps.append((largest(self.system.comm, spread), _distance(solver.weights, weights)))
-            best = min(range(len(gaps)), key=lambda k: gaps[k][0] * (1 + gaps[k][1]))
-            if gaps[best][0] <= _MISMATCH:
-                return self._used(same_shift[best])
-        return self.exact(weights)
+        """A solver that is a good preconditioner for these weights."""
+        solver = self._preconditioner(weights)
+        return self._used(solver) if solver else self.exact(weights)
 
-    def release(self) -> None:
-        """Let later weights overwrite the present factorisations rather than add to them."""
-        self._spare = list(self._kept)
+    def _preconditioner(self, weights: NDArray[Any]) -> Solver | None:
+        """The nearest solver with the same shift, if its diagonal is near enough."""
+        system = self.system
+        same_shift = [each for each in self._kept if weights[0] in each.weights[:1]]
+        if not same_shift or not system.assembled:
+            return None
+        nearest = min(same_shift, key=lambda each: _distance(each.weights, weights))
+        wanted, held = (abs(w @ system.diagonals) for w in (weights, nearest.weights))
+        apart = np.maximum(wanted, held) > _MISMATCH * np.minimum(wanted, held)
+        return None if system.peak(apart) else nearest
 
     def _used(self, solver: Solver) -> Solver:
-        for queue in (self._kept, self._spare):
-            if solver in queue:
-                queue.remove(solver)
+        if solver in self._kept:
+            self._kept.remove(solver)
         self._kept.append(solver)
         return solver
 
     def _free_solver(self) -> Solver:
-        if self._spare:
-            return self._used(self._spare[0])
+        for solver in self._kept:
+            if not solver.weights.any():
+                return solver
         if self._kept and (len(self._kept) == _MOST_KEPT or self.bytes + self._each > self._room):
-            return self._used(self._kept[0])
+            return self._kept[0]
         system = self.system
         if system.assembled:
             matrix = self._pattern.duplicate()
@@ -200,7 +196,7 @@ class Solvers:
             matrix.setUp()
         solver = Solver(system, matrix, self.prefix)
         self._stack.callback(solver.destroy)
-        return self._used(solver)
+        return solver
 
     def _measure(self, solver: Solver) -> int:
         """The bytes of one solver on the fullest rank, roughly."""
@@ -266,37 +262,28 @@ class Solvers:
             width = abs(place[rows] - place[columns]).max(initial=0)
         return largest(self.system.comm, float(width)) <= _NARROW
 
-    def solve_mass(self, block: NDArray[Any]) -> NDArray[Any]:
-        """M⁻¹ block. Refuses a singular M."""
-        system = self.system
-        if system.problem.mass is None:
-            return block
-        if self._mass_solver is None:
-            self._mass_solver = self._checked_mass_solver()
-        return self._mass_solver(block)
-
-    _mass_solver: Any = None
-
-    def _checked_mass_solver(self) -> Any:
+    @contextmanager
+    def mass_inverse(self) -> Iterator[Callable[[NDArray[Any]], NDArray[Any]]]:
+        """A function that applies M⁻¹, for the length of the block. Refuses a singular M."""
         system, probe = self.system, self.system.random()
         image, cause = system.product(0, probe), ""
-        diagonal = system.diagonals[0][:, None] if system.assembled else np.nan
-        choices = list(self._choices)
+        diagonal = system.diagonals[0][:, None] if system.assembled else np.ones_like(probe)
+        choices, solve = list(self._choices), lambda block: block / diagonal
         try:
-            if system.peak(image != diagonal * probe) == 0:
-                solve = lambda block: block / diagonal  # noqa: E731
-            else:
+            if system.peak(abs(image - diagonal * probe) > 1e-15 * abs(image)):
                 solve = self.exact(np.eye(len(system.mats))[0]).solve
-            if system.peak(solve(image) - probe) <= 1e-3:
-                return solve
+            regular = system.peak(solve(image) - probe) <= 1e-3
         except SolveFailed as error:
-            if choices[0]["ksp_type"] != "preonly":
-                cause = f", or {error}"
-        raise InputError(
-            "the mass matrix is singular; eliminate the algebraic unknowns, such as Dirichlet "
-            f"nodes, or give their rows a mass{cause}"
-        )
+            regular, cause = False, "" if choices[0]["ksp_type"] == "preonly" else f", or {error}"
+        if not regular:
+            raise InputError(
+                "the mass matrix is singular; eliminate the algebraic unknowns, such as "
+                f"Dirichlet nodes, or give their rows a mass{cause}"
+            )
+        yield solve
+        for solver in self._kept:
+            solver.weights = np.zeros(0)
 
 
 def _distance(first: NDArray[Any], second: NDArray[Any]) -> float:
-    return float(np.max(abs(first - second) / (abs(first) + abs(second) + np.finfo(float).tiny)))
+    return float(np.sum(abs(first - second) / (abs(first) + abs(second) + np.finfo(float).tiny)))

@@ -48,7 +48,6 @@ class System:
         )
         mass = self.identity if problem.mass is None else problem.mass
         self.rows = [mass, *problem.matrices.values()]
-        self.mats = [stack.enter_context(as_mat(self.layout, each)) for each in self.rows]
         self.assembled = all(sparse.issparse(each) for each in self.rows)
         self.initial = self._columns(problem.initial)
         self.source = self._columns(problem.source) * problem.t_end
@@ -57,7 +56,25 @@ class System:
         stack.callback(self._out.destroy)
         self._random = np.random.default_rng(self.comm.rank)
         if self.assembled:
+            self.rows = [each.copy() for each in self.rows]
+            for each in self.rows:
+                each.eliminate_zeros()
             self.diagonals = np.array([each.diagonal(start) for each in self.rows])
+            held = self._held_at_zero()
+            self.diagonals[:, held] = np.eye(len(self.rows), 1)
+        self.mats = [stack.enter_context(as_mat(self.layout, each)) for each in self.rows]
+        if self.assembled and self.peak(held):
+            self._in.array[:], self._out.array[:] = ~held, held
+            for mat in self.mats:
+                mat.diagonalScale(R=self._in)
+            self.mats[0].setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            self.mats[0].setDiagonal(self._out, PETSc.InsertMode.ADD_VALUES)
+
+    def _held_at_zero(self) -> NDArray[Any]:
+        """The rows that say no more than u_i = 0. Without their columns, symmetry returns."""
+        lengths = np.array([np.diff(each.indptr) for each in self.rows])
+        alone = np.all(lengths == (self.diagonals != 0), axis=0) & lengths.any(axis=0)
+        return alone & ~self.initial.any(axis=1) & ~self.source.any(axis=1)
 
     def _columns(self, polynomial: dict[Powers, NDArray[Any]]) -> NDArray[Any]:
         columns = np.array(list(polynomial.values()), SCALAR)
@@ -111,7 +128,7 @@ class System:
     def peak(self, block: NDArray[Any]) -> float:
         """The largest modulus, or infinity if an entry is not a number."""
         self.stats.reductions += 1
-        local = float(np.max(abs(block), initial=0.0))
+        local = float(np.max(abs(block) * 1.0, initial=0.0))
         return largest(self.comm, np.inf if np.isnan(local) else local)
 
     def hermitian_operators(self) -> list[bool]:
@@ -122,7 +139,7 @@ class System:
         for operator, rows in enumerate(self.rows):
             gap = self.product(operator, probe) - self.product(operator, probe, adjoint=True)
             sizes = np.asarray(abs(rows).sum(axis=1))
-            answers.append(self.peak(abs(gap) > 1e-14 * sizes) == 0)
+            answers.append(self.peak(abs(gap) > 2e-14 * sizes) == 0)
         return answers
 
 

@@ -1,0 +1,83 @@
+"""Estimate the error of the small model at one value of ε, with a few solves.
+
+A residual r(τ) causes an error near (σM − A(ε))⁻¹ r(τ), with σ near 1/τ. For each shift the
+sketch names the main directions of the residual, and a factorisation at a nearby ε measures how
+much they are amplified.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .basis import Basis
+from .context import Context
+from .estimate import column_norms, errors_from
+from .model import Trajectory
+from .system import monomials
+
+# Directions of the residual that are followed for one shift, and how weak they may be.
+_DIRECTIONS, _WEAKEST = 2, 0.2
+# Below this share of the allowed error, a gain from another ε will do.
+_HARMLESS = 1e-3
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What the residual says of the trajectory for one ε."""
+
+    point: NDArray[Any]
+    states: NDArray[Any]
+    # By shift: the error for a unit of residual, and the largest error over the allowed one.
+    gains: NDArray[Any]
+    excesses: NDArray[Any]
+
+    @property
+    def excess(self) -> float:
+        return float(self.excesses.max())
+
+
+def examine(context: Context, basis: Basis, point: NDArray[Any], gains: NDArray[Any]) -> Finding:
+    """`gains` are those of some other ε, or zero. Collective."""
+    context.stop_if_asked()
+    clock, system = context.clock, context.system
+    path = context.model(basis).trajectory(point, clock.times)
+    allowed = context.allowance(path.states)
+    weights = clock.ramp / allowed
+    sizes = clock.by_band(column_norms(path.residuals) * weights)
+    if not np.isfinite(sizes.max() + allowed[-1]):
+        return Finding(point, path.states, gains, np.full(len(gains), np.inf))
+    bands = np.flatnonzero((sizes > 0) & ((gains == 0) | (gains * sizes > _HARMLESS)))
+    if len(bands):
+        mixtures = [_main_directions(path.residuals, weights * (clock.bands == b)) for b in bands]
+        residuals = _residuals(basis, point, path, np.hstack(mixtures))
+        cuts = np.cumsum([each.shape[1] for each in mixtures])[:-1]
+        gains = gains.copy()
+        for band, block in zip(bands, np.hsplit(residuals, cuts), strict=True):
+            solver = context.solvers.near(system.weights(clock.shifts[band], point))
+            gains[band] = system.norms(solver.solve(block)).max()
+    shares = errors_from(clock, gains, path.residuals) / allowed
+    return Finding(point, path.states, gains, clock.by_band(shares))
+
+
+def _main_directions(sketches: NDArray[Any], weights: NDArray[Any]) -> NDArray[Any]:
+    """Combinations over time, as columns, that give the leading singular vectors."""
+    counted = weights > 0
+    _, values, rights = np.linalg.svd(sketches[:, counted] * weights[counted], full_matrices=False)
+    count = np.count_nonzero(values[:_DIRECTIONS] >= _WEAKEST * values[0])
+    mixtures = np.zeros((len(weights), count), rights.dtype)
+    mixtures[counted] = (rights[:count].conj() * weights[counted]).T / values[:count]
+    return mixtures
+
+
+def _residuals(
+    basis: Basis, point: NDArray[Any], path: Trajectory, mixtures: NDArray[Any]
+) -> NDArray[Any]:
+    """Combinations over time of A u + b − M u', in full."""
+    system = basis.system
+    small = np.hstack([path.states @ mixtures, path.slopes @ mixtures])
+    states, slopes = np.hsplit(basis.expand(small), 2)
+    source = system.source @ monomials(system.problem.source, point)
+    total = -system.combination(system.weights(0.0, point), states) - system.product(0, slopes)
+    return total + np.outer(mixtures.sum(axis=0), source).T

@@ -1,0 +1,143 @@
+"""The trajectory of the full system at one value of ε, by projection on a rational Krylov space.
+
+It starts from nothing and has factorisations of its own, so it owes nothing to the shared basis.
+It serves both to enrich that basis and to check it.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._errors import ComputationError
+from .basis import Basis
+from .context import Context, NotReducible
+from .estimate import column_norms
+from .sampling import describe
+from .system import monomials
+
+# Solves with each shift between two looks at the trajectory.
+_STRIDE = 4
+# The most that one stride is trusted to shrink the error by.
+_BEST_RATE = 0.03
+# The most vectors, and how many may be added before the change must have halved.
+_MOST_VECTORS, _PATIENCE = 400, 80
+# A relative error that stalls below this is put down to rounding.
+_ROUNDING = 1e-7
+
+
+@dataclass(frozen=True)
+class FullSolution:
+    """Coordinates in `basis`, and the allowed error, at the clock's times.
+
+    At the times that were not asked for, the allowed error is infinite.
+    """
+
+    basis: Basis
+    states: NDArray[Any]
+    allowed: NDArray[Any]
+    # Its own error over the allowed one.
+    doubt: float
+
+    def excesses_of(self, basis: Basis, states: NDArray[Any]) -> NDArray[Any]:
+        """The error of another trajectory, over the allowed one. Collective."""
+        norms = []
+        for start in range(0, len(self.allowed), 32):
+            some = slice(start, start + 32)
+            errors = self.basis.expand(self.states[:, some] / self.allowed[some])
+            errors -= basis.expand(states[:, some] / self.allowed[some])
+            norms.append(basis.system.norms(errors))
+        return np.concatenate(norms)
+
+
+def full_solve(
+    context: Context, point: NDArray[Any], aims: NDArray[Any], shared: Basis
+) -> FullSolution:
+    """Add vectors until the error, judged by how the trajectory changes, is small. Collective.
+
+    `aims` are shares of the allowed error, for the times of as many shifts as it has entries.
+    """
+    system, clock = context.system, context.clock
+    basis = context.new_basis(beside=shared)
+    initial, drive = np.hsplit(context.starts, [len(system.problem.initial)])
+    starts = [
+        initial @ monomials(system.problem.initial, point),
+        drive @ monomials(system.problem.source, point),
+    ]
+    tips = [basis.vectors[:, -1].copy() for start in starts if basis.append(start)]
+    counted = clock.bands < len(aims)
+    states = np.zeros((0, len(clock.times)))
+    allowed = context.allowance(states)
+    changes = doubts = np.full(len(aims), np.inf if tips else 0.0)
+    best, mark = np.inf, 0
+    while np.any(doubts > aims):
+        context.stop_if_asked()
+        size, shifts = basis.size, clock.shifts[np.flatnonzero(doubts > aims)]
+        # Nothing is worth a look before the first few strides.
+        stride = max(_STRIDE, size // (6 * len(shifts))) * (1 if len(states) else 2)
+        for shift in shifts:
+            tips = _advance(context, basis, system.weights(shift, point), tips, stride)
+        before, states = states, context.model(basis).flow(point).states(clock.times)
+        # The other times are not resolved, and must not raise the allowed error.
+        states[:, 1:][:, ~counted[1:]] = 0
+        allowed = context.allowance(states)
+        change = states - np.pad(before, ((0, basis.size - len(before)), (0, 0)))
+        shares = column_norms(change) / allowed
+        if _overflows(shares, allowed, basis.size == size):
+            raise NotReducible(
+                f"the solution grows towards overflow at ε = {describe(point)}; shorten t or "
+                "narrow the range"
+            )
+        earlier, changes = changes, clock.by_band(shares)[: len(aims)]
+        # A change measures the error of the trajectory before, which has since shrunk once more.
+        rates = np.clip(np.nan_to_num(2 * changes / earlier, nan=1), _BEST_RATE, 1)
+        doubts = changes * np.where(np.isfinite(earlier), rates, 1)
+        if changes.max() < best / 2:
+            best, mark = changes.max(), basis.size
+        rounding = best * system.problem.rtol < _ROUNDING
+        if rounding and basis.size - mark > _PATIENCE // 2 and changes.max() <= 0.5:
+            break
+        hopeless = basis.size - mark > _PATIENCE or basis.size > _MOST_VECTORS
+        if hopeless and system.layout.size > min(basis.size + _PATIENCE, _MOST_VECTORS):
+            raise out_of_reach(context, point, best)
+    context.count_bytes(shared.bytes + basis.bytes)
+    return FullSolution(basis, states, np.where(counted, allowed, np.inf), float(doubts.max()))
+
+
+def _advance(
+    context: Context, basis: Basis, weights: NDArray[Any], tips: list[NDArray[Any]], steps: int
+) -> list[NDArray[Any]]:
+    """Apply σ(σM − A)⁻¹M repeatedly to the newest vector of each chain, and keep what is new."""
+    system, solver = context.system, context.solvers.exact(weights)
+    for _ in range(steps):
+        images = solver.solve(weights[0] * system.product(0, np.array(tips).T))
+        system.stats.steps += 1
+        tips = [
+            basis.vectors[:, -1].copy() if basis.append(image) else tip
+            for tip, image in zip(tips, images.T, strict=True)
+        ]
+    return tips
+
+
+def _overflows(shares: NDArray[Any], allowed: NDArray[Any], complete: bool) -> bool:
+    """Does the system itself overflow? The growth of an unstable projection never settles."""
+    finite = np.isfinite(allowed)
+    if finite.all():
+        return False
+    return complete or bool(np.all(shares[finite] <= 1) and allowed[finite].max(initial=0) > 1e20)
+
+
+def out_of_reach(context: Context, point: NDArray[Any], excess: float) -> ComputationError:
+    """The error for an estimate that stays `excess` times above the tolerance."""
+    if excess * context.system.problem.rtol < _ROUNDING:
+        return ComputationError(
+            f"rounding, or the tolerance of the linear solver, keeps the stiff method's error at "
+            f"ε = {describe(point)} above the tolerance; make rtol {10 * max(excess, 1):.0f} "
+            "times larger"
+        )
+    return NotReducible(
+        "the model is too oscillatory to reduce, or its projection is unstable: at "
+        f"ε = {describe(point)} the error stays at {excess:.1e} times the tolerance; "
+        'use method="krylov"'
+    )
