@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from .arguments import by_tile, checked_order, checked_points, checked_rtol, che
 from .statistics import OutputStatistics, output_statistics, state_moments
 
 Order = int | Sequence[int]
+
+_POINTS_AT_ONCE = 8
 
 
 class Solution:
@@ -72,19 +75,18 @@ class Solution:
             raise InputError(
                 "a Vec holds the solution at one t and one eps; sol.array takes several"
             )
-        ((_, rows),) = self._states(times.item(), points.reshape(1, -1), powers)
+        ((_, rows),) = self._grid(times, points, powers)
         return self._vec(rows)
 
     def array(self, t: ArrayLike, eps: ArrayLike, order: Order = 0) -> NDArray[Any]:
         """u(t, ε) or a derivative in ε, whole on every rank, along the last axis. Collective."""
         times, points, powers = self._agreed(t, eps, order)
-        layout, flat = self._problem.layout, points.reshape(-1, len(powers))
+        layout = self._problem.layout
         with collective(layout.comm):
-            whole = np.empty((times.size, len(flat), layout.size), self._scalar)
-        for i, time in enumerate(times.ravel().tolist()):
-            for j, rows in self._states(time, flat, powers):
-                whole[i, j] = layout.gather(self._typed(rows))
-        return whole.reshape(*times.shape, *points.shape[:-1], layout.size)
+            whole = np.empty((*times.shape, *points.shape[:-1], layout.size), self._scalar)
+        for number, rows in self._grid(times, points, powers):
+            whole.reshape(-1, layout.size)[number] = layout.gather(rows)
+        return whole
 
     def outputs(self, t: ArrayLike, eps: ArrayLike, order: Order = 0) -> NDArray[Any]:
         """y = C u or a derivative in ε, with the outputs along the last axis. Not collective."""
@@ -114,15 +116,13 @@ class Solution:
         parameter; None is uniform on the range. The quadrature meets `rtol`, by default that of
         the solution.
         """
-        return self._vec(self._moments(t, distribution, rtol)[0])
+        return self._vec(self._moment("mean", t, distribution, rtol))
 
     def variance(
         self, t: float, distribution: Any = None, *, rtol: float | None = None
     ) -> PETSc.Vec:
         """The mean of |u - mean|², entry by entry. See `mean`. Collective."""
-        std = self._moments(t, distribution, rtol)[1]
-        with np.errstate(over="ignore"):
-            return self._vec(std**2)
+        return self._vec(self._moment("variance", t, distribution, rtol))
 
     def output_statistics(
         self, t: ArrayLike, distribution: Any = None, *, rtol: float | None = None
@@ -178,36 +178,42 @@ class Solution:
         _check_finite(values)
         return values
 
-    def _moments(
-        self, t: float, distribution: Any, rtol: float | None
-    ) -> tuple[NDArray[Any], NDArray[Any]]:
+    def _moment(self, name: str, t: float, distribution: Any, rtol: float | None) -> NDArray[Any]:
+        """This rank's rows of the "mean" or the "variance". Collective."""
         problem = self._problem
         times, _, _ = self._agreed(t, [[part.centre for part in problem.domain]], 0)
         with collective(problem.layout.comm):
             if times.size != 1:
                 raise InputError("a Vec holds a statistic at one t; give a single time")
             rtol = checked_rtol(rtol, problem.rtol)
-        return state_moments(problem, self._pieces, times.item(), distribution, rtol)
+        mean, std = state_moments(problem, self._pieces, times.item(), distribution, rtol)
+        with collective(problem.layout.comm), np.errstate(over="ignore"):
+            rows = self._typed(mean) if name == "mean" else std**2
+            _check_finite(rows)
+        return rows
 
     def _by_piece(self, points: NDArray[Any]) -> Iterator[tuple[Piece, NDArray[Any]]]:
         for tile, chosen in by_tile([piece.domain for piece in self._pieces], points):
             yield self._pieces[tile], chosen
 
-    def _states(
-        self, t: float, points: NDArray[Any], order: Powers
+    def _rows(
+        self, t: ArrayLike, eps: ArrayLike, order: Order
     ) -> Iterator[tuple[int, NDArray[Any]]]:
-        """The number of each point with this rank's rows there, in any order. Collective."""
-        comm = self._problem.layout.comm
-        for piece, chosen in self._by_piece(points):
-            if len(chosen) == 1 and not any(order):
-                yield chosen[0], piece.state(t, points[chosen[0]])
-                continue
-            snapshot = piece.snapshot(t)
-            for j in chosen:
-                with collective(comm):
-                    rows = snapshot.vectors @ snapshot.coordinates(points[j : j + 1], order)[0]
+        """`_grid` for arguments as a user gives them. Collective."""
+        return self._grid(*self._agreed(t, eps, order))
+
+    def _grid(
+        self, times: NDArray[Any], points: NDArray[Any], order: Powers
+    ) -> Iterator[tuple[int, NDArray[Any]]]:
+        """The number of each (t, ε) with this rank's rows there, in any order. Collective."""
+        points = points.reshape(-1, len(order))
+        for (i, t), (piece, chosen) in product(enumerate(times.flat), self._by_piece(points)):
+            for j, rows in zip(
+                chosen, _states(piece, float(t), points[chosen], order), strict=True
+            ):
+                with collective(self._problem.layout.comm):
                     _check_finite(rows)
-                yield j, rows
+                yield i * len(points) + int(j), self._typed(rows)
 
     @property
     def _scalar(self) -> np.dtype[Any]:
@@ -221,8 +227,7 @@ class Solution:
     def _vec(self, rows: NDArray[Any]) -> PETSc.Vec:
         layout = self._problem.layout
         with collective(layout.comm):
-            _check_finite(rows)
-            rows = as_scalars(self._typed(rows), "the solution here, which sol.array can return,")
+            rows = as_scalars(rows, "the solution here, which sol.array can return,")
         return new_vec(layout, rows)
 
     def _output_count(self) -> int:
@@ -232,6 +237,19 @@ class Solution:
                 "(--outputs in the command)"
             )
         return self._problem.outputs_transposed.shape[1]
+
+
+def _states(piece: Piece, t: float, points: NDArray[Any], order: Powers) -> Iterator[NDArray[Any]]:
+    """This rank's rows at each point. Collective."""
+    if len(points) == 1 and not any(order):
+        yield piece.state(t, points[0])
+        return
+    snapshot = piece.snapshot(t)
+    # A few points at a time read the vectors once for all of them.
+    for batch in np.array_split(points, -(-len(points) // _POINTS_AT_ONCE)):
+        with np.errstate(over="ignore", invalid="ignore"):
+            states = snapshot.coordinates(batch, order) @ snapshot.vectors.T
+        yield from states
 
 
 def _output_norms(problem: Problem) -> NDArray[Any]:

@@ -39,9 +39,14 @@ def replacing(path: PathLike, comm: MPI.Intracomm) -> Iterator[Path]:
     """
     with _draft(path, comm) as (draft, target):
         yield draft
-        with collective(comm), _reported(path):
-            if comm.rank == 0:
-                _publish(draft, target)
+        rename(draft, target, comm)
+
+
+def rename(source: Path, target: Path, comm: MPI.Intracomm) -> None:
+    """Put `source` in the place of `target`, with the permissions that it had. Collective."""
+    with collective(comm), _reported(target):
+        if comm.rank == 0:
+            _publish(source, target)
 
 
 @contextmanager

@@ -62,7 +62,7 @@ def write_outline(path: Path, outline: Record) -> dict[str, int]:
     with _Forgiving(path, "r+") as raw:
         # From this version of HDF5's format on, its own structures carry checksums.
         with h5py.File(raw, "w", libver=("v108", "v108")) as file:
-            header = {"@format": _FORMAT, "@version": FORMAT_VERSION, "@sha256": _digest(outline)}
+            header = {"@format": _FORMAT, "@version": FORMAT_VERSION, "@sha256": digest(outline)}
             for key, node in (header | outline).items():
                 _write(file, key, node, offsets)
         if raw.failure:
@@ -82,7 +82,7 @@ def read_outline(path: Path) -> Record:
                 f"(up to {FORMAT_VERSION}); upgrade parkrylov"
             )
         outline = _read(file)
-        if _digest(outline) != _plain(file.attrs["@sha256"]):
+        if digest(outline) != _plain(file.attrs["@sha256"]):
             raise damaged(path, "the checksum of its small data is wrong")
     return outline
 
@@ -183,8 +183,9 @@ def _plain(value: Any) -> Any:
     return value.decode() if isinstance(value, bytes) else value
 
 
-def _digest(outline: Record) -> str:
-    digest = hashlib.sha256()
+def digest(outline: Record) -> str:
+    """A hash of every name, value and checksum."""
+    sha = hashlib.sha256()
 
     def add(name: str, leaf: Any) -> None:
         if isinstance(leaf, Sparse):
@@ -193,7 +194,7 @@ def _digest(outline: Record) -> str:
         if isinstance(leaf, Dense):
             leaf = f"{leaf.dtype.str} {leaf.shape} {leaf.crc32}"
         values = np.frombuffer(leaf.encode(), "u1") if isinstance(leaf, str) else np.asarray(leaf)
-        digest.update(f"{name} {values.dtype.str} {values.shape}".encode() + values.tobytes())
+        sha.update(f"{name} {values.dtype.str} {values.shape}".encode() + values.tobytes())
 
     map_leaves(outline, add)
-    return digest.hexdigest()
+    return sha.hexdigest()

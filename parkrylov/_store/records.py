@@ -38,15 +38,7 @@ class _Part:
 
 def write_record(path: PathLike, record: Record, comm: MPI.Intracomm) -> None:
     """Replace the file at `path`, or raise and leave it as it was. Collective."""
-    local: dict[str, NDArray[Any]] = {}
-    map_leaves(record, lambda name, leaf: local.update(_arrays(name, leaf, comm)))
-    parts = _placed(local, comm)
-    crcs = combined(comm, [part.checksum_share() for part in parts])
-    datasets = {
-        part.dataset.name: Dense(**vars(part.dataset) | {"crc32": crc})
-        for part, crc in zip(parts, crcs, strict=True)
-    }
-    outline = map_leaves(record, lambda name, leaf: _outlined(name, leaf, datasets))
+    outline, parts = _plan(record, comm)
     with replacing(path, comm) as draft:
         with writing(draft, path, comm):
             offsets = write_outline(draft, outline) if comm.rank == 0 else {}
@@ -55,6 +47,11 @@ def write_record(path: PathLike, record: Record, comm: MPI.Intracomm) -> None:
             for part in parts:
                 offset = offsets[part.dataset.name] + part.start * part.dataset.row_bytes
                 write_rows(file, offset, part.rows, part.dataset.dtype)
+
+
+def outline_of(record: Record, comm: MPI.Intracomm) -> Record:
+    """The outline that a file of this record would have. Collective."""
+    return _plan(record, comm)[0]
 
 
 def write_rows(file: BinaryIO, offset: int, rows: NDArray[Any], dtype: np.dtype[Any]) -> None:
@@ -95,6 +92,18 @@ def read_rows(path: Path, outline: Record, layout: Layout) -> Record:
         if crc != part.dataset.crc32:
             raise damaged(path, f"the checksum of {part.dataset.name} is wrong")
     return record
+
+
+def _plan(record: Record, comm: MPI.Intracomm) -> tuple[Record, list[_Part]]:
+    local: dict[str, NDArray[Any]] = {}
+    map_leaves(record, lambda name, leaf: local.update(_arrays(name, leaf, comm)))
+    parts = _placed(local, comm)
+    crcs = combined(comm, [part.checksum_share() for part in parts])
+    datasets = {
+        part.dataset.name: Dense(**vars(part.dataset) | {"crc32": crc})
+        for part, crc in zip(parts, crcs, strict=True)
+    }
+    return map_leaves(record, lambda name, leaf: _outlined(name, leaf, datasets)), parts
 
 
 def _arrays(name: str, leaf: Any, comm: MPI.Intracomm) -> dict[str, NDArray[Any]]:

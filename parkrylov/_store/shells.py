@@ -9,15 +9,14 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from .._parallel.collective import collective, largest
+from .._parallel.collective import largest
 from .._parallel.layout import Layout
-from .._parallel.petsc import Matrix, as_mat, new_vec
+from .._parallel.petsc import Matrix, as_mat, new_vec, user_code
 
 # Assembly takes n products and n² comparisons.
 LARGEST_ASSEMBLED = 20_000
 # A full matrix of that order would not fit: this is the most entries that a rank takes on.
 _MOST_ENTRIES = 20_000_000
-_PATIENCE = 10.0
 
 
 def assembled(layout: Layout, mat: PETSc.Mat) -> sparse.csr_matrix | None:
@@ -52,7 +51,7 @@ def _multiplier(layout: Layout, mat: PETSc.Mat) -> Iterator[Any]:
 
     def multiply(rows: NDArray[Any]) -> NDArray[Any]:
         x.array[:] = rows
-        with collective(layout.comm, patience=_PATIENCE):
+        with user_code(layout):
             mat.mult(x, y)
         return y.array_r.copy()
 

@@ -1,0 +1,134 @@
+"""The entry point: start PETSc, run a sub-command, and turn its errors into exit codes."""
+
+import os
+import sys
+import time
+import traceback
+import warnings
+from argparse import Namespace
+from contextlib import redirect_stdout
+from importlib import import_module
+from io import StringIO
+from typing import Any
+
+from .._errors import InputError, Interrupted, ParkrylovError
+from .._parallel.launcher import check_launcher, launched
+from .parser import parse
+
+_THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+# Seconds that a rank with an error waits for the others to report it too.
+_PATIENCE = 10.0
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Run the command and give its exit code. Collective."""
+    argv = sys.argv[1:] if argv is None else argv
+    # The ranks fill the cores already. This must come before numpy is imported.
+    if not any(name in os.environ for name in _THREAD_COUNTS):
+        os.environ.update(dict.fromkeys(_THREAD_COUNTS, "1"))
+    try:
+        with redirect_stdout(StringIO()) as text:
+            options, petsc_options = parse(argv)
+    except SystemExit:
+        if _is_first():
+            print(text.getvalue(), end="")
+        return 0
+    except InputError as error:
+        if _is_first():
+            _complain(error)
+        return 2
+    if options.command == "doctor":
+        from .doctor import doctor
+
+        return doctor()
+    try:
+        comm = _start(petsc_options)
+    except InputError as error:
+        _complain(error)
+        return 2
+    except Exception as error:
+        _complain(f"cannot start MPI and PETSc ({error}); run `parkrylov doctor`")
+        return 1
+    return _run(options, comm)
+
+
+def _is_first() -> bool:
+    """Whether this is rank 0. A lone process is spared the start of MPI."""
+    return launched() is None or import_module("mpi4py.MPI").COMM_WORLD.rank == 0
+
+
+def _start(petsc_options: list[str]) -> Any:
+    check_launcher()
+    import petsc4py
+
+    try:
+        petsc4py.init(["parkrylov", *petsc_options])
+    except RuntimeError as error:
+        if not petsc_options:
+            raise
+        raise InputError(f"PETSc cannot start with {' '.join(petsc_options)}") from error
+    from .._parallel.collective import private_comm
+
+    return private_comm()
+
+
+def _run(options: Namespace, comm: Any) -> int:
+    def warn(message: Any, *where: Any) -> None:
+        if comm.rank == 0:
+            print(f"parkrylov: warning: {message}", file=sys.stderr, flush=True)
+
+    # On its own communicator, so that it cannot match a call in which other ranks still wait.
+    failures = comm.Dup()
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = warn
+            import_module(f".{options.command}", __package__).run(options, comm)
+        sys.stdout.flush()
+        return 0
+    except Interrupted as stop:
+        if comm.rank == 0:
+            print(f"parkrylov: {stop}", file=sys.stderr, flush=True)
+        return 75
+    except ParkrylovError as error:
+        code = 2 if isinstance(error, InputError) else 1
+        if comm.rank == 0:
+            _complain(error)
+        if not _all_arrive(failures):
+            _complain(f"rank {comm.rank} failed alone: {error}")
+            comm.Abort(code)
+        return code
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt:
+        return _give_up(comm, 130)
+    except Exception as error:
+        _complain(
+            f"unexpected {type(error).__name__} on rank {comm.rank}: {error} "
+            "(PARKRYLOV_TRACEBACK=1 shows where)"
+        )
+        return _give_up(comm, 1)
+    finally:
+        failures.Free()
+
+
+def _all_arrive(comm: Any) -> bool:
+    request, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(1e-3)
+    return True
+
+
+def _give_up(comm: Any, code: int) -> int:
+    if comm.size > 1:
+        comm.Abort(code)
+    return code
+
+
+def _complain(error: object) -> None:
+    if os.environ.get("PARKRYLOV_TRACEBACK"):
+        traceback.print_exc()
+    print(f"parkrylov: error: {error}", file=sys.stderr, flush=True)

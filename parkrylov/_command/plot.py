@@ -1,0 +1,179 @@
+"""`parkrylov plot`: the outputs over t and ε, their spread, and the error over the range."""
+
+import io
+from argparse import Namespace
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from .._errors import InputError
+from .._files.results import load
+from .._parallel.collective import on_root
+from .._polynomials.ranges import Disc, Domain
+from .._solution.solution import Solution
+from .export import check_output, norms, write_bytes
+from .values import distributions, joined
+
+_FORMATS = ("png", "pdf", "svg")
+_TIMES, _VALUES, _OUTPUTS = 151, 65, 4
+# The eye needs no more.
+_RTOL = 1e-3
+_BAND = [0.05, 0.95]
+
+
+@dataclass(frozen=True)
+class _Sweep:
+    """A line through the range along one parameter, with the others in the middle of theirs."""
+
+    label: str
+    abscissa: NDArray[Any]
+    logarithmic: bool
+    # As `Solution` takes them.
+    points: NDArray[Any]
+
+
+def run(options: Namespace, comm: MPI.Intracomm) -> None:
+    output = options.output or str(Path(options.result).absolute().with_suffix(".png"))
+    kind = Path(output).suffix.lower()[1:]
+    if kind not in _FORMATS:
+        raise InputError(f"the name {output} does not tell the format; use .png, .pdf or .svg")
+    if find_spec("matplotlib") is None:
+        raise InputError("plot needs matplotlib; install the extra parkrylov[plot]")
+    check_output(output, [options.result], comm)
+    sol = load(options.result, comm=comm)
+    times = np.unique(joined(options.t) or np.linspace(0, sol.t, _TIMES))
+    if len(times) < 2:
+        raise InputError("a plot needs a span of time, such as --t 0:9:100")
+    last = times[np.argmax(abs(times))]
+    sweeps = _sweeps(sol._problem.domain)
+    sizes = None
+    if sol._problem.outputs_transposed is None and not options.outputs:
+        sizes = [norms(comm, sol._rows(last, sweep.points, 0)) for sweep in sweeps]
+
+    def draw() -> bytes:
+        picture = io.BytesIO()
+        figure = _figure(sol, options, times, last, sweeps, sizes)
+        figure.savefig(picture, format=kind, dpi=120)
+        return picture.getvalue()
+
+    write_bytes(output, on_root(comm, draw), comm)
+    if comm.rank == 0:
+        print(f"wrote {output}")
+
+
+def _sweeps(domain: Domain) -> list[_Sweep]:
+    lines = []
+    for axis, part in enumerate(domain):
+        name = "ε" if len(domain) == 1 else f"ε[{axis}]"
+        if isinstance(part, Disc):
+            angles = np.linspace(-180, 180, _VALUES)
+            rim = part.centre + part.radius * np.exp(1j * np.radians(angles))
+            lines.append((f"angle of {name} on the rim, in degrees", angles, False, rim))
+        else:
+            wide = part.lo > 0 and part.hi >= 100 * part.lo
+            values = (np.geomspace if wide else np.linspace)(part.lo, part.hi, _VALUES)
+            lines.append((name, values, wide, values))
+    middle = [line[-1][_VALUES // 2] for line in lines]
+    sweeps = []
+    for axis, (label, abscissa, logarithmic, values) in enumerate(lines):
+        columns = np.broadcast_arrays(*middle[:axis], values, *middle[axis + 1 :])
+        points = values if len(domain) == 1 else np.stack(columns, axis=1)
+        if domain[axis].radius > 0:
+            sweeps.append(_Sweep(label, abscissa, logarithmic, points))
+    return sweeps or [_Sweep(label, abscissa[:1], False, points[:1])]
+
+
+def _figure(
+    sol: Solution,
+    options: Namespace,
+    times: NDArray[Any],
+    last: float,
+    sweeps: list[_Sweep],
+    sizes: list[NDArray[Any]] | None,
+) -> Any:
+    """A row for each output and one for the error; a column for t and one for each parameter."""
+    from matplotlib.figure import Figure
+
+    chosen = [] if sizes else _chosen_outputs(sol, options.outputs)
+    rows, columns = max(len(chosen), 1) + 1, len(sweeps) + 1
+    figure = Figure(figsize=(4.6 * columns, 2.9 * rows), layout="constrained")
+    panels = figure.subplots(rows, columns)
+    title = f"{Path(options.result).name}: {sol.stats.method} method, rtol {sol._problem.rtol:g}"
+    figure.suptitle(title + "; other parameters in mid-range" * (len(sweeps) > 1))
+    if sizes:
+        panels[0, 0].set_axis_off()
+        hint = "Solve with --outputs\nto see y = C u over t and ε."
+        panels[0, 0].text(0.5, 0.5, hint, ha="center", va="center", color="grey")
+        for panel, sweep, values in zip(panels[0, 1:], sweeps, sizes, strict=True):
+            panel.plot(sweep.abscissa, values, marker="." * (len(values) == 1))
+            panel.set(ylabel=f"‖u‖ at t = {last:g}", **_along(sweep))
+    else:
+        _draw_outputs(panels[:-1], sol, times, sweeps, chosen, options.distribution)
+    _draw_errors(panels[-1], sol, times, last, sweeps)
+    return figure
+
+
+def _chosen_outputs(sol: Solution, given: tuple[int, ...] | None) -> list[int]:
+    count = sol._output_count()
+    if given and max(given) >= count:
+        raise InputError(f"there is no output {max(given)}; they are numbered 0 to {count - 1}")
+    return list(given or range(min(count, _OUTPUTS)))
+
+
+def _draw_outputs(
+    panels: Any,
+    sol: Solution,
+    times: NDArray[Any],
+    sweeps: list[_Sweep],
+    chosen: list[int],
+    laws: list[str] | None,
+) -> None:
+    grids = [sol.outputs(times, sweep.points) for sweep in sweeps]
+    found = sol.output_statistics(times, distributions(laws), rtol=max(_RTOL, sol._problem.rtol))
+    is_complex = any(abs(grid.imag).max() > _RTOL * abs(grid).max() for grid in grids)
+    if is_complex or any(np.iscomplexobj(sweep.points) for sweep in sweeps):
+        band, band_label = [found.mean.real + k * found.std for k in (-1, 1)], "± deviation"
+    else:
+        band, band_label = list(found.quantile(_BAND)), "5% to 95%"
+    for row, k in zip(panels, chosen, strict=True):
+        name = f"{'Re ' * is_complex}y{k}"
+        row[0].fill_between(times, band[0][:, k], band[1][:, k], alpha=0.3, label=band_label)
+        row[0].plot(times, found.mean[:, k].real, label="mean")
+        row[0].set(ylabel=name, xlabel="t", xscale=_time_scale(times))
+        for panel, sweep, grid in zip(row[1:], sweeps, grids, strict=True):
+            mesh = panel.pcolormesh(
+                sweep.abscissa, times, grid[:, :, k].real, shading="gouraud", rasterized=True
+            )
+            panel.set(ylabel="t", yscale=_time_scale(times), **_along(sweep))
+            panel.figure.colorbar(mesh, ax=panel, label=name)
+    panels[0, 0].legend()
+
+
+def _draw_errors(
+    panels: Any, sol: Solution, times: NDArray[Any], last: float, sweeps: list[_Sweep]
+) -> None:
+    some = times[:: -(-len(times) // 32)]
+    worst = np.max([sol.error(some, sweep.points[::8]).max(axis=1) for sweep in sweeps], axis=0)
+    name = f"error {sol.stats.error_kind}"
+    panels[0].plot(some, worst, color="C3")
+    panels[0].set(xlabel="t", xscale=_time_scale(times), ylabel=f"largest {name}")
+    panels[0].set_yscale("log" if worst.any() else "linear")
+    for panel, sweep in zip(panels[1:], sweeps, strict=True):
+        errors = sol.error(last, sweep.points)
+        panel.plot(sweep.abscissa, errors, color="C3", marker="." * (len(errors) == 1))
+        panel.set(ylabel=f"{name} at t = {last:g}", **_along(sweep))
+        panel.set_yscale("log" if errors.any() else "linear")
+
+
+def _along(sweep: _Sweep) -> dict[str, str]:
+    return {"xlabel": sweep.label, "xscale": "log" if sweep.logarithmic else "linear"}
+
+
+def _time_scale(times: NDArray[Any]) -> str:
+    steps = np.diff(times)
+    return "log" if times[0] > 0 and steps[-1] > 10 * steps[0] else "linear"
