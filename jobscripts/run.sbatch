@@ -1,0 +1,14 @@
+#!/bin/bash
+# One run. The arguments are those of `parkrylov solve`:
+#     sbatch run.sbatch A0.mtx A1.mtx --u0 u0.mtx --t 9 --eps 0:2 -o run.h5
+
+# Your site's settings. Add --account, --partition and any `module load` here.
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=32
+#SBATCH --time=01:00:00
+VENV=${VENV:-$HOME/parkrylov/.venv}
+LAUNCH=${LAUNCH:-srun --mpi=pmix} # or mpirun
+
+# Two minutes before the time limit SLURM signals the ranks, and they save what they have.
+#SBATCH --signal=USR1@120
+exec $LAUNCH "$VENV/bin/parkrylov" solve "$@"

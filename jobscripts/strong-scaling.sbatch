@@ -1,0 +1,21 @@
+#!/bin/bash
+# Strong scaling: the same wave on 1, 2, 4, … ranks, up to the whole allocation.
+# Writes strong-JOBID.csv and a picture of it.
+#SBATCH --exclusive
+
+# Your site's settings. Add --account, --partition and any `module load` here.
+#SBATCH --nodes=8
+#SBATCH --ntasks-per-node=32
+#SBATCH --time=02:00:00
+VENV=${VENV:-$HOME/parkrylov/.venv}
+SRUN=${SRUN:-srun --mpi=pmix}
+GRID=${GRID:-128} # points along each edge of the box
+
+set -e
+driver=("$VENV/bin/python" -m drivers.bench.scaling)
+csv=strong-$SLURM_JOB_ID.csv
+for ((ranks = 1; ranks <= SLURM_NTASKS; ranks *= 2)); do
+    nodes=$(((ranks - 1) / SLURM_NTASKS_PER_NODE + 1))
+    $SRUN --nodes $nodes --ntasks $ranks "${driver[@]}" --mode strong --grid "$GRID" --csv "$csv"
+done
+$SRUN --nodes 1 --ntasks 1 "${driver[@]}" --plot "$csv"

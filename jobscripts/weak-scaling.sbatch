@@ -1,0 +1,21 @@
+#!/bin/bash
+# Weak scaling: a wave that grows with the ranks, on 1, 2, 4, … up to the whole allocation.
+# Writes weak-JOBID.csv and a picture of it.
+#SBATCH --exclusive
+
+# Your site's settings. Add --account, --partition and any `module load` here.
+#SBATCH --nodes=8
+#SBATCH --ntasks-per-node=32
+#SBATCH --time=02:00:00
+VENV=${VENV:-$HOME/parkrylov/.venv}
+SRUN=${SRUN:-srun --mpi=pmix}
+GRID=${GRID:-48} # each rank holds about GRID³ points
+
+set -e
+driver=("$VENV/bin/python" -m drivers.bench.scaling)
+csv=weak-$SLURM_JOB_ID.csv
+for ((ranks = 1; ranks <= SLURM_NTASKS; ranks *= 2)); do
+    nodes=$(((ranks - 1) / SLURM_NTASKS_PER_NODE + 1))
+    $SRUN --nodes $nodes --ntasks $ranks "${driver[@]}" --mode weak --grid "$GRID" --csv "$csv"
+done
+$SRUN --nodes 1 --ntasks 1 "${driver[@]}" --plot "$csv"
