@@ -1,0 +1,53 @@
+"""Time parkrylov with its default options, and check what was timed. Collective."""
+
+import gc
+from functools import partial
+from typing import Any
+
+from .cases import OUTPUT_GRID, Case
+from .measuring import WORLD, best_time, phases, timed, triad
+from .models import assemble
+from .references import Reference
+
+
+def measure(reference: Reference, which: str, triad_length: int = 0) -> dict[str, Any]:
+    """The first solve in this process and a repeated one, for a set of output times."""
+    case = reference.case
+    with assemble(case, WORLD) as model:
+        # A reduced model is cheap at every time, and the final state is always kept.
+        t_eval = case.times(which) if which == "all" else ()
+        solve = partial(model.solve, t=case.t, eps=case.eps, rtol=case.rtol, t_eval=t_eval)
+        first = timed(solve)[0]
+        gc.collect()
+        with phases() as seconds_by_phase:
+            repeated, solution = timed(solve)
+        result = {
+            "first": first,
+            "repeated": min(repeated, best_time(solve)) if repeated < 0.5 else repeated,
+            "phases": seconds_by_phase,
+            "stats": dict(solution.stats),
+            "unknowns": model.u0.size,
+            "error": reference.error_of(solution, model, "checked"),
+        }
+        if which != "all" and not isinstance(case.eps, list):
+            result["evaluation"] = _evaluation(solution, case)
+    if triad_length:
+        del solution
+        result["triad"] = triad(triad_length)
+    return result
+
+
+def _evaluation(solution: Any, case: Case) -> dict[str, float]:
+    """The seconds for the state at each value of a sweep, and for a grid of outputs."""
+
+    def sweep(which: str) -> None:
+        for t in case.times(which):
+            for eps in case.values():
+                solution(t, eps).destroy()
+
+    seconds = {"final": best_time(partial(sweep, "final"))}
+    if case.data is not None:
+        times = [case.t * (k + 1) / OUTPUT_GRID for k in range(OUTPUT_GRID)]
+        seconds["checked"] = best_time(partial(sweep, "checked"))
+        seconds["outputs"] = best_time(partial(solution.outputs, times, case.values(OUTPUT_GRID)))
+    return seconds

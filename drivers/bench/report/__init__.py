@@ -1,0 +1,1 @@
+"""Markdown tables from the results of the benchmark's parts."""

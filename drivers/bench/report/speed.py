@@ -1,0 +1,197 @@
+"""The tables that set parkrylov's time against its rivals'. Each function yields paragraphs."""
+
+from collections.abc import Iterator
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts1
+
+from ..cases import OUTPUT_GRID, OUTPUT_TIMES, VALUES, Case
+from ..plan import GIB, RANKS
+from .cells import Part, checked, figure, marked, our_time, ratio, rival_facts, rival_time, table
+
+_BY_RANKS = ["1 rank", "2 ranks"]
+_CONTENDERS = ["Seconds", *_BY_RANKS, "Setting", "Error"]
+
+
+def one_parameter(part: Part) -> Iterator[str]:
+    facts, case = part["case"], _case(part["case"])
+    lo, hi = case.eps
+    nodes = {s: lo + (hi - lo) * (1 + chebpts1(n["count"])) / 2 for s, n in facts["nodes"].items()}
+    many = f"{OUTPUT_TIMES} times"
+    # The label, the rival, its values of ε, our run, whether we evaluate, and the two targets.
+    races: list[tuple[str, str, Any, str, str | None, int, int]] = [
+        (
+            f"MFN at {len(nodes['final'])} nodes, final time",
+            "mfn final",
+            nodes["final"],
+            "final",
+            None,
+            3,
+            10,
+        ),
+        (f"MFN at {len(nodes['all'])} nodes, {many}", "mfn all", nodes["all"], "all", None, 5, 15),
+        (f"MFN at {VALUES} values", "mfn final", case.values(), "final", "final", 20, 100),
+        (f"scipy at {VALUES} values", "scipy final", case.values(), "final", "final", 0, 0),
+        (f"PETSc TS at {VALUES} values", "ts final", case.values(), "final", "final", 0, 0),
+    ]
+    ratios = []
+    seconds = [
+        _our_row(part, "final time", "final", None, case),
+        _our_row(part, many, "all", None, case),
+        _our_row(part, f"{VALUES} values", "final", "final", case),
+    ]
+    for label, rival, values, which, evaluation, must, aim in races:
+        theirs = [rival_time(part, rival, ranks, values) for ranks in RANKS]
+        ours = [our_time(part[f"ours {which} {ranks}"], evaluation) for ranks in RANKS]
+        gains = [ratio(*pair, must) for pair in zip(theirs, ours, strict=True)]
+        ratios.append([f"against {label}", *gains, *(f"{x}×" if x else "" for x in (must, aim))])
+        seconds.append([label, *theirs, *rival_facts(part, rival)])
+    yield _heading(facts)
+    yield table(["", *_BY_RANKS, "Must", "Aim"], ratios + _efficiency(part))
+    yield table(_CONTENDERS, seconds)
+    yield _on_nodes(part)
+
+
+def parameters(part: Part) -> Iterator[str]:
+    facts = part["case"]
+    nodes = facts["nodes"]["final"]
+    theirs = [rival_time(part, "mfn final", ranks, nodes["count"]) for ranks in RANKS]
+    ours = [our_time(part[f"ours final {ranks}"]) for ranks in RANKS]
+    yield (
+        f"{_heading(facts)} The best tensor grid has {' × '.join(map(str, nodes['shape']))} = "
+        f"{nodes['tensor']} nodes, and the best sparse grid {nodes['sparse']}."
+    )
+    rows = [
+        _our_row(part, "final time", "final", None, _case(facts)),
+        [f"MFN at {nodes['count']} nodes", *theirs, *rival_facts(part, "mfn final")],
+        [
+            "ratio; must be 3×",
+            *(ratio(*pair, 3) for pair in zip(theirs, ours, strict=True)),
+            "",
+            "",
+        ],
+    ]
+    yield table(_CONTENDERS, rows)
+
+
+def paper(part: Part) -> Iterator[str]:
+    rows = []
+    for run in (result for result in part.values() if isinstance(result, dict)):
+        start = [f"{run['name']}, {run['grid']}³"]
+        if run["steps"] is None:
+            rows.append([*start, f"not in {run['most']}", f"{run['error']:.0e}", "", "", ""])
+            continue
+        pairs = [[our_time(run[f"{who} {ranks}"]) for who in ("paper", "ours")] for ranks in RANKS]
+        errors = [
+            max(run[f"{who} {ranks}"]["error"] for ranks in RANKS) for who in ("paper", "ours")
+        ]
+        paper_error, our_error = (checked(error, run["rtol"]) for error in errors)
+        races = [f"{theirs} / {ours} = {ratio(theirs, ours)}" for theirs, ours in pairs]
+        rows.append([*start, run["steps"], paper_error, our_error, *races])
+    yield f"The basis may take {figure(part['memory'] / GIB)} GiB."
+    races = [f"Its seconds / ours, {ranks}" for ranks in _BY_RANKS]
+    yield table(["Problem", "Its steps", "Its error", "Ours", *races], rows)
+
+
+def stiff(part: Part) -> Iterator[str]:
+    for name, model in part.items():
+        title = f"**{name.replace('_', ' ').capitalize()}.**"
+        if "skipped" in model:
+            yield f"{title} Skipped: its files were not found."
+            continue
+        case, rows = _case(model["case"]), []
+        for which, label in (("final", "final time"), ("checked", "t/50, t/5 and t")):
+            ours = [our_time(model[f"ours final {ranks}"], which) for ranks in RANKS]
+            rows.append(_our_row(model, label, "final", which, case))
+            quickest = []
+            for words, rival in (("shift-invert Krylov", "shift-invert"), ("PETSc TS", "ts")):
+                if f"{rival} {which} 1 rows" in model:
+                    theirs = [
+                        rival_time(model, f"{rival} {which}", r, case.values()) for r in RANKS
+                    ]
+                    quickest.append(theirs)
+                    rows.append(
+                        [f"{words}, {label}", *theirs, *rival_facts(model, f"{rival} {which}")]
+                    )
+            gains = (
+                ratio(min(times), mine, 10) for *times, mine in zip(*quickest, ours, strict=True)
+            )
+            rows.append(["ratio to the quickest; must be 10×, aim 50×", *gains, "", ""])
+        grid = [figure(model[f"ours final {ranks}"]["evaluation"]["outputs"]) for ranks in RANKS]
+        rows.append([f"parkrylov, outputs on {OUTPUT_GRID} × {OUTPUT_GRID}", *grid, "", ""])
+        if reduced := model.get("pymor"):
+            rows.append(_pymor_row(reduced, case))
+        unknowns = model["ours final 1"]["unknowns"]
+        yield f"{title} {unknowns:,} unknowns, t = {case.t:g}, ε in {_range(case.eps)}."
+        yield table(_CONTENDERS, rows)
+
+
+def _pymor_row(result: Part, case: Case) -> list[str]:
+    label = "pyMOR's reduced basis, t/50, t/5 and t"
+    if "skipped" in result:
+        return [label, "", "", "not installed", ""]
+    error = checked(result["error"], case.rtol)
+    return [label, figure(result["seconds"]), "", f"{result['size']} vectors", error]
+
+
+def _our_row(part: Part, label: str, which: str, evaluation: str | None, case: Case) -> list[Any]:
+    results = [part[f"ours {which} {ranks}"] for ranks in RANKS]
+    stats, error = results[0]["stats"], max(result["error"] for result in results)
+    work = f"{stats['steps']} steps, {stats['blocks']} blocks"
+    if stats["method"] == "stiff":
+        work = f"{stats['factorizations']} factorisations, {stats['blocks']} vectors"
+    times = [our_time(result, evaluation) for result in results]
+    return [f"parkrylov, {label}", *times, work, checked(error, case.rtol)]
+
+
+def _efficiency(part: Part) -> list[list[str]]:
+    one_more, traffic, kernel = [], [], []
+    runs = [part[f"ours final {ranks}"] for ranks in RANKS]
+    for ranks, run in zip(RANKS, runs, strict=True):
+        solve = np.mean(part[f"mfn final {ranks} rows"]["seconds"])
+        gain = solve / (run["evaluation"]["final"] / VALUES)
+        one_more.append(marked(f"{figure(gain)}×", gain >= 100))
+        sweeps = run["phases"]["Sweep"]
+        share = run["stats"]["traffic"] / sweeps / run["triad"]
+        traffic.append(f"{marked(f'{share:.0%}', share >= 0.6)} of {run['triad'] / 1e9:.1f} GB/s")
+        nanoseconds = 1e9 * sweeps / (run["unknowns"] * run["stats"]["block_steps"])
+        kernel.append(f"{figure(nanoseconds)} ns; {sweeps / run['repeated']:.0%} of the solve")
+    speedup = runs[0]["repeated"] / runs[1]["repeated"]
+    possible = runs[1]["triad"] / runs[0]["triad"]
+    parallel = marked(f"{speedup / possible:.0%}", speedup / possible >= 0.85)
+    parallel += f" = {speedup:.2f} / {possible:.2f}"
+    return [
+        ["one more ε against one MFN solve", *one_more, "100×", ""],
+        ["a step's memory traffic against the triad", *traffic, "60%", "85%"],
+        ["gain from the second rank against the triad's", "", parallel, "85%", "95%"],
+        ["the kernel, for an unknown and a block", *kernel, "", ""],
+    ]
+
+
+def _on_nodes(part: Part) -> str:
+    facts = part["case"]
+    count = max(nodes["count"] for nodes in facts["nodes"].values())
+    lebesgue = 1 + 2 / np.pi * np.log(count)
+    worst = max(result["error"] for name, result in part.items() if name.startswith("mfn"))
+    return (
+        f"The nodes were counted on a solution with the error {facts['tight_error']:.0e}. With a "
+        f"Lebesgue constant of {lebesgue:.1f}, the rival's interpolant may be off by up to "
+        f"{facts['rtol'] + lebesgue * worst:.0e}."
+    )
+
+
+def _heading(facts: Part) -> str:
+    return (
+        f"{facts['grid']}³ nodes, {facts['unknowns']:,} unknowns, t = {facts['t']:g}, "
+        f"ε in {_range(facts['eps'])}, error {facts['rtol']:g}."
+    )
+
+
+def _range(eps: Any) -> str:
+    return " × ".join(f"[{lo:g}, {hi:g}]" for lo, hi in np.atleast_2d(eps))
+
+
+def _case(facts: Part) -> Case:
+    return Case(**{field.name: facts[field.name] for field in fields(Case)})

@@ -1,0 +1,1 @@
+"""Other ways to the same answers. `tuning` finds their best settings and times them."""
