@@ -13,7 +13,7 @@ from drivers import advection, reference, wave
 from drivers.model import Model
 from drivers.stencils import middle_plane
 from parkrylov import bounds
-from parkrylov._methods.paper import Basis
+from parkrylov._methods.paper.basis import Basis
 from parkrylov._polynomials.ranges import Interval
 from parkrylov._solve.inputs import checked_system
 

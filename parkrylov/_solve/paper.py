@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from functools import cached_property
-from math import inf, log10
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from .._errors import ComputationError, InputError
-from .._krylov.apriori import Norms, check_count, check_scale, remainder_linear, term_count
-from .._krylov.norms import has_transpose, log_norm, rough_norm, two_norm, vector_norm
-from .._methods.paper import Basis, error_blocks, rounding, series
+from .._krylov.apriori import check_count, check_scale, term_count
+from .._methods.paper.basis import series
+from .._methods.paper.iteration import Iteration
 from .._parallel.collective import collective
-from .._parallel.memory import budget, format_size
+from .._parallel.memory import budget
 from .._parallel.petsc import SCALAR, Matrix, as_scalars, new_vec
 from .._polynomials.ranges import Disc, Powers
 from .._solution.arguments import checked_points
@@ -25,8 +24,6 @@ from .options import checked_number
 
 _DEFAULT_STEPS = 40
 _DEFAULT_LIMIT = 200
-# Of γ^N, which divides a matrix.
-_MOST_DECADES = 290
 
 
 def infinite_arnoldi(
@@ -87,30 +84,28 @@ class Run:
     """
 
     def __init__(self, system: System, scale: float | None, memory: int) -> None:
-        self._layout, self._matrices, self._memory = system.layout, system.matrices, memory
-        self._degree = max(power for (power,) in system.matrices)
-        self._norms_by_sign: dict[float, Norms | None] = {}
+        self._layout, self._matrices = system.layout, system.matrices
         with collective(self._layout.comm):
             check_scale(1.0 if scale is None else scale)
         _check_same(self._layout.comm, scale)
-        self.scale = self._heuristic_scale() if scale is None else float(scale)
-        if self._degree * abs(log10(self.scale)) > _MOST_DECADES:
-            raise InputError(
-                f"the scale {self.scale:g} to the power {self._degree} is out of range; rescale eps"
-            )
-        unit = Disc(0, 1 / self.scale)
-        self._kept: Basis | None = Basis(self._layout, self._matrices, system.initial[0,], unit)
-        self._steps = 0
+        self._kept: Iteration | None = Iteration(
+            system.layout, system.matrices, system.initial[0,], scale, memory
+        )
+
+    @property
+    def scale(self) -> float:
+        """γ."""
+        return self._iteration.scale
 
     @property
     def steps(self) -> int:
         """p. It is less than was asked for if the basis came to hold the exact solution."""
-        return self._steps
+        return self._iteration.steps
 
     @property
     def H(self) -> NDArray[Any]:
         """The (p + 1) × p Hessenberg matrix of the scaled problem."""
-        return self._basis.H[: self.steps + 1, : self.steps].copy()
+        return self._iteration.basis.H[: self.steps + 1, : self.steps].copy()
 
     def extend(
         self,
@@ -124,7 +119,7 @@ class Run:
         """Take `steps` more steps, by default 40; or, given `t` and `eps`, stop on the estimate.
 
         Then the run goes on until `error` is at most rtol · max(‖u0‖, ‖u(t, ε)‖) at each ε, for
-        two steps in a row. It raises, and stays usable, if `steps` more (by default 200) fall short.
+        two steps in a row. If `steps` more (by default 200) fall short, it raises and stays usable.
         """
         with collective(self._layout.comm):
             if steps is None:
@@ -137,13 +132,10 @@ class Run:
         _check_same(self._layout.comm, steps, t is None, rtol, truncation)
         last = self.steps + int(steps)
         if t is None or eps is None:
-            self._check_memory(last)
-            with self._basis.growing():
-                self._advance(last)
+            self._iteration.advance(last)
         else:
             t, points, _ = self._agreed(t, eps, None)
-            with self._basis.growing():
-                self._converge(t, points.ravel(), rtol, truncation, last)
+            self._iteration.converge(last, t, points.ravel(), rtol, truncation)
 
     def __call__(self, t: float, eps: complex, *, steps: int | None = None) -> PETSc.Vec:
         """u(t, ε), distributed like u0."""
@@ -167,12 +159,12 @@ class Run:
         with collective(self._layout.comm):
             check_count("index", index, 0)
         _check_same(self._layout.comm, index)
-        return new_vec(self._layout, self._unscaled(self._blocks(t, steps), int(index)))
+        return new_vec(self._layout, self._unscaled(self._iteration.blocks(t, steps), int(index)))
 
     def coefficients(self, t: float, *, steps: int | None = None) -> NDArray[Any]:
         """c_0(t), …, c_{k−1}(t) as rows, whole on every rank, with k = 1 + N(p − 1)."""
         t, _, steps = self._agreed(t, 0, steps)
-        blocks, count = self._blocks(t, steps), term_count(self._degree, steps)
+        blocks, count = self._iteration.blocks(t, steps), term_count(self._iteration.degree, steps)
         return np.array([self._layout.gather(self._unscaled(blocks, k)) for k in range(count)])
 
     def error(
@@ -184,8 +176,9 @@ class Run:
         `truncation` is false. That bound is huge where μ(A0) is large, as for a wave.
         """
         t, points, steps = self._agreed(t, eps, steps, truncation)
-        phi = self._basis.phi(t, steps)
-        errors = sum(self._error_terms(t, points.ravel(), phi, truncation)).reshape(points.shape)
+        phi = self._iteration.basis.phi(t, steps)
+        terms = self._iteration.error_terms(t, points.ravel(), phi, truncation)
+        errors = sum(terms).reshape(points.shape)
         return errors if errors.ndim else float(errors)
 
     def destroy(self) -> None:
@@ -200,78 +193,21 @@ class Run:
         self.destroy()
 
     def __repr__(self) -> str:
+        if self._kept is None:
+            return "<destroyed infinite Arnoldi run>"
         return (
-            f"<infinite Arnoldi run: {self._layout.size} unknowns, degree {self._degree}, "
+            f"<infinite Arnoldi run: {self._layout.size} unknowns, degree {self._kept.degree}, "
             f"{self.steps} steps, scale {self.scale:.6g}>"
         )
 
     @property
-    def _basis(self) -> Basis:
+    def _iteration(self) -> Iteration:
         if self._kept is None:
             raise InputError("this run has been destroyed")
         return self._kept
 
-    @cached_property
-    def _higher_norms(self) -> dict[int, float]:
-        """‖A_ℓ‖ for ℓ ≥ 1; only roughly for a shell matrix without a transpose."""
-        layout = self._layout
-        return {
-            power: (two_norm if has_transpose(layout, matrix) else rough_norm)(layout, matrix)
-            for (power,), matrix in self._matrices.items()
-            if power
-        }
-
-    def _heuristic_scale(self) -> float:
-        roots = (norm ** (1 / power) for power, norm in self._higher_norms.items())
-        return max(roots, default=0.0) or 1.0
-
-    def _advance(self, steps: int) -> None:
-        # One step more than is used gives the product L q_{p+1} of the estimate.
-        basis = self._basis
-        while basis.steps <= steps and not basis.invariant:
-            basis.step()
-        self._steps = min(steps, basis.steps)
-
-    def _converge(
-        self, t: float, points: NDArray[Any], rtol: float, truncation: bool, last: int
-    ) -> None:
-        basis, layout, met = self._basis, self._layout, np.zeros(len(points), bool)
-        for steps in range(max(self.steps - 1, 1), last + 1):
-            self._check_memory(steps)
-            self._advance(max(steps, self.steps))
-            phi = basis.phi(t, min(steps, self.steps))
-            krylov, remainder, noise = self._error_terms(t, points, phi, truncation)
-            with np.errstate(all="ignore"):
-                blocks = basis.combination(phi[:, 0])
-                sizes = [vector_norm(layout, series(blocks, self.scale * e)) for e in points]
-            allowed = rtol * np.maximum(np.nan_to_num(sizes, posinf=0), basis.initial_norm)
-            # The two terms of the estimate can cancel at one step by chance.
-            before = met | (self._is_exact() and steps >= self.steps)
-            met = krylov + remainder + noise <= allowed
-            stuck = (krylov + remainder < noise) & (noise > allowed) & np.isfinite(noise)
-            done, hopeless = layout.comm.bcast(((before & met).all(), stuck.any()))
-            if done:
-                return
-            if hopeless or self.steps < steps:
-                break
-        worst = np.argmax(stuck if hopeless else 2 * ~met + ~before)
-        if hopeless:
-            cure = "rounding allows no better; raise rtol, or use parkrylov.solve"
-        elif not met[worst] and krylov[worst] + noise[worst] <= allowed[worst]:
-            cure = "only the a priori truncation term is too large; truncation=False drops it"
-        else:
-            cure = "allow more steps, or use parkrylov.solve"
-        raise ComputationError(
-            f"after {self.steps} steps the estimate at eps = {points[worst]:g} has not settled "
-            f"below {allowed[worst]:.2e} (it is {(krylov + remainder + noise)[worst]:.2e}): {cure}"
-        )
-
-    def _blocks(self, t: float, steps: int) -> NDArray[Any]:
-        """This rank's rows of c_ℓ(t) / γ^ℓ."""
-        return self._basis.combination(self._basis.phi(t, steps)[:, 0])
-
     def _states(self, t: float, points: NDArray[Any], steps: int) -> Iterator[NDArray[Any]]:
-        blocks = self._blocks(t, steps)
+        blocks = self._iteration.blocks(t, steps)
         for eps in points:
             with collective(self._layout.comm), np.errstate(all="ignore"):
                 rows = _finite(series(blocks, self.scale * eps))
@@ -286,35 +222,6 @@ class Run:
             rows = _finite(blocks[:, index] * third * third * third)
         return rows
 
-    def _error_terms(
-        self, t: float, points: NDArray[Any], phi: NDArray[Any], truncation: bool
-    ) -> NDArray[Any]:
-        """The Krylov estimate, the truncation term and the rounding, by points."""
-        basis, steps = self._basis, len(phi)
-        truncated = truncation and self._degree == 1 and basis.steps > steps
-        sign = -1.0 if t < 0 else 1.0
-        if truncated and sign not in self._norms_by_sign:
-            self._norms_by_sign[sign] = self._norms(sign)
-        norms = self._norms_by_sign[sign] if truncated else None
-        terms = np.zeros((3, len(points)))
-        with np.errstate(all="ignore"):
-            # Without the bound, the blocks past those of the solution stand for the remainder.
-            blocks = error_blocks(basis, t, phi)[:, : steps if norms else None]
-            terms[0] = [vector_norm(self._layout, series(blocks, self.scale * e)) for e in points]
-            if norms:
-                terms[1] = [remainder_linear(norms, abs(t), eps, steps) for eps in points]
-            terms[2] = rounding(basis, t, phi, self.scale * abs(points))
-        return np.nan_to_num(terms, nan=inf, posinf=inf)
-
-    def _norms(self, sign: float) -> Norms | None:
-        """What the truncation term needs, unless a shell matrix cannot give it."""
-        if not all(has_transpose(self._layout, matrix) for matrix in self._matrices.values()):
-            return None
-        constant = self._matrices.get((0,))
-        mu = 0.0 if constant is None else log_norm(self._layout, constant, sign)
-        # The term does not read ‖A0‖.
-        return Norms((0.0, self._higher_norms[1]), mu, self._basis.initial_norm)
-
     def _agreed(
         self, t: float, eps: ArrayLike, steps: int | None, *others: Any
     ) -> tuple[float, NDArray[Any], int]:
@@ -323,21 +230,10 @@ class Run:
             points = checked_points(eps, (Disc(0, inf),))[..., 0]
             if steps is not None:
                 check_count("steps", steps, 1)
-                if steps > self.steps and not self._is_exact():
+                if steps > self.steps and not self._iteration.is_exact:
                     raise InputError(f"the run has {self.steps} steps, not {steps}; extend it")
         _check_same(self._layout.comm, t, points, points.dtype.kind, steps, *others)
         return t, points, self.steps if steps is None else min(int(steps), self.steps)
-
-    def _is_exact(self) -> bool:
-        return self._basis.invariant and self._basis.steps == self.steps
-
-    def _check_memory(self, steps: int) -> None:
-        needed = self._basis.bytes_for(steps + 1)
-        if needed > self._memory and not self._basis.invariant:
-            raise ComputationError(
-                f"{steps} steps need {format_size(needed)} on a rank, but memory is "
-                f"{format_size(self._memory)}; use more ranks, or parkrylov.solve, which restarts"
-            )
 
 
 def _check_same(comm: MPI.Intracomm, *arguments: Any) -> None:

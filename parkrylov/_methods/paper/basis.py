@@ -1,11 +1,4 @@
-"""The infinite Arnoldi method as published: one run, full orthogonalisation, no restart.
-
-The coefficients of u(t, ε) in a polynomial basis solve c' = L c, and p steps of Arnoldi's method
-give c(t) ≈ ‖u0‖ Q_p exp(t H_p) e_1.
-
-Source: Koskela, Jarlebring and Hochstenbach, Krylov approximation of ODEs with polynomial
-parameterization, algorithm 1 and sections 4 and 5.1.
-"""
+"""The whole Arnoldi basis, of which only the nonzero blocks are stored."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,26 +8,23 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from .._blocks.build import build_operator
-from .._blocks.operator import Couplings
-from .._blocks.vectors import BlockVector, Workspace, padded
-from .._errors import ComputationError, InputError
-from .._krylov.arnoldi import Arnoldi
-from .._krylov.graded import graded_phi
-from .._krylov.norms import vector_norm
-from .._krylov.residual import ROUNDOFF
-from .._parallel.collective import collective, summed
-from .._parallel.layout import Layout
-from .._parallel.petsc import SCALAR, Matrix
-from .._parallel.threads import one_blas_thread
-from .._polynomials.expansion import Expansion
-from .._polynomials.families import family_of
-from .._polynomials.ranges import Powers, Range
+from ..._blocks.build import build_operator
+from ..._blocks.operator import Couplings
+from ..._blocks.vectors import BlockVector, Workspace, padded
+from ..._errors import ComputationError, InputError
+from ..._krylov.arnoldi import Arnoldi
+from ..._krylov.graded import graded_phi
+from ..._krylov.norms import vector_norm
+from ..._parallel.collective import collective, summed
+from ..._parallel.layout import Layout
+from ..._parallel.petsc import SCALAR, Matrix
+from ..._parallel.threads import one_blas_thread
+from ..._polynomials.expansion import Expansion
+from ..._polynomials.families import family_of
+from ..._polynomials.ranges import Powers, Range
 
 # Gram-Schmidt squares the norm of L q.
 _SAFE_NORMS = (1e-130, 1e130)
-# A block of this size has successors that underflow.
-_NEAR_UNDERFLOW = 1e-270
 
 
 class Basis:
@@ -159,31 +149,3 @@ def series(blocks: NDArray[Any], x: complex) -> NDArray[Any]:
         total *= x
         total += block
     return total
-
-
-def error_blocks(basis: Basis, t: float, phi: NDArray[Any]) -> NDArray[Any]:
-    """t h_{p+1,p} (e_pᵀφ_1 q_{p+1} + e_pᵀφ_2 t L q_{p+1}), the first two terms of Saad's series.
-
-    `phi` is that of p steps. The basis is one step ahead, and so holds L q_{p+1}. Collective.
-    """
-    p = len(phi)
-    if basis.steps <= p:
-        return np.zeros((basis.layout.local_size, 1))
-    weights = t * phi[-1, 2] * basis.H[: p + 2, p]
-    weights[p] += phi[-1, 1]
-    return basis.combination(t * basis.H[p, p - 1] * weights)
-
-
-def rounding(basis: Basis, t: float, phi: NDArray[Any], radii: NDArray[Any]) -> NDArray[Any]:
-    """An estimate of the rounding in the Taylor series at each |x|, whose terms may cancel."""
-    p = len(phi)
-    # φ_1 is the mean of the coordinates over time, and remembers those that have decayed.
-    sizes = abs(phi[:, :2]).max(axis=1)
-    spread = abs(t) * np.linalg.norm(basis.H[: p + 1, :p], axis=0).max(initial=0)
-    blocks = basis.block_sizes(sizes)
-    is_lost = blocks < _NEAR_UNDERFLOW * max(basis.initial_norm, 1)
-    blocks *= np.where(is_lost, 1, ROUNDOFF * (8 + spread))
-    if basis.steps == p:
-        # A breakdown drops what looks like rounding beside ‖L q‖, but |x|^ℓ may magnify it.
-        blocks = np.append(blocks, np.full(basis.degree, ROUNDOFF * spread * sizes[-1]))
-    return np.polyval(blocks[::-1], radii)
