@@ -1,7 +1,11 @@
 """Gmsh files, in and out through meshio. Serial."""
 
 import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 from typing import Any
 
 import meshio
@@ -9,8 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parkrylov import InputError
+from parkrylov._files.text import open_text
 
 from .mesh import Mesh
+
+_TEXT_FORMAT = re.compile(r"\$MeshFormat\s+\S+\s+0\s")
 
 
 def read(path: str | Path) -> Mesh:
@@ -64,19 +71,33 @@ def write(mesh: Mesh, path: str | Path) -> None:
 
 def _parse(path: str | Path) -> meshio.Mesh:
     try:
-        with open(path, "rb") as file:
-            file.seek(max(0, Path(path).stat().st_size - 256))
+        with _as_gmsh_writes(path) as plain, open(plain, "rb") as file:
+            file.seek(max(0, plain.stat().st_size - 256))
             # meshio would only warn, and make up the last element from what is there.
             if not re.search(rb"\$End\w+\s*$", file.read()):
                 raise ValueError("it does not close with an $End line")
-        return meshio.gmsh.read(path)
+            return meshio.gmsh.read(plain)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     except Exception as error:  # meshio meets a damaged file with whatever numpy raises.
         raise InputError(
-            f"{path} is not a whole Gmsh mesh in format 2.2 or 4.1 ({error}); "
+            f"{path} is not a whole Gmsh mesh in format 2.2 or 4.1 "
+            f"({str(error) or 'a section is missing or out of place'}); "
             "write it again with `gmsh -3`, without -save_all or -part"
         ) from error
+
+
+@contextmanager
+def _as_gmsh_writes(path: str | Path) -> Iterator[Path]:
+    """A binary file itself; of a text, which an editor may have saved, a copy in plain UTF-8."""
+    with open_text(str(path)) as text:
+        if not _TEXT_FORMAT.search(text.read(1 << 16)):
+            yield Path(path)
+            return
+    with open_text(str(path)) as text, NamedTemporaryFile("w", encoding="utf-8") as copy:
+        shutil.copyfileobj(text, copy)
+        copy.flush()
+        yield Path(copy.name)
 
 
 def _surface_groups(raw: meshio.Mesh) -> dict[str, NDArray[Any]]:

@@ -25,6 +25,8 @@ from .text import (
 )
 
 _PADDING = " \t,;|\"'"
+# A row of a single column, not a blank line.
+_EMPTY_CELL = '""'
 _SEPARATORS = re.compile(r"[\s,;|\"']+")
 _MISSING = re.compile(r"(?i)n/?a|nan|null|none|missing|inf|infinity|true|false|#.*")
 _COMMA_NUMBER = re.compile(r"[-+\u2212]?\d+(?:,\d+)?(?:[eEdD][-+]?\d+)?")
@@ -57,11 +59,10 @@ def _interpret(texts: list[str], wanted: Kind) -> NDArray[Any]:
     lines = [
         _Line(k, text.rstrip("\n").strip("\ufeff\x1a"))
         for k, text in enumerate(map(without_comment, texts), 1)
-        if trimmed(text).strip(_PADDING)
-        or trimmed(text) == '""'  # An empty cell, not a blank line.
+        if trimmed(text).strip(_PADDING) or trimmed(text) == _EMPTY_CELL
     ]
-    start = next((k for k, line in enumerate(lines) if not _is_heading(line.text)), None)
-    if start is None:
+    start = _first_row(lines)
+    if start == len(lines):
         raise InputError(
             "no line starts with a number; give a column, row or table of numbers without row "
             "labels, or a Matrix Market, PETSc binary, MATLAB, .npy or .npz file"
@@ -84,6 +85,17 @@ def _interpret(texts: list[str], wanted: Kind) -> NDArray[Any]:
     return np.array(
         [[number(cell, line.number) for cell in row] for row, line in zip(rows, lines, strict=True)]
     )
+
+
+def _first_row(lines: list[_Line]) -> int:
+    """Where the headings end. An empty cell is one of them only if another follows it."""
+    start = 0
+    for k, line in enumerate(lines):
+        if trimmed(line.text) != _EMPTY_CELL:
+            if not _is_heading(line.text):
+                break
+            start = k + 1
+    return start
 
 
 def _is_heading(text: str) -> bool:
@@ -113,7 +125,9 @@ def _delimiter(lines: list[_Line], wanted: Kind) -> str:
     for delimiter in ";|":
         if delimiter in body:
             return delimiter
-    if "," in body and not _commas_are_decimal(lines, wanted):
+    # Where a tab alone separates two values, a comma is part of a number.
+    has_tabs = re.search(r"[^\s,]\t+[^\s,]", body)
+    if "," in body and not has_tabs and not _commas_are_decimal(lines, wanted):
         return ","
     return "\t" if "\t" in body and not re.search(r"\S +\S", body) else " "
 

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import meshio
 import numpy as np
 import pytest
 
@@ -68,6 +69,22 @@ def test_repeated_cells_and_stray_nodes_are_dropped(tmp_path):
     assert len(mesh.points) == 4
     assert mesh.volumes() == pytest.approx([1 / 6])
     assert areas(mesh) == pytest.approx({"floor": 0.5, "7": 0.5})
+
+
+@pytest.mark.parametrize("text", [FORMAT_2, FORMAT_4], ids=["2.2", "4.1"])
+@pytest.mark.parametrize(
+    ("encoding", "end"), [("utf-8-sig", "\n"), ("utf-16", "\r\n"), ("utf-8", "\r")]
+)
+def test_a_mesh_that_an_editor_saved(tmp_path, text, encoding, end):
+    (tmp_path / "saved.msh").write_text(text.replace("floor", "Fußboden"), encoding, newline=end)
+    mesh = gmsh.read(tmp_path / "saved.msh")
+    assert mesh.volumes() == pytest.approx([1 / 6])
+    assert areas(mesh)["Fußboden"] == pytest.approx(0.5)
+
+
+def test_a_binary_mesh(tmp_path):
+    meshio.gmsh.write(tmp_path / "binary.msh", meshio.gmsh.read(MESHES / "box.msh"), binary=True)
+    assert areas(gmsh.read(tmp_path / "binary.msh")) == areas(gmsh.read(MESHES / "box.msh"))
 
 
 def test_a_surface_can_be_in_two_groups(tmp_path):
