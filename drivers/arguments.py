@@ -25,7 +25,14 @@ def parser(
     add("--eps", type=interval, default=eps, metavar="LO:HI", help="the range of ε")
     add("--rtol", type=float, default=rtol, help="the relative tolerance")
     add("--method", choices=("auto", "krylov", "stiff"), default="auto", help="of parkrylov.solve")
-    add("--check", action="store_true", help="compare with independent solves at a few ε")
+    add(
+        "--check",
+        type=at_least(0),
+        nargs="?",
+        const=3,
+        metavar="N",
+        help="compare with independent solves at the ends or corners and at N random ε (3)",
+    )
     add("-o", "--output", type=Path, metavar="RUN.h5", help="save the solution")
     add("--xdmf", type=Path, metavar="FILE.xdmf", help="write fields for ParaView")
     add("--frames", type=at_least(2), default=11, help="how many times go into the XDMF file")

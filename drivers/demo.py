@@ -15,9 +15,8 @@ if __name__ == "__main__":
     petsc4py.init(sys.argv)
 
 from drivers import arguments, running, wave
-from drivers.model import Model, outputs_from_weights
 from drivers.ranks import root_only, say
-from drivers.stencils import middle_plane, node_indices
+from drivers.stencils import middle_plane
 
 T_END, RANGE, RTOL = 0.8, (0.0, 2.0), 1e-8
 TIMES = (0.2, 0.35, 0.5, 0.65)
@@ -25,15 +24,6 @@ TIMES = (0.2, 0.35, 0.5, 0.65)
 ECHO = (0.36, T_END)
 WALLS = {0.0: "reflects", 0.3: "damps", 1.0: "absorbs"}
 PULSE, WIDTH, SENSOR = (0.65, 0.5, 0.5), 0.08, (0.8, 0.5, 0.5)
-
-
-def add_sensor(model: Model) -> None:
-    """Make u at the node nearest to the sensor the model's output."""
-    assert model.da is not None
-    last = model.da.getSizes()[0] - 1
-    x, y, z = (i == round(s * last) for i, s in zip(node_indices(model.da), SENSOR, strict=True))
-    weights = np.multiply.outer(x & y & z, np.equal(model.fields, "u"))
-    model.outputs = outputs_from_weights([weights.astype(float)], model.comm)
 
 
 def draw(planes: NDArray[Any], traces: NDArray[Any], path: Path) -> None:
@@ -75,9 +65,8 @@ def main() -> None:
     parser.add_argument("--grid", type=int, default=33, help="nodes a side")
     parser.add_argument("--picture", type=Path, default=Path("output/demo.png"), help="to write")
     options = arguments.parse(parser)
-    with wave.assemble(options.grid, centre=PULSE, width=WIDTH) as model:
+    with wave.assemble(options.grid, centre=PULSE, width=WIDTH, sensors={"u": SENSOR}) as model:
         root_only(model.comm, lambda: options.picture.parent.mkdir(parents=True, exist_ok=True))
-        add_sensor(model)
         say(f"The damped wave in a box of {options.grid}³ nodes")
         solution = running.solve(model, t=T_END, eps=RANGE, rtol=RTOL, t_eval=TIMES)
         running.verify(solution, model, T_END, RANGE, RTOL)

@@ -3,7 +3,7 @@
 import sys
 import traceback
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -60,15 +60,12 @@ def run(model: Model, options: Namespace, eps: Any, reference: Reference = expon
     middle = np.mean(shown, axis=0).tolist()
     shown = sorted({*shown, tuple(middle) if isinstance(middle, list) else middle})
     if model.outputs is not None:
-        say(f"outputs at t = {options.t:g}")
-        _say_row("ε", *model.output_names)
-        for point in shown:
-            _say_row(_label(point), *(f"{y:.6g}" for y in solution.outputs(options.t, point).real))
+        _report_outputs(solution, model.output_names, options.t, shown)
     if options.xdmf:
         xdmf.write(options.xdmf, model, solution, times, {_label(p): p for p in shown})
         say(f"wrote {options.xdmf}")
-    if options.check:
-        verify(solution, model, options.t, eps, options.rtol, reference)
+    if options.check is not None:
+        verify(solution, model, options.t, eps, options.rtol, reference, inner=options.check)
 
 
 def solve(model: Model, *, t: float, eps: Any, **options: Any) -> "parkrylov.Solution":
@@ -86,16 +83,22 @@ def solve(model: Model, *, t: float, eps: Any, **options: Any) -> "parkrylov.Sol
 
 
 def verify(
-    solution: Any, model: Model, t: float, eps: Any, rtol: float, reference: Reference = exponential
+    solution: Any,
+    model: Model,
+    t: float,
+    eps: Any,
+    rtol: float,
+    reference: Reference = exponential,
+    inner: int = 1,
 ) -> None:
     """Print the errors at a few ε; raise if one passes the tolerance or what was reported.
 
-    Collective.
+    The points are the ends or corners of the range, and `inner` random ones. Collective.
     """
     say(f"errors at t = {t:g} against independent solves, relative to the largest ‖u‖")
     _say_row("ε", "true", "reported")
-    faults = []
-    for point, true, reported, norm in check(solution, model, t, check_points(eps), reference):
+    faults, points = [], check_points(eps, inner)
+    for point, true, reported, norm in check(solution, model, t, points, reference):
         # A wave may peak early. Sampling can only miss the peak, which makes the check stricter.
         earlier = [_norm_at(solution, t * share, point) for share in (0.25, 0.5, 0.75)]
         scale = max(norm, model.u0.norm(), *earlier) or 1.0
@@ -108,6 +111,24 @@ def verify(
             f"the tolerance {rtol:g} or above the reported error"
         )
     say(f"check passed: the tolerance is {rtol:g}")
+
+
+def _report_outputs(solution: Any, names: Sequence[str], t: float, points: list[Any]) -> None:
+    def row(label: str, values: Any, style: str = ".6g") -> None:
+        _say_row(label, *(format(value, style) for value in values.real))
+
+    say(f"outputs at t = {t:g}")
+    _say_row("ε", *names)
+    for point in points:
+        row(_label(point), solution.outputs(t, point))
+    statistics = solution.output_statistics(t)
+    say("their statistics, with ε uniform on its range")
+    row("mean", statistics.mean)
+    row("deviation", statistics.std)
+    if np.ndim(points[0]):
+        for kind, shares in (("first", statistics.sobol_first), ("total", statistics.sobol_total)):
+            for parameter, values in enumerate(shares, 1):
+                row(f"Sobol {kind}, ε{parameter}", values, ".4f")
 
 
 def _norm_at(solution: Any, t: float, point: Any) -> float:

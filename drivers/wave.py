@@ -2,10 +2,11 @@
 
 The faces x = 0 and x = 1 absorb, with ∂u/∂n = −γ1 u' and ∂u/∂n = −γ2 u'; the others reflect.
 The parameter is ε = γ2, or ε = (γ1, γ2). The wave starts as a Gaussian at rest.
+The outputs are u at three sensors on the line between those faces.
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ if __name__ == "__main__":
     petsc4py.init(sys.argv)
 
 from drivers import arguments, running
-from drivers.model import Model
+from drivers.model import Model, outputs_from_weights
 from drivers.stencils import (
     Coupling,
     create_grid,
@@ -29,6 +30,7 @@ from drivers.stencils import (
 
 FIELDS = ("u", "velocity")
 U, VELOCITY = 0, 1
+SENSORS = {f"x = {x}": (x, 0.5, 0.5) for x in (0.2, 0.5, 0.7)}
 
 # `assemble(**PAPER)` has the norms that Koskela, Jarlebring and Hochstenbach state at t = 9.
 PAPER: dict[str, Any] = {"grid": 15, "gamma1": 2.0, "spacing": 1.0, "damping": 0.716}
@@ -42,13 +44,15 @@ def assemble(
     damping: float | None = None,
     centre: Sequence[float] = (0.5, 0.5, 0.5),
     width: float = 0.1,
+    sensors: Mapping[str, Sequence[float]] | None = None,
     comm: Any = None,
 ) -> Model:
     """Second-order differences on grid³ nodes, with (u, u') at each. Collective.
 
     `gamma1=None` makes γ1 the first of two parameters. `spacing` is by default that of the unit
     box. `damping` is ‖A1‖, by default the 2/spacing that the boundary condition gives.
-    The Gaussian's `centre` and `width` are fractions of the side.
+    The Gaussian's `centre` and `width` are fractions of the side, and so are the places of the
+    named `sensors`. Each makes u at the nearest node an output.
     """
     da = create_grid((grid,) * 3, len(FIELDS), comm)
     h = 1 / (grid - 1) if spacing is None else spacing
@@ -73,7 +77,15 @@ def assemble(
         matrices = {powers: stencil_matrix(da, term) for powers, term in terms.items()}
     else:
         matrices = [stencil_matrix(da, t) for t in ([*undamped, absorption(0, gamma1)], [right])]
-    return Model(matrices, u0, da, span=(0.0, h * (grid - 1)), fields=FIELDS)
+    model = Model(matrices, u0, da, span=(0.0, h * (grid - 1)), fields=FIELDS)
+    if sensors:
+        weights = []
+        for place in sensors.values():
+            x, y, z = (i == round(s * (grid - 1)) for i, s in zip(indices, place, strict=True))
+            weights.append(np.multiply.outer(x & y & z, np.eye(len(FIELDS))[U]))
+        model.outputs = outputs_from_weights(weights, model.comm)
+        model.output_names = tuple(sensors)
+    return model
 
 
 def main() -> None:
@@ -91,7 +103,8 @@ def main() -> None:
     options = arguments.parse(parser)
     lo, hi = options.gamma1
     scales = {name: PAPER[name] for name in ("spacing", "damping") if options.paper}
-    with assemble(options.grid, gamma1=lo if lo == hi else None, **scales) as model:
+    gamma1 = lo if lo == hi else None
+    with assemble(options.grid, gamma1=gamma1, sensors=SENSORS, **scales) as model:
         running.run(model, options, options.eps if lo == hi else [options.gamma1, options.eps])
 
 

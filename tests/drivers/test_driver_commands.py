@@ -36,6 +36,7 @@ def test_wave_as_a_script_with_two_parameters_files_and_petsc_options(python, tm
     done = python(2, words, *files, "-log_view", f":{tmp_path / 'log'}")
     assert done.returncode == 0, done.stderr
     assert "check passed" in done.stdout
+    assert "Sobol total, ε2" in done.stdout
     assert "MFNSolve" in (tmp_path / "log").read_text()
     assert (tmp_path / "run.xdmf").read_text().count("<Time ") == 11
     start = parkrylov.load(tmp_path / "run.h5").array(0.0, (0.5, -0.1))

@@ -67,6 +67,27 @@ def test_models_pass_their_own_check(assemble, eps, reference, comm, capsys):
     assert ("check passed" in capsys.readouterr().out) == (comm.rank == 0)
 
 
+@pytest.mark.once
+def test_sobol_indices_of_the_wave_agree_with_quadrature_over_dense_exponentials():
+    nodes, weights = np.polynomial.legendre.leggauss(9)
+    weights /= 2
+    with wave.assemble(4, gamma1=None, width=0.3, sensors={"u": (0.3, 0.3, 0.3)}) as model:
+        found = model.solve(t=1.0, eps=[(0, 1), (0, 0.5)]).output_statistics(1.0)
+        # u at node (1, 1, 1).
+        y = np.array(
+            [
+                [dense_solution(model, 1.0, ((1 + a) / 2, (1 + b) / 4))[2 * 21] for b in nodes]
+                for a in nodes
+            ]
+        )
+    y -= weights @ y @ weights
+    alone = [weights @ (y @ weights) ** 2, weights @ (weights @ y) ** 2]
+    first = alone / (weights @ y**2 @ weights)
+    assert first.min() > 0.01
+    assert found.sobol_first[:, 0] == pytest.approx(first, abs=1e-5)
+    assert found.sobol_total[:, 0] == pytest.approx(1 - first[::-1], abs=1e-5)
+
+
 def test_the_check_fails_on_the_solution_of_another_model():
     with wave.assemble(5) as model, wave.assemble(5, gamma1=1.001) as other:
         solution = other.solve(t=0.5, eps=(0, 1))
