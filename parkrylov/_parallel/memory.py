@@ -19,7 +19,7 @@ _UNITS = "KMGT"
 
 def budget(comm: MPI.Intracomm, memory: int | float | str | None = None) -> int:
     """The bytes that each rank may allocate; the same on all. Collective."""
-    if memory is None:
+    if comm.allreduce(memory is None, MPI.LOR):
         node = comm.Split_type(MPI.COMM_TYPE_SHARED)
         # Ranks outside `comm` use the node too, where the launcher tells of them.
         neighbours = max(node.size, *(_integer(name) for name in _RANKS_ON_NODE))

@@ -14,15 +14,17 @@ from .._methods.piece import Piece, Stats
 from .._methods.problem import Problem, Settings
 from .._parallel.collective import collective
 from .._parallel.memory import budget
+from .._parallel.terms import comm_of
 from .._parallel.threads import one_blas_thread
 from .._polynomials.ranges import Domain, Interval, split
 from .._solution.solution import Solution
 from .._store.atomic import PathLike, check_writable
 from . import options
 from .choice import solve_range
-from .groups import Task, run_tasks
-from .inputs import checked_system, comm_of
+from .groups import run_tasks
+from .inputs import check_powers, checked_system
 from .stopping import Watch
+from .turns import Task
 
 Progress = Callable[[float, str], None]
 
@@ -88,13 +90,15 @@ def solve(
         )
         options.checked_choice(method, "method", ("auto", "krylov", "stiff"))
         options.checked_choice(orthogonalization, "orthogonalization", ("auto", "window", "full"))
+        options.check_hooks(progress, options_prefix)
         domains = _parts(domain, options.checked_pieces(pieces))
-    _check_same(comm, numbers, method, orthogonalization, bool(tuned), domains, memory is None)
+    _check_same(comm, numbers, method, orthogonalization, bool(tuned), domains, options_prefix)
     watch = _watch(comm, checkpoint, checkpoint_every, wall_time, started)
     with watch.listening() if checkpoint is not None else nullcontext():
         system = checked_system(
             A, u0, mass=mass, source=source, outputs=outputs, parameters=len(domain), comm=comm
         )
+        check_powers(system, domain)
         problem = Problem(*vars(system).values(), *numbers)
         settings = Settings(budget(comm, memory), orthogonalization, bool(tuned), options_prefix)
         tasks: list[Task] = [(part, None) for part in domains]
@@ -135,7 +139,8 @@ def resume(
         times = options.checked_t_eval(
             [*problem.t_eval, *options.checked_t_eval(t_eval, t_end)], t_end
         )
-    _check_same(comm, t_end, times)
+        options.check_hooks(progress, options_prefix)
+    _check_same(comm, t_end, times, options_prefix)
     if saved.t == t_end and times == problem.t_eval and checkpoint in (None, path):
         return saved
     if any(matrix is None for matrix in problem.matrices.values()):
@@ -162,39 +167,40 @@ def _run(
     """Work on the tasks, with a pause for each checkpoint, until they are done."""
     comm, earlier_seconds = problem.layout.comm, stats.seconds
 
-    def solver(part: Problem, previous: Piece | None, stats: Stats) -> list[Piece]:
+    def solver(part: Problem, share: Settings, stats: Stats, previous: Piece | None) -> list[Piece]:
         group = part.layout.comm
 
         def report(fraction: float, words: str) -> None:
             with collective(group):
-                if progress is not None:
-                    progress(fraction, words)
+                share.progress(fraction, words)
 
-        own = replace(
-            settings,
-            # The pieces on a rank share its memory.
-            memory=settings.memory // -(-len(tasks) // comm.size)
-            if len(tasks) > 1
-            else settings.memory,
-            progress=report,
-            should_stop=lambda: checkpoint is not None and watch.should_stop(group),
-        )
-        return solve_range(part, own, method, stats, previous)
+        def should_stop() -> bool:
+            return checkpoint is not None and watch.should_stop(group)
 
+        own = replace(share, progress=report, should_stop=should_stop)
+        return solve_range(part, own, stats, previous, method=method)
+
+    settings = replace(settings, progress=progress or settings.progress)
+    reached = min(abs(old.t_reached) if old else 0.0 for _, old in tasks)
     while True:
         with one_blas_thread():
             pieces = run_tasks(problem, settings, tasks, solver, stats)
         stats.seconds = earlier_seconds + comm.bcast(time.monotonic() - watch.started)
         solution = Solution(problem, pieces, stats)
-        if checkpoint is not None:
+        finished = solution.t == problem.t_end
+        cause = watch.ending(comm)
+        # A method that starts again, for more accuracy, must not cost the file what it holds.
+        if checkpoint is not None and (cause or abs(solution.t) >= reached):
             solution.save(checkpoint)
-        if solution.t == problem.t_end:
+        if finished:
             return solution
-        if cause := watch.ending(comm):
+        if cause:
             raise Interrupted(
                 f"stopped by {cause} at t = {solution.t:.6g} of {problem.t_end:.6g}, and saved "
                 f"to {checkpoint}; resume from that file"
             )
+        watch.go_on(advanced=abs(solution.t) > reached)
+        reached = max(reached, abs(solution.t))
         tasks = [(piece.domain, piece) for piece in pieces]
 
 

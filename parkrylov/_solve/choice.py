@@ -1,6 +1,6 @@
 """Solve on one range: choose the method, and halve the range where rounding demands it."""
 
-from dataclasses import replace
+from functools import partial
 
 from .._blocks.operator import Operator
 from .._errors import ComputationError
@@ -14,6 +14,7 @@ from .._methods.stiff import run as stiff
 from .._methods.stiff.piece import StiffPiece
 from .._parallel.petsc import SCALAR
 from .._polynomials.ranges import Disc, Interval, split
+from .turns import in_turn
 
 # t·‖M⁻¹A‖ from which factorisations pay, on up to `_MODEST_SIZE` unknowns. They cost more than
 # in proportion on larger problems. A mass matrix makes each Krylov step cost solves too.
@@ -28,12 +29,15 @@ _MOST_HALVINGS = 8
 def solve_range(
     problem: Problem,
     settings: Settings,
-    method: str,
     stats: Stats,
-    previous: Piece | None = None,
+    previous: Piece | None,
+    *,
+    method: str,
     halvings: int = 0,
 ) -> list[Piece]:
     """Pieces that tile the problem's domain, going on from `previous`. Collective."""
+    if isinstance(previous, StiffPiece) and previous.t_reached == problem.t_end:
+        return [previous]
     own, operator = Stats(), None
     if previous is not None:
         own.method = previous.method
@@ -65,13 +69,9 @@ def solve_range(
     finally:
         stats.add(own)
     # One polynomial cannot serve values of ε whose solutions differ by many orders of magnitude.
-    return [
-        piece
-        for half in split(problem.domain, axis, 2)
-        for piece in solve_range(
-            replace(problem, domain=half), settings, "krylov", stats, None, halvings + 1
-        )
-    ]
+    halves = [(half, None) for half in split(problem.domain, axis, 2)]
+    solver = partial(solve_range, method="krylov", halvings=halvings + 1)
+    return in_turn(problem, settings, halves, solver, stats)
 
 
 def _stiffness(problem: Problem, operator: Operator) -> float:

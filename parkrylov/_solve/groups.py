@@ -14,10 +14,7 @@ from .._parallel.layout import Layout
 from .._parallel.record import Record, Rows
 from .._polynomials.ranges import Domain
 from .._store.outline import map_leaves
-
-# A part of the range, and what an earlier run found there.
-Task = tuple[Domain, Piece | None]
-Solver = Callable[[Problem, Piece | None, Stats], list[Piece]]
+from .turns import Solver, Task, in_turn
 
 
 @dataclass(frozen=True)
@@ -52,9 +49,7 @@ def run_tasks(
     if count == 1 or any(
         isinstance(m, PETSc.Mat) for m in (*problem.matrices.values(), problem.mass)
     ):
-        return [
-            p for domain, old in tasks for p in solver(replace(problem, domain=domain), old, stats)
-        ]
+        return in_turn(problem, settings, tasks, solver, stats)
 
     cuts = np.arange(count + 1) * comm.size // count
     mine = int(np.searchsorted(cuts, comm.rank, side="right")) - 1
@@ -64,14 +59,16 @@ def run_tasks(
         old and _Packed.of(old).with_rows(lambda rows, k=k: layout.move(rows, homes[k % count]))
         for k, (_, old) in enumerate(tasks)
     ]
-    group, own_stats, found = comm.Split(mine), Stats(), []
+    group, own_stats = comm.Split(mine), Stats()
     try:
         local = replace(copies[mine], layout=Layout.even(group, layout.size))
         # Within a group, errors are already raised on all ranks.
         with collective(comm):
-            for (domain, _), old in list(zip(tasks, earlier, strict=True))[mine::count]:
-                start = old.unpack(local, settings) if old else None
-                found += map(_Packed.of, solver(replace(local, domain=domain), start, own_stats))
+            own_tasks = [
+                (domain, old.unpack(local, settings) if old else None)
+                for (domain, _), old in zip(tasks[mine::count], earlier[mine::count], strict=True)
+            ]
+            found = list(map(_Packed.of, in_turn(local, settings, own_tasks, solver, own_stats)))
     finally:
         PETSc.garbage_cleanup(group)
         group.Free()

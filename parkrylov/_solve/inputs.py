@@ -1,8 +1,7 @@
 """Check the matrices and vectors of a problem, and bring them to one layout."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral, Number
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,12 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from .._errors import InputError
-from .._parallel.collective import collective, private_comm
+from .._parallel.collective import collective
 from .._parallel.layout import Layout
+from .._parallel.operands import Operand, matrix_operand, vector_operand
 from .._parallel.petsc import Matrix
-from .._polynomials.ranges import Powers
-from .operands import Operand, matrix_operand, vector_operand
+from .._parallel.terms import comm_of, is_list_of_vectors, matrix_terms, petsc_objects, vector_terms
+from .._polynomials.ranges import Domain, Powers
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,6 @@ class System:
     source: dict[Powers, NDArray[Any]]
     mass: Matrix | None
     outputs_transposed: sparse.csr_matrix | None
-
-
-def comm_of(comm: Any, *given: Any) -> MPI.Intracomm:
-    """Our copy of `comm`; by default of that of the PETSc objects given, or else of the world."""
-    if comm is None:
-        own = [item.getComm() for item in _petsc_objects(given) if item]
-        comm = max(own, key=lambda candidate: candidate.size, default=None)
-    return private_comm(comm)
 
 
 def checked_system(
@@ -53,13 +45,14 @@ def checked_system(
     comm = comm_of(comm, A, u0, mass, source, outputs)
     with collective(comm):
         given = {
-            "A": _polynomial(A, "A", parameters, _is_list_of_matrices(A)),
-            "u0": _polynomial(u0, "u0", parameters, _is_list_of_vectors(u0)),
-            "source": _polynomial(source, "source", parameters, _is_list_of_vectors(source)),
+            "A": matrix_terms(A, "A", parameters),
+            "u0": vector_terms(u0, "u0", parameters),
+            "source": vector_terms(source, "source", parameters),
         }
         if not given["A"]:
             raise InputError("A holds no matrix; give the list [A0, A1, …]")
-    _check_same_structure(comm, [*given.values(), {0: mass}, {0: outputs}])
+    observers = outputs if is_list_of_vectors(outputs) else [outputs]
+    _check_same_structure(comm, [*given.values(), {0: mass}, dict(enumerate(observers))])
 
     def operands(name: str, convert: Any) -> dict[Powers, Operand]:
         terms = given[name]
@@ -80,53 +73,19 @@ def checked_system(
             for p in (matrices, initial, forcing)
         ),
         mass=masses[0].in_layout(layout) if masses else None,
-        outputs_transposed=None if outputs is None else _outputs_transposed(outputs, layout),
+        outputs_transposed=None if outputs is None else _outputs_transposed(observers, layout),
     )
 
 
-def _petsc_objects(given: Any) -> list[PETSc.Object]:
-    if isinstance(given, Mapping):
-        given = list(given.values())
-    if isinstance(given, list | tuple):
-        return [found for item in given for found in _petsc_objects(item)]
-    return [given] if isinstance(given, PETSc.Mat | PETSc.Vec) else []
-
-
-def _is_list_of_matrices(given: Any) -> bool:
-    return isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim == 3)
-
-
-def _is_list_of_vectors(given: Any) -> bool:
-    return isinstance(given, list | tuple) and not all(isinstance(x, Number) for x in given)
-
-
-def _polynomial(given: Any, name: str, parameters: int, is_list: bool) -> dict[Powers, Any]:
-    """The coefficients by their exponents. None stands for zero."""
-    # scipy's DOK matrices are dictionaries too.
-    if isinstance(given, Mapping) and not sparse.issparse(given):
-        terms = {_exponents(key, name, parameters): item for key, item in given.items()}
-    elif not is_list:
-        terms = {(0,) * parameters: given}
-    elif parameters == 1 or len(given) <= 1:
-        terms = {(power,) * parameters: item for power, item in enumerate(given)}
-    else:
-        raise InputError(
-            f"with {parameters} parameters, {name} must be a dictionary from exponents to "
-            "coefficients, such as {(0, 0): A0, (1, 0): A1, (0, 1): A2}"
-        )
-    return {powers: terms[powers] for powers in sorted(terms) if terms[powers] is not None}
-
-
-def _exponents(key: Any, name: str, parameters: int) -> Powers:
-    powers = key if isinstance(key, tuple) else (key,)
-    if len(powers) != parameters or not all(
-        isinstance(p, Integral) and int(p) >= 0 for p in powers
-    ):
-        raise InputError(
-            f"the key {key!r} of {name} must be {parameters} nonnegative integer(s), one "
-            "exponent for each range in eps"
-        )
-    return tuple(map(int, powers))
+def check_powers(system: System, domain: Domain) -> None:
+    """Refuse a range on which a power of ε overflows. Not collective."""
+    reach = np.array([abs(part.centre) + part.radius for part in domain])
+    for powers in (*system.matrices, *system.initial, *system.source):
+        with np.errstate(over="ignore"):
+            if np.isinf(np.prod(np.maximum(reach, 1) ** np.array(powers))):
+                raise InputError(
+                    f"the power {sum(powers)} of eps overflows on this range; rescale eps"
+                )
 
 
 def _label(name: str, powers: Powers, terms: dict[Powers, Any]) -> str:
@@ -138,7 +97,7 @@ def _label(name: str, powers: Powers, terms: dict[Powers, Any]) -> str:
 def _check_same_structure(comm: MPI.Intracomm, polynomials: Sequence[dict[Any, Any]]) -> None:
     """The steps that follow are collective, and depend on which objects there are."""
     mine = [
-        [(key, item is None, len(_petsc_objects(item))) for key, item in terms.items()]
+        [(key, item is None, len(petsc_objects(item))) for key, item in terms.items()]
         for terms in polynomials
     ]
     if any(theirs != mine for theirs in comm.allgather(mine)):
@@ -164,9 +123,8 @@ def _size(operand: Operand) -> str:
     return f"of length {shape[0]}" if len(shape) == 1 else f"{shape[0]} x {shape[1]}"
 
 
-def _outputs_transposed(outputs: Any, layout: Layout) -> sparse.csr_matrix:
-    """C is a matrix, one vector, or a list of vectors, each of which is a row."""
-    items = outputs if _is_list_of_vectors(outputs) else [outputs]
+def _outputs_transposed(items: Sequence[Any], layout: Layout) -> sparse.csr_matrix:
+    """Each item is a matrix that holds rows of C, or a vector that is one."""
     columns = []
     for item in items:
         is_matrix = isinstance(item, PETSc.Mat) or getattr(item, "ndim", 1) == 2

@@ -1,5 +1,6 @@
 """Check the numbers and names that describe a run. Nothing here is collective."""
 
+import re
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -13,6 +14,7 @@ from .._polynomials.ranges import Disc, Domain, Interval, Range
 
 # A result cannot be trusted to more digits than a few sums keep.
 _SMALLEST_RTOL = 1e-14
+_MOST_PIECES = 10_000
 
 
 def checked_number(value: Any, name: str) -> float:
@@ -48,6 +50,8 @@ def checked_tolerances(rtol: Any, atol: Any) -> tuple[float, float]:
     rtol, atol = checked_number(rtol, "rtol"), checked_number(atol, "atol")
     if rtol < 0 or atol < 0:
         raise InputError(f"rtol and atol cannot be negative, but are {rtol:g} and {atol:g}")
+    if rtol >= 1:
+        raise InputError(f"rtol={rtol:g} would allow any answer; give a small number, such as 1e-8")
     if rtol < _SMALLEST_RTOL and atol == 0:
         raise InputError(
             f"rtol={rtol:g} is a tolerance below the rounding errors of double precision; use "
@@ -86,9 +90,16 @@ def checked_seconds(value: Any, name: str, checkpoint: Any) -> float:
 
 
 def checked_pieces(pieces: Any) -> int:
-    if not isinstance(pieces, Integral) or int(pieces) < 1:
-        raise InputError(f"pieces must be a positive integer, not {pieces!r}")
+    if not isinstance(pieces, Integral) or not 1 <= int(pieces) <= _MOST_PIECES:
+        raise InputError(f"pieces must be a positive integer up to {_MOST_PIECES}, not {pieces!r}")
     return int(pieces)
+
+
+def check_hooks(progress: Any, options_prefix: Any) -> None:
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of (fraction, words), not {progress!r}")
+    if not isinstance(options_prefix, str) or not re.fullmatch(r"([A-Za-z]\w*)?", options_prefix):
+        raise InputError(f"options_prefix must be a word such as 'heat_', not {options_prefix!r}")
 
 
 def _is_range(item: Any) -> bool:

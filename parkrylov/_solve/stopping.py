@@ -22,6 +22,7 @@ class Watch:
     # Why this rank wants the run to end, if it does.
     cause: str = ""
     _saved: float = field(default_factory=time.monotonic)
+    _delay: float = 0.0
     _asked: float = 0.0
     _longest_wait: float = 0.0
 
@@ -33,17 +34,22 @@ class Watch:
         # There must be time for one more segment, and for saving.
         if comm.rank == 0 and now + 2 * self._longest_wait >= self.started + self.wall_time:
             self.cause = self.cause or "the wall-time limit"
-        due = comm.rank == 0 and now >= self._saved + self.interval
+        due = comm.rank == 0 and now >= self._saved + max(self.interval, self._delay)
         return comm.allreduce(due or bool(self.cause), MPI.LOR)
 
     def ending(self, comm: MPI.Intracomm) -> str:
-        """After a save: why the run ends here, or nothing if it goes on. Collective."""
-        self._saved = time.monotonic()
+        """At a pause: why the run ends here, or nothing if it goes on. Collective."""
         return max(comm.allgather(self.cause))
+
+    def go_on(self, *, advanced: bool) -> None:
+        """After a save. Work that a pause undoes, such as a check, gets longer until it ends."""
+        now = time.monotonic()
+        self._delay = 0.0 if advanced else 2 * (now - self._saved)
+        self._saved = now
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """Take the signals for the length of the block. Python allows it in the main thread only."""
+        """Take the signals during the block. Python allows it in the main thread only."""
 
         def note(number: int, frame: object) -> None:
             self.cause = signal.Signals(number).name

@@ -12,11 +12,11 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from .._errors import InputError
-from .._parallel.collective import collective, same_ranks
-from .._parallel.layout import Layout
-from .._parallel.petsc import Matrix, as_scalars, local_rows, user_code
+from .collective import collective, same_ranks
+from .layout import Layout
+from .petsc import Matrix, as_scalars, local_rows, user_code
 
-_STORED_TYPES = ("aij", "dense")
+_STORED_TYPES = ("aij", "dense", "sell")
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,8 @@ def vector_operand(given: Any, name: str, comm: MPI.Intracomm) -> Operand:
 
 
 def _numeric(given: Any, name: str) -> Any:
+    if np.ma.is_masked(given):
+        raise InputError(f"{name} has masked entries; say what they stand for, with its filled()")
     try:
         array = given if sparse.issparse(given) else np.asarray(given)
     except (TypeError, ValueError):
@@ -124,7 +126,8 @@ def _operand(
             row += layout.owned.start if layout else 0
             raise InputError(f"{name} holds NaN or Inf in row {row} (counted from 0); remove it")
     if layout is None and comm.size > 1:
-        prints = comm.allgather((shape, zlib.crc32(np.ascontiguousarray(values))))
+        parts = (rows.indptr, rows.indices, values) if sparse.issparse(rows) else (values,)
+        prints = comm.allgather((shape, *(zlib.crc32(np.ascontiguousarray(p)) for p in parts)))
         if len(set(prints)) > 1:
             raise InputError(
                 f"{name} differs from rank to rank; give an array whole and the same on every "
