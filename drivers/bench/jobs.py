@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from dataclasses import dataclass
+from hashlib import sha256
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -22,44 +23,62 @@ class JobFailed(Exception):
     pass
 
 
-@dataclass(frozen=True)
+@dataclass
 class Jobs:
-    """`scratch` is a private folder for what one job leaves to the next."""
+    """`folder` keeps each job's result, and the files that one job leaves to the next."""
 
-    scratch: Path
+    folder: Path
+    # Whether a call that has been made before gets its old result.
+    reuse: bool = False
+    # The seconds after which a job is ended.
+    limit: float | None = None
+    reused: bool = False
 
-    def run(self, ranks: int, function: str, *arguments: Any, **options: Any) -> Any:
-        """`function` is "module.name", from this package down."""
-        call = self.scratch / "call"
-        call.write_bytes(pickle.dumps((function, arguments, options)))
+    def run(self, ranks: int, function: str, *arguments: Any, fresh: bool = False) -> Any:
+        """`function` is "module.name", from this package down. A `fresh` job is never reused."""
+        key = sha256(repr((ranks, arguments)).encode()).hexdigest()[:12]
+        call, result = self.folder / "call", self.folder / f"{function}-{key}.pickle"
+        words = " ".join([function, *(word for word in arguments if isinstance(word, str))])
+        if self.reuse and not fresh and result.exists():
+            self.reused = True
+        else:
+            call.write_bytes(pickle.dumps((function, arguments)))
+            start = time.perf_counter()
+            if failure := self._launch(ranks, call):
+                raise JobFailed(f"{words} on {ranks} rank(s) {failure}")
+            call.replace(result)
+            seconds = time.perf_counter() - start
+            print(f"{seconds:7.1f} s  -n {ranks}  {words}", file=sys.stderr, flush=True)
+        return pickle.loads(result.read_bytes())
+
+    def _launch(self, ranks: int, call: Path) -> str:
+        """What went wrong, if anything."""
         launcher = [ROOT / "scripts/with-mpi", *shlex.split(os.environ.get("MPIEXEC", "mpirun"))]
         command = [*launcher, "-n", ranks, sys.executable, "-m", __name__, call]
         crowded = _CROWDED if ranks > (os.cpu_count() or 1) else {}
-        start = time.perf_counter()
-        status = subprocess.call(
+        with subprocess.Popen(
             list(map(str, command)),
             cwd=ROOT,
             env=os.environ | _ONE_THREAD | crowded,
             stdin=subprocess.DEVNULL,
             stdout=sys.stderr,
-        )
-        if status:
-            raise JobFailed(f"{function} on {ranks} rank(s) exited with {status}")
-        words = " ".join(word for word in arguments if isinstance(word, str))
-        seconds = time.perf_counter() - start
-        print(f"{seconds:7.1f} s  -n {ranks}  {function} {words}", file=sys.stderr, flush=True)
-        return pickle.loads(call.read_bytes())
+        ) as job:
+            try:
+                return f"exited with {job.returncode}" if job.wait(self.limit) else ""
+            except subprocess.TimeoutExpired:
+                job.terminate()  # unlike a kill, this lets the launcher end its ranks
+                return f"took more than {self.limit:g} s"
 
 
 def _serve(call: Path) -> None:
     from drivers import running
     from drivers.bench.measuring import WORLD
 
-    function, arguments, options = pickle.loads(call.read_bytes())
+    function, arguments = pickle.loads(call.read_bytes())
     module, _, name = function.rpartition(".")
 
     def work() -> None:
-        result = getattr(import_module(f"drivers.bench.{module}"), name)(*arguments, **options)
+        result = getattr(import_module(f"drivers.bench.{module}"), name)(*arguments)
         WORLD.barrier()
         if WORLD.rank == 0:
             call.write_bytes(pickle.dumps(result))

@@ -49,14 +49,12 @@ def search(reference: Reference, memory: float) -> dict[str, Any]:
 
 
 def measure(reference: Reference, steps: int, scale: float | None) -> dict[str, Any]:
+    """One run in a fresh process."""
     with assemble(reference.case, WORLD) as model, ExitStack() as stack:
         centred = _Centred(stack, model, reference)
-        result = {}
-        for name in ("first", "repeated"):
-            result[name], run = timed(partial(centred.run, steps, scale))
-            with run:
-                result["error"] = centred.error(run)
-    return result
+        seconds, run = timed(partial(centred.run, steps, scale))
+        with run:
+            return {"first": seconds, "error": centred.error(run)}
 
 
 class _Centred:

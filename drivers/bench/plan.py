@@ -1,4 +1,4 @@
-"""The parts of the benchmark, as sequences of jobs. Each yields its results as they come."""
+"""The parts of the benchmark, as sequences of jobs."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -27,26 +27,30 @@ class Sizes:
 
     wave: int = 64
     advection: int = 80
-    two_parameters: int = 40
+    two_parameters: int = 32
     triad: int = 2**25
+    # The seconds after which the search for MFN's setting stops; the other searches get a third.
+    tuning: float = 75.0
     # The paper's algorithm is tried on these grids, from the largest down, with this memory.
-    paper_grids: tuple[int, ...] = (24, 16, 12, 8)
-    paper_memory: float = 3 * GIB
+    paper_wave: tuple[int, ...] = (24, 20, 16, 12, 8)
+    paper_advection: tuple[int, ...] = (40, 32, 24, 16)
+    paper_memory: float = 2 * GIB
     large: int = 128
     large_memory: int = 16 * GIB
     growth: tuple[int, ...] = (40, 59, 87)
     solves: int = 200
     scaling_grid: int = 32
     scaling_ranks: tuple[int, ...] = (1, 2, 4, 8, 16)
-    stiff: tuple[str, ...] = public_models.NAMES
 
 
 QUICK = Sizes(
     wave=12,
     advection=14,
-    two_parameters=8,
+    two_parameters=6,
     triad=2**20,
-    paper_grids=(6,),
+    tuning=3.0,
+    paper_wave=(6,),
+    paper_advection=(6,),
     paper_memory=GIB / 8,
     large=24,
     large_memory=GIB,
@@ -54,7 +58,6 @@ QUICK = Sizes(
     solves=20,
     scaling_grid=12,
     scaling_ranks=(1, 2, 4),
-    stiff=("microthruster",),
 )
 
 
@@ -73,96 +76,100 @@ def advection(bench: Bench) -> Results:
     yield from _one_parameter(bench, cases.advection(bench.sizes.advection))
 
 
-def paper(bench: Bench) -> Results:
-    run, memory = bench.jobs.run, bench.sizes.paper_memory
-    yield "memory", memory
-    for make in (cases.wave, cases.advection):
-        for grid in bench.sizes.paper_grids:
-            case = make(grid)
-            reference, facts = run(2, "references.by_expokit", case, bench.jobs.scratch)
-            result = run(2, "paper.search", reference, memory) | facts | _about(case)
-            if steps := result["steps"]:
-                for ranks in RANKS:
-                    result[f"paper {ranks}"] = run(
-                        ranks, "paper.measure", reference, steps, result["scale"]
-                    )
-                    result[f"ours {ranks}"] = run(ranks, "ours.measure", reference, "final")
-            yield f"{case.name} {grid}", result
-            if steps:
-                break
-
-
 def parameters(bench: Bench) -> Results:
     run, case = bench.jobs.run, cases.two_parameter_wave(bench.sizes.two_parameters)
-    reference, facts = run(2, "references.by_expokit", case, bench.jobs.scratch)
+    reference, facts = run(2, "references.with_nodes", case, bench.jobs.folder)
     yield "case", facts | _about(case)
-    for ranks in RANKS:
-        yield f"ours final {ranks}", run(ranks, "ours.measure", reference, "final")
-    settings = run(2, "rivals.tuning.search", reference, "mfn", "final")
-    yield from _rival(bench, reference, "mfn", "final", settings)
+    for count in RANKS:
+        yield f"ours final {count}", run(count, "ours.measure", reference, "final", fresh=True)
+    yield from _rival(bench, reference, "mfn", "final", "final", bench.sizes.tuning / 3)
 
 
-def stiff(bench: Bench) -> Results:
-    for name in bench.sizes.stiff:
-        if not (bench.data / "models" / name).is_dir():
-            yield name, _skipped(f"{name} is not in {bench.data}/models; see --data")
-            continue
-        system = public_models.system(name, bench.data)
-        case = Case(name, system.t, system.eps, rtol=1e-6, data=bench.data)
-        yield name, {"case": _about(case), **dict(_stiff_model(bench, case))}
+def stiff(name: str, bench: Bench) -> Results:
+    if not (bench.data / "models" / name).is_dir():
+        print(f"skipped: {name} is not in {bench.data}/models; see --data", file=sys.stderr)
+        return
+    run, system = bench.jobs.run, public_models.system(name, bench.data)
+    case = Case(name, system.t, system.eps, rtol=1e-6, data=bench.data)
+    yield "case", _about(case)
+    reference = run(2, "references.by_radau", case, bench.jobs.folder)
+    for count in RANKS:
+        yield f"ours final {count}", run(count, "ours.measure", reference, "final", fresh=True)
+    start: dict[str, Any] = {}
+    seconds = bench.sizes.tuning / 3
+    for rival, which in (("shift-invert", "final"), ("shift-invert", "checked"), ("ts", "final")):
+        results = dict(_rival(bench, reference, rival, which, which, seconds, start, serial=True))
+        yield from results.items()
+        # The first search finds the quickest direct solver; the others begin with it.
+        start = start or {"solver": results[f"{rival} {which} 1 rows"]["setting"]["solver"]}
+        seconds = bench.sizes.tuning / 6
+    if name == "thermal_block" and find_spec("pymor") is None:
+        print("skipped: pyMOR is not installed; it is in the extra `bench`", file=sys.stderr)
+    elif name == "thermal_block":
+        yield "pymor", run(1, "rivals.reduced_basis.measure", reference, "checked")
+
+
+def large(bench: Bench) -> Results:
+    case, limit = cases.wave(bench.sizes.large, 0.25), bench.sizes.large_memory
+    yield "run", bench.jobs.run(2, "memory.within", case, limit, fresh=True)
 
 
 def memory(bench: Bench) -> Results:
-    run, sizes = bench.jobs.run, bench.sizes
+    run, sizes = partial(bench.jobs.run, fresh=True), bench.sizes
     yield "growth", [run(2, "memory.growth", cases.wave(grid, 0.25)) for grid in sizes.growth]
     yield "many", run(1, "memory.many_solves", cases.wave(12, 0.25), sizes.solves)
-    yield "large", run(2, "memory.within", cases.wave(sizes.large, 0.25), sizes.large_memory)
 
 
 def ranks(bench: Bench) -> Results:
-    run, grid = bench.jobs.run, bench.sizes.scaling_grid
+    run, grid = partial(bench.jobs.run, fresh=True), bench.sizes.scaling_grid
     counts = bench.sizes.scaling_ranks
-    yield "strong", [run(count, "scaling.measure", "strong", grid) for count in counts]
-    yield "weak", [run(count, "scaling.measure", "weak", grid // 2) for count in counts[1:]]
+    strong = [run(count, "scaling.measure", "strong", grid) for count in counts]
+    weak = [run(count, "scaling.measure", "weak", grid // 2) for count in counts[1:]]
+    run(1, "scaling.publish", bench.jobs.folder / "scaling.csv", strong + weak)
+    yield from {"strong": strong, "weak": weak}.items()
+
+
+def paper(bench: Bench) -> Results:
+    run, sizes = bench.jobs.run, bench.sizes
+    yield "memory", sizes.paper_memory
+    for make, grids in ((cases.wave, sizes.paper_wave), (cases.advection, sizes.paper_advection)):
+        for case in map(make, grids):
+            reference = run(2, "references.by_expokit", case, bench.jobs.folder)
+            result = run(2, "paper.search", reference, sizes.paper_memory) | _about(case)
+            for count in RANKS if result["steps"] else ():
+                setting = (result["steps"], result["scale"])
+                result[f"paper {count}"] = run(count, "paper.measure", reference, *setting)
+                result[f"ours {count}"] = run(count, "ours.measure", reference, "final", fresh=True)
+            yield f"{case.name} {case.grid}", result
+            if result["steps"]:
+                break
 
 
 PARTS: dict[str, Callable[[Bench], Results]] = {
-    part.__name__: part for part in (waves, advection, paper, parameters, stiff, memory, ranks)
+    "waves": waves,
+    "advection": advection,
+    "parameters": parameters,
+    **{name: partial(stiff, name) for name in public_models.NAMES},
+    "large": large,
+    "memory": memory,
+    "ranks": ranks,
+    "paper": paper,
 }
 
 
 def _one_parameter(bench: Bench, case: Case) -> Results:
-    # What is not timed runs on 2 ranks, where it is quicker, and serves both rank counts.
-    run = bench.jobs.run
-    reference, facts = run(2, "references.by_expokit", case, bench.jobs.scratch)
+    run, seconds = bench.jobs.run, bench.sizes.tuning
+    reference, facts = run(2, "references.with_nodes", case, bench.jobs.folder)
     yield "case", facts | _about(case)
     for count in RANKS:
-        ours = partial(run, count, "ours.measure", reference)
+        ours = partial(run, count, "ours.measure", reference, fresh=True)
         yield f"ours final {count}", ours("final", bench.sizes.triad)
         yield f"ours all {count}", ours("all")
-    search = partial(run, 2, "rivals.tuning.search", reference)
-    yield from _rival(bench, reference, "mfn", "final", search("mfn", "final"))
+    yield from _rival(bench, reference, "mfn", "final", "final", seconds)
     # A method that goes from step to step is tuned on the first fifth of the span.
-    yield from _rival(bench, reference, "mfn", "all", search("mfn", "early"))
-    # These are slow: two ranks take the ends, one each, and the other splits take the middle.
-    few = {"values": (0, 2), "rows": (1,)}
-    yield from _rival(bench, reference, "ts", "final", search("ts", "fifth"), few)
-    settings = run(1, "rivals.tuning.search", reference, "scipy", "fifth")
-    yield from _rival(bench, reference, "scipy", "final", settings, few, serial=True)
-
-
-def _stiff_model(bench: Bench, case: Case) -> Results:
-    run = bench.jobs.run
-    reference = run(2, "references.by_radau", case, bench.jobs.scratch)
-    for count in RANKS:
-        yield f"ours final {count}", run(count, "ours.measure", reference, "final")
-    for name, which in (("shift-invert", "final"), ("shift-invert", "checked"), ("ts", "final")):
-        settings = run(1, "rivals.tuning.search", reference, name, which)
-        yield from _rival(bench, reference, name, which, settings, serial=True)
-    if case.name == "thermal_block" and find_spec("pymor") is None:
-        yield "pymor", _skipped("pyMOR is not installed; it is in the extra `bench`")
-    elif case.name == "thermal_block":
-        yield "pymor", run(1, "rivals.reduced_basis.measure", reference, "checked")
+    yield from _rival(bench, reference, "mfn-march", "all", "early", seconds / 3)
+    yield from _rival(bench, reference, "ts", "final", "fifth", seconds / 3, slow=True)
+    yield from _rival(bench, reference, "scipy", "final", "fifth", 0, slow=True, serial=True)
 
 
 def _rival(
@@ -170,23 +177,30 @@ def _rival(
     reference: Any,
     name: str,
     which: str,
-    settings: list[Any],
-    samples: dict[str, tuple[int, ...]] | None = None,
+    tuned_on: str,
+    seconds: float,
+    start: dict[str, Any] | None = None,
     serial: bool = False,
+    slow: bool = False,
 ) -> Results:
-    """Time a rival on 1 rank, and on 2 with each split. A `serial` one cannot split rows."""
+    """Tune a rival for so many seconds, then time it on 2 ranks with each split, and on 1.
+
+    A `serial` one cannot split rows. A `slow` one is timed at fewer samples: two ranks take the
+    ends, one each, and the other splits take the middle.
+    """
+    run = bench.jobs.run
+    search = (reference, name, tuned_on, seconds, start or {})
+    settings, tried = run(1 if serial else 2, "rivals.tuning.search", *search)
     for count, split in [(2, "values"), *([] if serial else [(2, "rows")]), (1, "rows")]:
-        chosen = samples[split] if samples else range(len(reference.case.samples))
-        job = ("rivals.tuning.measure", reference, name, which, split, settings, chosen)
-        result = bench.jobs.run(count, *job)
+        samples = list(range(len(reference.case.samples)))
+        if slow:
+            samples = [0, 2] if split == "values" else [1]
+        result = run(
+            count, "rivals.tuning.measure", reference, name, which, split, settings, samples
+        )
         settings = settings[result.pop("skipped") :]
-        yield f"{name} {which} {count} {split}", result
+        yield f"{name} {which} {count} {split}", result | {"tried": tried}
 
 
 def _about(case: Case) -> dict[str, Any]:
     return vars(replace(case, data=None))
-
-
-def _skipped(reason: str) -> dict[str, str]:
-    print(f"skipped: {reason}", file=sys.stderr)
-    return {"skipped": reason}

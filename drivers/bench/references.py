@@ -52,10 +52,13 @@ class Reference:
 
     def error_of(self, solution: Any, model: Model, which: str) -> float:
         """The largest error of a `parkrylov.Solution` at any sample. Collective."""
-        times = self.case.times(which)
+        # Time by time, because a solution recomputes a time that it has not kept.
+        states = [
+            [rows_of(solution(t, eps)) for eps in self.case.samples] for t in self.case.times(which)
+        ]
         return max(
-            self.error(model, i, which, lambda k, e=eps: rows_of(solution(times[k], e)))  # type: ignore[misc]
-            for i, eps in enumerate(self.case.samples)
+            self.error(model, sample, which, column.__getitem__)
+            for sample, column in enumerate(zip(*states, strict=True))
         )
 
 
@@ -76,18 +79,25 @@ def by_radau(case: Case, folder: Path) -> Reference:
         states[i, k] = public_models.radau(system, times[k], case.samples[i])
     states = WORLD.allreduce(states)
     scales = np.linalg.norm(states, axis=2).max(axis=1).tolist()
-    return Reference(case, _saved(states, folder), scales)
+    return Reference(case, _saved(states, case, folder), scales)
 
 
-def by_expokit(case: Case, folder: Path) -> tuple[Reference, dict[str, Any]]:
-    """The reference for a model on a grid, and the fewest nodes that interpolate it. Collective.
+def by_expokit(case: Case, folder: Path) -> Reference:
+    """For a model on a grid. The scales count only 0 and the checked times. Collective."""
+    with assemble(case, WORLD) as model:
+        states = [np.hstack(WORLD.allgather(_march(model, case, eps))) for eps in case.samples]
+        scales = np.maximum(np.linalg.norm(states, axis=2).max(axis=1), model.u0.norm())
+    return Reference(case, _saved(np.array(states), case, folder), scales.tolist())
+
+
+def with_nodes(case: Case, folder: Path) -> tuple[Reference, dict[str, Any]]:
+    """The same with scales over all times, and the fewest nodes that interpolate. Collective.
 
     The nodes are counted on a solution that is 100 times more accurate than they need to be, and
     is checked to be so. Its outputs are a random projection, so that any number of ε are cheap.
     """
+    reference = by_expokit(case, folder)
     with assemble(case, WORLD) as model:
-        states = [np.hstack(WORLD.allgather(_march(model, case, eps))) for eps in case.samples]
-        path = _saved(np.array(states), folder)
         sketched = replace(model, outputs=_sketch(model.u0.size))
         tight = sketched.solve(t=case.t, eps=case.eps, rtol=case.rtol / 100)
         times = case.times("all")
@@ -97,7 +107,7 @@ def by_expokit(case: Case, folder: Path) -> tuple[Reference, dict[str, Any]]:
             norm = np.sqrt(WORLD.allreduce(np.linalg.norm(rows_of(tight(peak, eps))) ** 2))
             return max(float(norm), model.u0.norm())
 
-        reference = Reference(case, path, [scale(eps) for eps in case.samples])
+        reference = replace(reference, scales=[scale(eps) for eps in case.samples])
         error = reference.error_of(tight, model, "checked")
         if error > case.rtol / 50:
             raise ComputationError(f"the solution that counts the nodes is off by {error:.1e}")
@@ -139,8 +149,8 @@ def _sketch(size: int) -> sparse.csr_matrix:
     return sparse.csr_matrix((signs, (rows, np.arange(size))), (_SKETCH_ROWS, size))
 
 
-def _saved(states: NDArray[Any], folder: Path) -> Path:
-    path = folder / "reference.npy"
+def _saved(states: NDArray[Any], case: Case, folder: Path) -> Path:
+    path = folder / f"reference-{case.name}-{case.grid}.npy"
     if WORLD.rank == 0:
         np.save(path, states)
     WORLD.barrier()

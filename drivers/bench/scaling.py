@@ -91,6 +91,13 @@ def plot(path: Path) -> Path:
     return picture
 
 
+def publish(path: Path, rows: list[dict[str, Any]]) -> None:
+    """Write a new table of these rows, and draw it. Not collective."""
+    path.unlink(missing_ok=True)
+    _append(path, rows)
+    plot(path)
+
+
 def _halo_rows(model: Model) -> int:
     """How many rows of other ranks this one reads."""
     start, stop = model.u0.owner_range

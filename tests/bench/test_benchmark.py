@@ -1,6 +1,7 @@
 """The benchmark's checks and arithmetic. Nothing here asserts on a time."""
 
 import csv
+import os
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -8,10 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from drivers.bench import cases, interpolation, ours, plan, references, scaling
+from drivers.bench import cases, interpolation, jobs, ours, plan, references, scaling
 from drivers.bench.report import cells, page
 from drivers.bench.rivals import tuning
 from parkrylov import ComputationError
+from tests.harness.launching import clean_environment
 
 pytestmark = pytest.mark.once
 
@@ -19,13 +21,13 @@ pytestmark = pytest.mark.once
 @pytest.fixture(scope="module")
 def reference(tmp_path_factory):
     case = replace(cases.wave(5, t=0.3), rtol=1e-6)
-    return references.by_expokit(case, tmp_path_factory.mktemp("bench"))[0]
+    return references.with_nodes(case, tmp_path_factory.mktemp("bench"))[0]
 
 
 def test_every_contender_meets_the_error(reference):
     assert 0 < ours.measure(reference, "all")["error"] <= 1e-6
     for name in ("mfn", "ts", "scipy"):
-        settings = tuning.search(reference, name, "fifth")
+        settings, _ = tuning.search(reference, name, "fifth", 0, {})
         result = tuning.measure(reference, name, "final", "rows", settings, [0, 2])
         assert 0 < result["error"] <= 1e-6
 
@@ -62,6 +64,19 @@ def test_the_page_has_a_place_for_each_part(tmp_path):
     text = copy.read_text(encoding="utf-8")
     assert "stale" not in text
     assert all(text.count(f"fresh {name}\n") == 1 for name in plan.PARTS)
+
+
+def test_a_job_is_reused_only_if_asked_and_a_failure_is_named(tmp_path, monkeypatch):
+    for name in os.environ.keys() - clean_environment().keys():
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("PATH", clean_environment()["PATH"])
+    first = jobs.Jobs(tmp_path).run(1, "measuring.machine")
+    monkeypatch.setenv("MPIEXEC", "false")
+    again = jobs.Jobs(tmp_path, reuse=True)
+    assert again.run(1, "measuring.machine") == first and again.reused
+    for runner, fresh in ((again, True), (jobs.Jobs(tmp_path), False)):
+        with pytest.raises(jobs.JobFailed, match="measuring.machine on 1 rank"):
+            runner.run(1, "measuring.machine", fresh=fresh)
 
 
 def test_the_scaling_driver_gives_one_answer_on_any_number_of_ranks(launch, tmp_path):

@@ -40,7 +40,7 @@ def rival_time(part: Part, rival: str, ranks: int, values: Any) -> Time:
 
 def rival_facts(part: Part, rival: str) -> list[str]:
     """Its setting on 1 rank, and its largest error in any timed run."""
-    setting = part[f"{rival} 1 rows"]["setting"]
+    setting, tried = (part[f"{rival} 1 rows"][key] for key in ("setting", "tried"))
     error = max(result["error"] for name, result in part.items() if name.startswith(rival))
     words = [
         name
@@ -51,7 +51,7 @@ def rival_facts(part: Part, rival: str) -> list[str]:
         for name, value in setting.items()
         if value is not False
     ]
-    return [", ".join(words), f"{error:.0e}"]
+    return [", ".join(words) + (f"; the best of {tried}" if tried > 1 else ""), f"{error:.0e}"]
 
 
 def ratio(rival: Time, ours: Time, must: float = 0) -> str:

@@ -2,7 +2,11 @@
 
 import json
 import re
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
+
+from drivers import public_models
 
 from . import scale, speed
 
@@ -11,22 +15,32 @@ _SECTIONS = {
     "advection": speed.one_parameter,
     "paper": speed.paper,
     "parameters": speed.parameters,
-    "stiff": speed.stiff,
+    **dict.fromkeys(public_models.NAMES, speed.stiff),
+    "large": scale.large,
     "memory": scale.memory,
     "ranks": scale.ranks,
 }
 
 
 def sections(folder: Path, parts: list[str]) -> dict[str, str]:
-    """Markdown for those of the parts that were run to their end, and for the machine."""
-    texts, machines = {}, []
-    for name in parts:
-        path = folder / f"{name}.json"
-        if path.exists():
-            stored = json.loads(path.read_text())
-            texts[name] = "\n\n".join(_SECTIONS[name](stored["results"]))
-            machines.append("{machine}. {build}.".format(**stored["machine"]))
-    return {"machine": "\n\n".join(dict.fromkeys(machines)), **texts} if texts else {}
+    """Markdown for those of the parts that were run to their end."""
+    texts = {}
+    for name, stored in _stored(folder, parts).items():
+        paragraphs = list(_SECTIONS[name](stored["results"]))
+        if stored["reused"]:
+            paragraphs.append("The rivals' times are from an earlier run than parkrylov's.")
+        texts[name] = "\n\n".join(paragraphs)
+    return texts
+
+
+def machine(folder: Path) -> dict[str, str]:
+    """The section that says where and when the parts were run."""
+    parts: dict[str, list[str]] = {}
+    for name, stored in _stored(folder, _SECTIONS).items():
+        words = "Measured on {date}: {machine}; {build}.".format(**stored | stored["machine"])
+        parts.setdefault(words, []).append(f"`{name}` {stored['seconds']:.0f} s")
+    lines = (f"{words} The parts took: {', '.join(names)}." for words, names in parts.items())
+    return {"machine": "\n\n".join(lines)}
 
 
 def rewrite(page: Path, texts: dict[str, str]) -> None:
@@ -39,3 +53,8 @@ def rewrite(page: Path, texts: dict[str, str]) -> None:
     old = page.read_text(encoding="utf-8")
     new = re.sub(r"<!-- (\w+) -->.*?<!-- end -->", filled, old, flags=re.DOTALL)
     page.write_text(new, encoding="utf-8")
+
+
+def _stored(folder: Path, parts: Iterable[str]) -> dict[str, Any]:
+    paths = {name: folder / f"{name}.json" for name in parts}
+    return {name: json.loads(path.read_text()) for name, path in paths.items() if path.exists()}

@@ -17,17 +17,20 @@ _FACES = 6
 _AGREEMENT = 2e-8
 
 
-def memory(part: Part) -> Iterator[str]:
-    large = part["large"]
-    peak = marked(f"{figure(large['peak'] / GIB)} GiB", large["peak"] <= large["limit"])
+def large(part: Part) -> Iterator[str]:
+    run = part["run"]
+    peak = marked(f"{figure(run['peak'] / GIB)} GiB", run["peak"] <= run["limit"])
     yield (
-        f"The wave on {large['grid']}³ nodes ({large['unknowns']:,} unknowns, t = {large['t']:g}) "
-        f"was given {figure(large['limit'] / GIB)} GiB, less the {figure(large['held'] / GIB)} GiB "
-        f"that its {large['ranks']} ranks already held. Their peaks add up to {peak}. It took "
-        f"{figure(large['seconds'])} s in a fresh process, for {large['stats']['steps']} steps "
-        f"and {large['stats']['blocks']} blocks. Its error at the ends of the range is "
-        f"{checked(large['error'], large['rtol'])}."
+        f"The wave on {run['grid']}³ nodes ({run['unknowns']:,} unknowns, t = {run['t']:g}) "
+        f"was given {figure(run['limit'] / GIB)} GiB, less the {figure(run['held'] / GIB)} GiB "
+        f"that its {run['ranks']} ranks already held. Their peaks add up to {peak}. It took "
+        f"{figure(run['seconds'])} s in a fresh process, for {run['stats']['steps']} steps "
+        f"and {run['stats']['blocks']} blocks. Its error at the ends of the range is "
+        f"{checked(run['error'], run['rtol'])}."
     )
+
+
+def memory(part: Part) -> Iterator[str]:
     rows = []
     for run in part["growth"]:
         n, stats = run["unknowns"], run["stats"]

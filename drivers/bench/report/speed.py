@@ -31,7 +31,15 @@ def one_parameter(part: Part) -> Iterator[str]:
             3,
             10,
         ),
-        (f"MFN at {len(nodes['all'])} nodes, {many}", "mfn all", nodes["all"], "all", None, 5, 15),
+        (
+            f"MFN at {len(nodes['all'])} nodes, {many}",
+            "mfn-march all",
+            nodes["all"],
+            "all",
+            None,
+            5,
+            15,
+        ),
         (f"MFN at {VALUES} values", "mfn final", case.values(), "final", "final", 20, 100),
         (f"scipy at {VALUES} values", "scipy final", case.values(), "final", "final", 0, 0),
         (f"PETSc TS at {VALUES} values", "ts final", case.values(), "final", "final", 0, 0),
@@ -83,12 +91,12 @@ def paper(part: Part) -> Iterator[str]:
         if run["steps"] is None:
             rows.append([*start, f"not in {run['most']}", f"{run['error']:.0e}", "", "", ""])
             continue
-        pairs = [[our_time(run[f"{who} {ranks}"]) for who in ("paper", "ours")] for ranks in RANKS]
+        pairs = [[run[f"{who} {ranks}"]["first"] for who in ("paper", "ours")] for ranks in RANKS]
         errors = [
             max(run[f"{who} {ranks}"]["error"] for ranks in RANKS) for who in ("paper", "ours")
         ]
         paper_error, our_error = (checked(error, run["rtol"]) for error in errors)
-        races = [f"{theirs} / {ours} = {ratio(theirs, ours)}" for theirs, ours in pairs]
+        races = [f"{figure(a)} / {figure(b)} = {figure(a / b)}×" for a, b in pairs]
         rows.append([*start, run["steps"], paper_error, our_error, *races])
     yield f"The basis may take {figure(part['memory'] / GIB)} GiB."
     races = [f"Its seconds / ours, {ranks}" for ranks in _BY_RANKS]
@@ -96,44 +104,26 @@ def paper(part: Part) -> Iterator[str]:
 
 
 def stiff(part: Part) -> Iterator[str]:
-    for name, model in part.items():
-        title = f"**{name.replace('_', ' ').capitalize()}.**"
-        if "skipped" in model:
-            yield f"{title} Skipped: its files were not found."
-            continue
-        case, rows = _case(model["case"]), []
-        for which, label in (("final", "final time"), ("checked", "t/50, t/5 and t")):
-            ours = [our_time(model[f"ours final {ranks}"], which) for ranks in RANKS]
-            rows.append(_our_row(model, label, "final", which, case))
-            quickest = []
-            for words, rival in (("shift-invert Krylov", "shift-invert"), ("PETSc TS", "ts")):
-                if f"{rival} {which} 1 rows" in model:
-                    theirs = [
-                        rival_time(model, f"{rival} {which}", r, case.values()) for r in RANKS
-                    ]
-                    quickest.append(theirs)
-                    rows.append(
-                        [f"{words}, {label}", *theirs, *rival_facts(model, f"{rival} {which}")]
-                    )
-            gains = (
-                ratio(min(times), mine, 10) for *times, mine in zip(*quickest, ours, strict=True)
-            )
-            rows.append(["ratio to the quickest; must be 10×, aim 50×", *gains, "", ""])
-        grid = [figure(model[f"ours final {ranks}"]["evaluation"]["outputs"]) for ranks in RANKS]
-        rows.append([f"parkrylov, outputs on {OUTPUT_GRID} × {OUTPUT_GRID}", *grid, "", ""])
-        if reduced := model.get("pymor"):
-            rows.append(_pymor_row(reduced, case))
-        unknowns = model["ours final 1"]["unknowns"]
-        yield f"{title} {unknowns:,} unknowns, t = {case.t:g}, ε in {_range(case.eps)}."
-        yield table(_CONTENDERS, rows)
-
-
-def _pymor_row(result: Part, case: Case) -> list[str]:
-    label = "pyMOR's reduced basis, t/50, t/5 and t"
-    if "skipped" in result:
-        return [label, "", "", "not installed", ""]
-    error = checked(result["error"], case.rtol)
-    return [label, figure(result["seconds"]), "", f"{result['size']} vectors", error]
+    case, rows = _case(part["case"]), []
+    for which, label in (("final", "final time"), ("checked", "t/50, t/5 and t")):
+        ours = [our_time(part[f"ours final {ranks}"], which) for ranks in RANKS]
+        rows.append(_our_row(part, label, "final", which, case))
+        quickest = []
+        for words, name in (("shift-invert Krylov", "shift-invert"), ("PETSc TS", "ts")):
+            rival = f"{name} {which}"
+            if f"{rival} 1 rows" in part:
+                quickest.append([rival_time(part, rival, ranks, case.values()) for ranks in RANKS])
+                rows.append([f"{words}, {label}", *quickest[-1], *rival_facts(part, rival)])
+        gains = (ratio(min(times), mine, 10) for *times, mine in zip(*quickest, ours, strict=True))
+        rows.append(["ratio to the quickest; must be 10×, aim 50×", *gains, "", ""])
+    if result := part.get("pymor"):
+        times = [figure(result["seconds"]), ""]
+        facts = [f"{result['size']} vectors", checked(result["error"], case.rtol)]
+        rows.append(["pyMOR's reduced basis, t/50, t/5 and t", *times, *facts])
+    grid = [figure(part[f"ours final {ranks}"]["evaluation"]["outputs"]) for ranks in RANKS]
+    rows.append([f"parkrylov, outputs on {OUTPUT_GRID} × {OUTPUT_GRID}", *grid, "", ""])
+    yield f"{part['ours final 1']['unknowns']:,} unknowns, t = {case.t:g}, ε in {_range(case.eps)}."
+    yield table(_CONTENDERS, rows)
 
 
 def _our_row(part: Part, label: str, which: str, evaluation: str | None, case: Case) -> list[Any]:

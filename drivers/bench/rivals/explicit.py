@@ -15,8 +15,8 @@ from drivers.model import Model
 from ..models import balancing, owned, pencil
 from .rival import Rival, Setting, Solve, knob, tolerances
 
-# Past this many products the restarted method has stalled, and its small matrix grows costly.
-_MOST_PRODUCTS = 1000
+# Past this many products in one call the restarted method has stalled, and each restart is costly.
+_MOST_PRODUCTS = 600
 
 
 def _mfn(stack: ExitStack, model: Model, setting: Setting) -> Solve:
@@ -27,20 +27,25 @@ def _mfn(stack: ExitStack, model: Model, setting: Setting) -> Solve:
     mfn.setOperator(A)
     mfn.setType(setting["type"])
     mfn.setDimensions(setting["basis"])
-    mfn.setTolerances(setting["tolerance"], _MOST_PRODUCTS // setting["basis"])
+    restarts = _MOST_PRODUCTS // setting["basis"] if setting["type"] == "krylov" else 10**5
+    mfn.setTolerances(setting["tolerance"], restarts)
+    # Several short calls keep a small basis stable, and its small matrix small.
+    calls = setting.get("calls", 1)
     function = owned(stack, mfn.getFN())
     function.setType(SLEPc.FN.Type.EXP)
     if not setting["reorthogonalise"]:
         owned(stack, mfn.getBV()).setOrthogonalization(None, SLEPc.BV.OrthogRefineType.NEVER)
 
     def solve(eps: Any, times: list[float], out: NDArray[Any]) -> None:
+        nonlocal u, after
         form(eps)
         u.pointwiseDivide(model.u0, diagonal)
         # MFN has no dense output, so it goes from each time to the next.
         for step, row in zip(np.diff([0.0, *times]), out, strict=True):
-            function.setScale(step)
-            mfn.solve(u, after)
-            u.swap(after)
+            function.setScale(step / calls)
+            for _ in range(calls):
+                mfn.solve(u, after)
+                u, after = after, u
             np.multiply(u.array_r, diagonal.array_r, out=row)
 
     return solve
@@ -87,13 +92,18 @@ def _scipy(stack: ExitStack, model: Model, setting: Setting) -> Solve:
 
 def rivals(model: Model) -> dict[str, Rival]:
     balanced = knob("balanced", True, False) if len(model.fields) > 1 else knob("balanced", False)
-    bases = [{"type": "krylov", "basis": size} for size in (5, 3, 4, 7, 10, 15)]
-    bases += [{"type": "expokit", "basis": size} for size in (14, 24)]
-    mfn = [bases, knob("reorthogonalise", False, True), balanced]
+    bases = [{"type": "krylov", "basis": size} for size in (5, 3, 8, 4, 12)]
+    orthogonal = knob("reorthogonalise", False, True)
+    expokit = [{"type": "expokit", "basis": size} for size in (14, 24)]
+    march = [bases + expokit, orthogonal, balanced]
+    # Expokit takes steps of its own, and a large basis needs none.
+    whole = [change | {"calls": 1} for change in (*expokit, {"type": "krylov", "basis": 15})]
+    mfn = [knob("calls", 8, 4, 16, 1, 2), bases + whole, orthogonal, balanced]
     schemes = knob("scheme", "8vr", "6vr", "5dp", "5bs")
     return {
         "mfn": Rival(_mfn, mfn, "tolerance", tolerances(-2, -13)),
+        "mfn-march": Rival(_mfn, march, "tolerance", tolerances(-2, -13)),
         "ts": Rival(_runge_kutta, [schemes, balanced[:1]], "tolerance", tolerances(-3, -14)),
         # It has no tolerance to loosen.
-        "scipy": Rival(_scipy, [balanced], "tolerance", [2.0**-53]),
+        "scipy": Rival(_scipy, [balanced[:1]], "tolerance", [2.0**-53]),
     }

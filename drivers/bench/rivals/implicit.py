@@ -83,7 +83,7 @@ def _rosenbrock(stack: ExitStack, model: Model, setting: Setting) -> Solve:
     options = {"ts_type": "rosw", "ts_rosw_type": setting["scheme"], "ts_adapt_type": "none"}
     _configure(stack, ts.setOptionsPrefix, options)
     ts.setFromOptions()
-    _factorise_with(owned(stack, ts.getKSP()), setting["solver"], J)
+    _factorise_with(owned(stack, owned(stack, ts.getSNES()).getKSP()), setting["solver"], J)
     ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
 
     def solve(eps: Any, times: list[float], out: NDArray[Any]) -> None:
@@ -126,13 +126,19 @@ def _factorise_with(ksp: PETSc.KSP, solver: str, matrix: PETSc.Mat) -> None:
 def _solvers(model: Model) -> list[Setting]:
     """The direct solvers of this PETSc that suit the model, as "package kind [ordering]"."""
     offers = {
-        "suitesparse": ["petsc lu amd", "petsc cholesky amd", "cholmod cholesky", "klu lu"],
-        "mumps": ["mumps lu", "mumps cholesky"],
+        "suitesparse": [
+            "cholmod cholesky",
+            "petsc lu amd",
+            "umfpack lu",
+            "klu lu",
+            "petsc cholesky amd",
+        ],
+        "mumps": ["mumps cholesky", "mumps lu"],
         "superlu": ["superlu lu"],
     }
-    offers["suitesparse"].append("umfpack lu")
-    solvers = ["petsc lu nd", "petsc lu qmd", "petsc cholesky nd"]
-    solvers += [s for name in offers if PETSc.Sys.hasExternalPackage(name) for s in offers[name]]
+    # The likeliest come first, since a search may run out of time.
+    solvers = [s for name in offers if PETSc.Sys.hasExternalPackage(name) for s in offers[name]]
+    solvers += ["petsc lu nd", "petsc cholesky nd", "petsc lu qmd"]
     symmetric = all(A.isSymmetric(1e-12 * A.norm()) for A in (*model.terms.values(), model.mass))
     return knob("solver", *(s for s in solvers if symmetric or "cholesky" not in s))
 
@@ -143,6 +149,6 @@ def rivals(model: Model) -> dict[str, Rival]:
     schemes = knob("scheme", "4l", "rodas3", "ra34pw2")
     steps = sorted({round(1.2**k) for k in range(4, 40)})
     return {
-        "shift-invert": Rival(_shift_invert, [shifts, solvers], "steps", range(2, 81)),
+        "shift-invert": Rival(_shift_invert, [solvers, shifts], "steps", range(2, 81)),
         "ts": Rival(_rosenbrock, [schemes, solvers], "steps", steps),
     }

@@ -1,5 +1,6 @@
 """Find a rival's quickest setting that meets the error, and time it. Collective."""
 
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -21,8 +22,9 @@ from .rival import Rival, Setting, Solve
 
 # A change this much slower than the best, before its dial is tuned, is dropped.
 _HOPELESS = 1.3
-# The error that a search may find at a looser rung is unknown; these many tighter ones are kept.
+# A setting may fail at a sample or a time that the search has not seen; it has so many rungs left.
 _FALLBACKS = 5
+_ROUNDS = 2
 
 
 @dataclass(frozen=True)
@@ -33,15 +35,24 @@ class _Trial:
     passed: bool
 
 
-def search(reference: Reference, name: str, which: str) -> list[Setting]:
-    """Settings in the order to try them, by turning one knob at a time at the ends of the range."""
+def search(
+    reference: Reference, name: str, which: str, seconds: float, start: Setting
+) -> tuple[list[Setting], int]:
+    """Settings in the order to try them, and how many the search has seen.
+
+    It turns one knob at a time from `start`, and tries each setting at the ends of the range. It
+    goes round the knobs twice, but stops once it has a setting and `seconds` have passed.
+    """
     with assemble(reference.case, WORLD, symmetrised=True) as model:
-        rival = _rival(model, name)
+        rival, deadline = _rival(model, name), time.monotonic() + seconds
         attempt = partial(_attempt, rival, model, reference, which)
-        start = {key: value for knob in rival.knobs for key, value in knob[0].items()}
+        start = {key: value for knob in rival.knobs for key, value in knob[0].items()} | start
+        changes = [{}, *(change for knob in rival.knobs for change in knob)]
         found: list[_Trial] = []
         tried = []
-        for change in (change for knob in rival.knobs for change in knob):
+        for change in changes * _ROUNDS:
+            if found and WORLD.bcast(time.monotonic() > deadline):
+                break
             best = found[0] if found else _Trial(start, _middle(rival), np.inf, False)
             if (setting := best.setting | change) not in tried:
                 tried.append(setting)
@@ -53,7 +64,7 @@ def search(reference: Reference, name: str, which: str) -> list[Setting]:
         trial.setting | {rival.dial: value}
         for trial in found
         for value in rival.ladder[trial.rung : trial.rung + _FALLBACKS]
-    ]
+    ], len(tried)
 
 
 def measure(
@@ -148,6 +159,7 @@ def _attempt(
     out = np.ones((len(case.times(which)), model.u0.local_size), PETSc.ScalarType)
     with ExitStack() as stack:
         solve = rival.prepare(stack, model, setting | {rival.dial: rival.ladder[rung]})
+        # The symbolic factorisation is not to be timed.
         if model.mass is not None:
             _guarded(solve, case.samples[0], case.times(which), out)
         for sample in (-1, 0):
@@ -156,6 +168,9 @@ def _attempt(
             passed = reference.error(model, sample, which, out.__getitem__) <= case.rtol
             if total > limit or not passed:
                 break
+    if WORLD.rank == 0:
+        with open(reference.path.with_name("tuning.log"), "a") as log:
+            print(which, setting, rival.ladder[rung], f"{total:.3f} s", passed, file=log)
     return _Trial(setting, rung, total, passed)
 
 
