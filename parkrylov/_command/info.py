@@ -64,10 +64,15 @@ def describe(path: Path) -> str:
 
 
 def _equation(problem: Record) -> str:
-    matrices = " + ".join(_term("A", powers_of(term)) for term in problem["matrices"]) or "0"
-    source = "".join(f" + {_term('b', powers_of(term))}" for term in problem["source"])
-    initial = " + ".join(_term("u", powers_of(term)) for term in problem["initial"]) or "0"
-    return f"{'M ' * ('mass' in problem)}u' = ({matrices}) u{source}, u(0) = {initial}"
+    def polynomial(letter: str, key: str) -> str:
+        exponents = sorted(map(powers_of, problem[key]), key=lambda p: (sum(p), p[::-1]))
+        return " + ".join(_term(letter, powers) for powers in exponents) or "0"
+
+    source = f" + {polynomial('b', 'source')}" * bool(problem["source"])
+    return (
+        f"{'M ' * ('mass' in problem)}u' = ({polynomial('A', 'matrices')}) u{source}, "
+        f"u(0) = {polynomial('u', 'initial')}"
+    )
 
 
 def _term(letter: str, powers: Powers) -> str:

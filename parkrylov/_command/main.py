@@ -1,6 +1,7 @@
 """The entry point: start PETSc, run a sub-command, and turn its errors into exit codes."""
 
 import os
+import re
 import sys
 import time
 import traceback
@@ -18,6 +19,11 @@ from .parser import parse
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 # Seconds that a rank with an error waits for the others to report it too.
 _PATIENCE = 10.0
+# An option of the library as its messages spell it: pieces= or method="stiff".
+_KEYWORD = re.compile(
+    r"""(?<= )(atol|rtol|t_eval|mass|source|outputs|method|orthogonalization|memory|pieces)="""
+    r"""(?:["'](\w+)["']|(?=[ ,;)]|$))"""
+)
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -131,4 +137,5 @@ def _give_up(comm: Any, code: int) -> int:
 def _complain(error: object) -> None:
     if os.environ.get("PARKRYLOV_TRACEBACK"):
         traceback.print_exc()
-    print(f"parkrylov: error: {error}", file=sys.stderr, flush=True)
+    text = _KEYWORD.sub(lambda m: f"--{m[1].replace('_', '-')} {m[2] or ''}".strip(), str(error))
+    print(f"parkrylov: error: {text}", file=sys.stderr, flush=True)

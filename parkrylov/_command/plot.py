@@ -102,7 +102,7 @@ def _figure(
     chosen = [] if sizes else _chosen_outputs(sol, options.outputs)
     rows, columns = max(len(chosen), 1) + 1, len(sweeps) + 1
     figure = Figure(figsize=(4.6 * columns, 2.9 * rows), layout="constrained")
-    panels = figure.subplots(rows, columns)
+    panels = figure.subplots(rows, columns, gridspec_kw={"wspace": 0.06})
     title = f"{Path(options.result).name}: {sol.stats.method} method, rtol {sol._problem.rtol:g}"
     figure.suptitle(title + "; other parameters in mid-range" * (len(sweeps) > 1))
     if sizes:
@@ -162,12 +162,21 @@ def _draw_errors(
     name = f"error {sol.stats.error_kind}"
     panels[0].plot(some, worst, color="C3")
     panels[0].set(xlabel="t", xscale=_time_scale(times), ylabel=f"largest {name}")
-    panels[0].set_yscale("log" if worst.any() else "linear")
+    _scale_errors(panels[0], worst)
     for panel, sweep in zip(panels[1:], sweeps, strict=True):
         errors = sol.error(last, sweep.points)
         panel.plot(sweep.abscissa, errors, color="C3", marker="." * (len(errors) == 1))
         panel.set(ylabel=f"{name} at t = {last:g}", **_along(sweep))
-        panel.set_yscale("log" if errors.any() else "linear")
+        _scale_errors(panel, errors)
+
+
+def _scale_errors(panel: Any, errors: NDArray[Any]) -> None:
+    """Whole decades, so that a few per cent do not look like a trend."""
+    decades = np.log10(errors[(errors > 0) & (errors < np.inf)])
+    if decades.size:
+        limits = 10 ** np.floor(decades.min() - 0.05), 10 ** np.ceil(decades.max() + 0.05)
+        panel.set(yscale="log", ylim=limits)
+        panel.tick_params(axis="y", which="minor", labelleft=False)
 
 
 def _along(sweep: _Sweep) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """Load a saved solution, on any number of ranks."""
 
-from collections.abc import Mapping
+import os
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy import sparse
 
 from .._errors import InputError
 from .._methods.piece import Piece, Stats
 from .._methods.problem import Problem, Settings
-from .._parallel.collective import collective, largest, on_root, private_comm
+from .._parallel.collective import collective, largest, on_root
 from .._parallel.layout import Layout
-from .._parallel.memory import budget
-from .._parallel.petsc import SCALAR, Matrix, as_scalars, logged
+from .._parallel.memory import budget, format_size
+from .._parallel.operands import Operand, matrix_operand
+from .._parallel.petsc import SCALAR, logged
 from .._parallel.record import Record, Rows
+from .._parallel.terms import comm_of, matrix_terms
 from .._solution.solution import Solution
 from .._store.atomic import PathLike, as_path
 from .._store.outline import map_leaves, read_outline
@@ -45,12 +46,12 @@ def load(
     `A` and `mass`, as given to `solve`, supply shell matrices that were too large to store.
     `memory` limits what each rank allocates to evaluate the solution.
     """
-    given = _given_terms(A) | ({} if mass is None else {"mass": mass})
-    mats = [matrix for matrix in given.values() if isinstance(matrix, PETSc.Mat)]
-    comm = private_comm(mats[0].comm if comm is None and mats else comm)
+    comm = comm_of(comm, A, mass)
     with logged("Load"):
         outline = on_root(comm, lambda: read_outline(as_path(path)))
-        layout = _layout(comm, tuple(outline["problem"]["starts"].tolist()), mats)
+        _check_fits(path, comm)
+        given = _operands(A, mass, outline["problem"], comm)
+        layout = _layout(comm, tuple(outline["problem"]["starts"].tolist()), given)
         record = read_rows(Path(path), outline, layout)
     with collective(comm):
         problem = problem_from(record["problem"], layout)
@@ -82,46 +83,56 @@ def _promoted(name: str, leaf: Any) -> Any:
     return leaf
 
 
-def _layout(comm: MPI.Intracomm, saved: tuple[int, ...], mats: list[PETSc.Mat]) -> Layout:
-    """That of a shell matrix, which cannot move; else that of the run, if it fits the ranks."""
-    for mat in mats:
-        if mat.getSize() != (saved[-1],) * 2:
-            raise InputError(f"the file has {saved[-1]} unknowns, but a matrix is {mat.getSize()}")
-    if mats:
-        first = min(mats, key=lambda mat: "aij" in mat.getType())
-        return Layout.of_local_size(comm, first.getLocalSize()[0])
+def _check_fits(path: PathLike, comm: MPI.Intracomm) -> None:
+    needed, free = on_root(comm, lambda: os.path.getsize(path)) // comm.size, budget(comm, None)
+    if needed > free:
+        raise InputError(
+            f"{path} needs about {format_size(needed)} on each rank, but {format_size(free)} is "
+            "free; load it on more nodes"
+        )
+
+
+def _operands(A: Any, mass: Any, problem: Record, comm: MPI.Intracomm) -> dict[Any, Operand]:
+    """The matrices that the caller supplies, by their exponents or as "mass"."""
+    with collective(comm):
+        terms: dict[Any, Any] = matrix_terms(A, "A", len(problem["domain"]))
+    terms |= {} if mass is None else {"mass": mass}
+    operands, size = {}, int(problem["starts"][-1])
+    for key, matrix in terms.items():
+        name = "the mass matrix" if key == "mass" else f"the matrix of the exponents {key}"
+        operands[key] = matrix_operand(matrix, name, comm)
+        if operands[key].shape != (size, size):
+            raise InputError(f"the file has {size} unknowns, but {name} is {operands[key].shape}")
+    return operands
+
+
+def _layout(comm: MPI.Intracomm, saved: tuple[int, ...], given: dict[Any, Operand]) -> Layout:
+    """That of a given Mat, a shell for choice; else that of the run, if it fits the ranks."""
+    shells_first = sorted(given.values(), key=lambda each: not isinstance(each.rows, PETSc.Mat))
+    for operand in shells_first:
+        if operand.layout is not None:
+            return operand.layout
     return Layout(comm, saved) if len(saved) == comm.size + 1 else Layout.even(comm, saved[-1])
 
 
-def _given_terms(A: Any) -> dict[Any, Any]:
-    if A is None:
-        return {}
-    if not isinstance(A, Mapping):
-        A = dict(enumerate(A if isinstance(A, list | tuple) else [A]))
-    return {k if isinstance(k, tuple) else (k,): a for k, a in A.items() if a is not None}
-
-
-def _completed(problem: Problem, record: Record, given: dict[Any, Any]) -> Problem:
+def _completed(problem: Problem, record: Record, given: dict[Any, Operand]) -> Problem:
     """The problem with the given matrices where the file has none. All are checked first."""
     layout = problem.layout
     terms: dict[Any, Record] = {powers_of(term): term for term in record["matrices"]}
     terms |= {"mass": record["mass"]} if "mass" in record else {}
     matrices: dict[Any, Any] = {**problem.matrices, "mass": problem.mass}
-    for key, matrix in given.items():
-        name = "the mass matrix" if key == "mass" else f"the matrix of the exponents {key}"
-        own_layout, matrix = _distributed(layout, matrix, name)
+    for key, operand in given.items():
+        matrix = operand.in_layout(layout)
         if "fingerprint" in terms.get(key, {}):
-            if own_layout != layout:
-                raise InputError(f"{name} must have the same row layout as the other matrices")
             matrices[key], expected = matrix, terms[key]["fingerprint"].local
         else:
             expected = fingerprint(layout, matrices[key]) if key in terms else np.zeros(1)
-        found = own_layout.move(fingerprint(own_layout, matrix), layout)
+        found = fingerprint(layout, matrix)
         mismatch = largest(layout.comm, np.nan_to_num(abs(found - expected), nan=np.inf))
         if mismatch > _SAME_MATRIX * largest(layout.comm, abs(expected)):
             raise InputError(
-                f"{name} is not the one that the file was solved with; give the same matrices, "
-                "with their rows in the same order"
+                f"{operand.name} is not the one that the file was solved with; give the same "
+                "matrices, with their rows in the same order"
             )
     mass = matrices.pop("mass")
     if mass is None and "mass" in terms:
@@ -130,14 +141,3 @@ def _completed(problem: Problem, record: Record, given: dict[Any, Any]) -> Probl
         # With no mass matrix, the others would stand for a different problem.
         matrices = dict.fromkeys(matrices)
     return replace(problem, matrices=matrices, mass=mass)
-
-
-def _distributed(layout: Layout, matrix: Any, name: str) -> tuple[Layout, Matrix]:
-    if isinstance(matrix, PETSc.Mat):
-        return Layout.of_local_size(layout.comm, matrix.getLocalSize()[0]), matrix
-    with collective(layout.comm):
-        if np.shape(matrix) != (layout.size,) * 2:
-            raise InputError(f"{name} must be a matrix of order {layout.size}")
-        rows = sparse.csr_matrix(matrix)[layout.owned]
-        rows.data = as_scalars(rows.data, name)
-    return layout, rows

@@ -62,7 +62,8 @@ def checked_points(eps: ArrayLike, domain: Domain) -> NDArray[Any]:
 
 def checked_order(order: int | Sequence[int], domain: Domain) -> Powers:
     """One order of derivative for each parameter. A bare 0 stands for no derivative."""
-    orders: list[Any] = list(order) if isinstance(order, Sequence | np.ndarray) else [order]
+    order = order.tolist() if isinstance(order, np.ndarray) else order
+    orders: list[Any] = list(order) if isinstance(order, Sequence) else [order]
     if not all(isinstance(k, Integral) and int(k) >= 0 for k in orders):
         raise InputError(f"order must be made of whole numbers from 0 up, not {order!r}")
     if isinstance(order, Integral) and order == 0:

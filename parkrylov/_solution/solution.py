@@ -188,7 +188,8 @@ class Solution:
             rtol = checked_rtol(rtol, problem.rtol)
         mean, std = state_moments(problem, self._pieces, times.item(), distribution, rtol)
         with collective(problem.layout.comm), np.errstate(over="ignore"):
-            rows = self._typed(mean) if name == "mean" else std**2
+            # A real problem has a real mean, even over a disc.
+            rows = std**2 if name == "variance" else mean if SCALAR.kind == "c" else mean.real
             _check_finite(rows)
         return rows
 

@@ -18,6 +18,7 @@ from .segments import Segment, segments
 from .surrogate import Function, Surrogate, fit
 
 # Where the solution is far smaller than its own error, a fit this much better than that is enough.
+# That takes a polynomial in ε: other solutions are rough at the size of their error.
 _SHARE_OF_ERROR = 0.01
 _TINY = float(np.finfo(float).tiny)
 
@@ -160,8 +161,7 @@ def _fit_coordinates(
 
 def _axes(laws: list[Marginal], domain: Domain, pieces: Sequence[Piece]) -> list[list[Segment]]:
     """The segments of each parameter in the part of `domain` that the pieces cover."""
-    # The Krylov method's solution is a polynomial in ε itself, so it gains nothing from grading.
-    graded = any(piece.method != "krylov" for piece in pieces)
+    graded = not _is_polynomial(pieces)
     axes = []
     for axis, (law, whole) in enumerate(zip(laws, domain, strict=True)):
         cuts = [-np.inf, np.inf]
@@ -184,7 +184,11 @@ def _floors(
     piece = pieces[tile]
     point, order = clipped(point, piece.domain)[0], (0,) * len(axes)
     errors = np.array([piece.error(t, point, order) for t in times.tolist()])
-    return problem.atol + _SHARE_OF_ERROR * errors
+    return problem.atol + (_SHARE_OF_ERROR if _is_polynomial(pieces) else 1) * errors
+
+
+def _is_polynomial(pieces: Sequence[Piece]) -> bool:
+    return all(piece.method == "krylov" for piece in pieces)
 
 
 def _explained_alone(surrogate: Surrogate, axis: int) -> NDArray[Any]:
