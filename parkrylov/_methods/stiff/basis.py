@@ -10,7 +10,7 @@ from ..._errors import ComputationError
 from ..._parallel.memory import format_size
 from ..._parallel.petsc import SCALAR, logged
 from .model import Model
-from .system import System
+from .system import FROZEN, System
 
 _SKETCH_ROWS = 48
 # Vectors that are multiplied at a time.
@@ -37,21 +37,28 @@ class Basis:
     """Z with ZᴴZ = I, and Zᴴ(M, A_ℓ)Z. Methods are collective unless they say otherwise."""
 
     def __init__(
-        self, system: System, sketch: sparse.csc_matrix | None, hermitian: list[bool], room: int, taken: int
+        self, system: System, sketch: sparse.csc_matrix | None, room: int, taken: int = 0
     ) -> None:
-        """This basis and `taken` bytes of others must fit in `room` bytes."""
+        """This basis and `taken` bytes of others must fit in `room` bytes.
+
+        Without a sketch, it serves the frozen value of ε alone.
+        """
         self.system, self.size, self._room, self._taken = system, 0, room, taken
-        self._sketch, self._hermitian = sketch, hermitian
+        self._sketch = sketch
+        self._model: Model | None = None
+        self._operators = [0, FROZEN] if sketch is None else list(range(len(system.mats)))
         self._store = np.empty((system.layout.local_size, 0), SCALAR, order="F")
         self._column_bytes = int(np.diff(system.layout.starts).max()) * SCALAR.itemsize
-        self._projected = np.zeros((len(system.mats), 0, 0), SCALAR)
+        self._projected = np.zeros((len(self._operators), 0, 0), SCALAR)
         self._data = np.hstack([system.source, system.initial])
         self._projected_data = np.zeros((0, self._data.shape[1]), SCALAR)
         self._sketched_source = system.summed(self._sketched_rows(system.source))
-        self._sketched = np.zeros((len(system.mats), len(self._sketched_source), 0), SCALAR)
+        self._sketched = np.zeros((len(self._operators), len(self._sketched_source), 0), SCALAR)
 
     def _sketched_rows(self, block: NDArray[Any]) -> NDArray[Any]:
-        return np.zeros((0, block.shape[1]), SCALAR) if self._sketch is None else self._sketch @ block
+        return (
+            np.zeros((0, block.shape[1]), SCALAR) if self._sketch is None else self._sketch @ block
+        )
 
     @property
     def vectors(self) -> NDArray[Any]:
@@ -63,6 +70,11 @@ class Basis:
 
     def model(self, stiffness: float, accuracy: float) -> Model:
         """The small model as it now stands."""
+        if self._model is None or self._model.size < self.size:
+            self._model = self._new_model(stiffness, accuracy)
+        return self._model
+
+    def _new_model(self, stiffness: float, accuracy: float) -> Model:
         while (done := len(self._projected_data)) < self.size:
             with logged("StiffBasis"):
                 self._project(done, min(done + _PANEL, self.size))
@@ -70,12 +82,14 @@ class Basis:
         operators = np.concatenate([self._projected, self._sketched], axis=1)
         operators[1:] *= problem.t_end
         source, initial = np.hsplit(self._projected_data, [len(problem.source)])
-        powers = [
+        matrices = [(0,) * len(problem.domain)] if self._sketch is None else problem.matrices
+        matrix_powers, source_powers, initial_powers = (
             np.array(list(each), int).reshape(len(each), len(problem.domain))
-            for each in (problem.matrices, problem.source, problem.initial)
-        ]
+            for each in (matrices, problem.source, problem.initial)
+        )
+        powers = matrix_powers, source_powers, initial_powers
         source = np.vstack([source, self._sketched_source])
-        return Model(operators, source, initial, *powers, stiffness, accuracy)  # type: ignore[call-arg]
+        return Model(operators, source, initial, *powers, stiffness, accuracy)
 
     def expand(self, coordinates: NDArray[Any]) -> NDArray[Any]:
         """Z times `coordinates`. Not collective."""
@@ -145,10 +159,11 @@ class Basis:
         # While it moves, the basis is held twice.
         fitting = (self._room - self._taken) // self._column_bytes - self._store.shape[1]
         if columns > fitting:
+            needed = format_size(2 * (self._taken + 2 * columns * self._column_bytes))
             raise ComputationError(
                 f"the stiff method's basis has reached {columns} vectors and needs at least "
-                f"{format_size(2 * (self._taken + 2 * columns * self._column_bytes))} on each rank, with its "
-                "solvers; raise memory, use more ranks, or loosen rtol"
+                f"{needed} on each rank, with its solvers; raise memory, use more ranks, or "
+                "loosen rtol"
             )
         capacity = min(max(2 * columns, 128), max(fitting // 2, columns), self.system.layout.size)
         store = np.empty((len(self._store), capacity), SCALAR, order="F")
@@ -156,27 +171,29 @@ class Basis:
         self._store = store
 
     def _project(self, old: int, size: int) -> None:
-        system, new, count = self.system, self._store[:, old:size], len(self.system.mats)
+        system, new, count = self.system, self._store[:, old:size], len(self._operators)
         projected = np.zeros((count, size, size), SCALAR)
         projected[:, :old, :old] = self._projected
-        images = [system.product(operator, new) for operator in range(count)]
-        unsymmetric = [k for k in range(count) if not self._hermitian[k]]
+        images = [system.product(operator, new) for operator in self._operators]
+        unsymmetric = {
+            k: each for k, each in enumerate(self._operators) if not system.hermitian[each]
+        }
         if system.assembled:
-            images += [system.product(k, new, adjoint=True) for k in unsymmetric]
+            images += [system.product(each, new, adjoint=True) for each in unsymmetric.values()]
         joined = np.concatenate([image.T for image in images]).T
         local = np.vstack([_inner(self._store[:, :size], joined), self._sketched_rows(joined)])
         parts = np.array(np.hsplit(system.summed(local), len(images)))
-        projected[:, :, old:] = parts[:count, : size]
+        projected[:, :, old:] = parts[:count, :size]
         rows = parts[:count, :old].copy()
         if system.assembled:
-            rows[unsymmetric] = parts[count:, :old]
+            rows[list(unsymmetric)] = parts[count:, :old]
         else:
             # A shell need not have a transpose.
-            for k in unsymmetric:
-                rows[k] = system.summed(_inner(system.product(k, self.vectors[:, :old]), new))
+            for k, each in unsymmetric.items():
+                rows[k] = system.summed(_inner(system.product(each, self.vectors[:, :old]), new))
         projected[:, old:, :old] = rows.conj().transpose(0, 2, 1)
         self._projected = projected
-        self._sketched = np.concatenate([self._sketched, parts[:count, size :]], axis=2)
+        self._sketched = np.concatenate([self._sketched, parts[:count, size:]], axis=2)
         data = system.summed(_inner(new, self._data))
         self._projected_data = np.vstack([self._projected_data, data])
 

@@ -11,7 +11,7 @@ from ..._errors import ComputationError
 from ..piece import Stats
 from ..problem import Problem, Settings
 from .basis import Basis, sketch
-from .estimate import allowance
+from .estimate import LOOSEST, allowance
 from .model import Model
 from .sampling import Clock, point_at
 from .solvers import Solvers
@@ -46,6 +46,10 @@ class Context:
         self.starts = starts / self.unit
         system.initial, system.source = system.initial / self.unit, system.source / self.unit
         self.clock = Clock.of(self.stiffness)
+        # The tolerance for a state of size 1.
+        self.relative = min(problem.rtol + problem.atol / self.unit, LOOSEST)
+        # Whether a stop would leave more to save than the run began with.
+        self.has_news = True
 
     def _reach(self, powers: Iterable[Any]) -> NDArray[Any]:
         """The largest modulus of each monomial."""
@@ -67,17 +71,19 @@ class Context:
             raise ComputationError(f"t ‖M⁻¹A‖ is about {total:.1e}, too large; check the units")
         return total
 
-    def new_basis(self, beside: Basis | None = None) -> Basis:
-        """The shared basis, or one for a full solve beside it. Solvers have half of the memory."""
-        system, hermitian, room = self.system, self.solvers.hermitian, self.settings.memory // 2
-        if beside is not None:
-            return Basis(system, None, hermitian, room, beside.bytes)
-        domain = system.problem.domain
+    def shared_basis(self) -> Basis:
+        """Bases have half of the memory, and solvers the other half."""
+        system, domain = self.system, self.system.problem.domain
         weights = system.weights(self.clock.shifts[0], point_at(domain, np.zeros(len(domain))))
-        return Basis(system, sketch(system, weights), hermitian, room, 0)
+        return Basis(system, sketch(system, weights), self.settings.memory // 2)
+
+    def basis_at(self, point: NDArray[Any], shared: Basis) -> Basis:
+        """A basis for one value of ε. It can grow until the next one is made."""
+        self.system.freeze(point)
+        return Basis(self.system, None, self.settings.memory // 2, shared.bytes)
 
     def model(self, basis: Basis) -> Model:
-        return basis.model(self.stiffness, self.system.problem.rtol / 100)
+        return basis.model(self.stiffness, self.relative / 100)
 
     def allowance(self, states: NDArray[Any]) -> NDArray[Any]:
         """The error allowed at each of the clock's times. Not collective."""
@@ -89,5 +95,5 @@ class Context:
         stats.bytes = max(stats.bytes, bases + self.solvers.bytes)
 
     def stop_if_asked(self) -> None:
-        if self.settings.should_stop():
+        if self.settings.should_stop() and self.has_news:
             raise Stopped

@@ -1,26 +1,53 @@
 """From the residual of a trajectory to its error. Nothing here is collective."""
 
 from dataclasses import dataclass
+from math import comb, factorial, prod
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .sampling import Clock
+from ..._polynomials.ranges import Domain, Powers
+from .model import Trajectory
+from .sampling import Clock, place_of
 
 # Squares of norms beyond this would overflow.
-LARGEST_STATE = 1e140
+_HUGE, _TINY = 1e140, 1e-150
+# With fewer digits than this, a small residual says little of the error.
+LOOSEST = 1e-3
+# The checks confirm the tolerance, but cannot see errors far below it, which get this margin.
+_MARGIN = 4.0
 
 
 def column_norms(columns: NDArray[Any]) -> NDArray[Any]:
     """2-norms, with infinity for a column that is too large or not a number."""
     norms = np.linalg.norm(columns, axis=0)
-    return np.where(norms < LARGEST_STATE, norms, np.inf)
+    return np.where(norms < _HUGE, norms, np.inf)
+
+
+def peaks(columns: NDArray[Any]) -> NDArray[Any]:
+    """The largest norm up to each column."""
+    return np.maximum.accumulate(column_norms(columns)) + _TINY
 
 
 def allowance(states: NDArray[Any], rtol: float, atol: float) -> NDArray[Any]:
-    """The error that the promise allows at each of the ascending times of these columns."""
-    return atol + rtol * np.maximum.accumulate(column_norms(states)) + 1e-150
+    """The error to aim for at each of the ascending times of these columns.
+
+    An early error may grow with the solution, so `atol` counts in full only at the last peak.
+    """
+    sizes = peaks(states)
+    return min(rtol + atol / sizes[-1], LOOSEST) * sizes + _TINY
+
+
+def carried(errors: NDArray[Any], path: Trajectory) -> NDArray[Any]:
+    """At each time, the largest of the errors so far, each grown as the system makes it grow.
+
+    y' obeys the same equation as an error does, so it shows that growth.
+    """
+    sizes, speeds = peaks(path.states), column_norms(path.slopes) + _TINY
+    steps = np.clip(speeds[1:] / speeds[:-1], 1, sizes[1:] / sizes[:-1])
+    growth = np.cumprod(np.append(1, steps))
+    return growth * np.maximum.accumulate(errors / growth)
 
 
 @dataclass(frozen=True)
@@ -30,6 +57,8 @@ class Gauge:
     # In the unit set, as points by parameters.
     places: NDArray[Any]
     gains: NDArray[Any]
+    # The error that rounding causes, relative to the peak of the solution.
+    rounding: float
 
     def errors(self, clock: Clock, place: NDArray[Any], residuals: NDArray[Any]) -> NDArray[Any]:
         """The error at each of the clock's times, with the worst gains of the nearest places."""
@@ -40,3 +69,45 @@ class Gauge:
 
 def errors_from(clock: Clock, gains: NDArray[Any], residuals: NDArray[Any]) -> NDArray[Any]:
     return gains[clock.bands] * clock.ramp * column_norms(residuals)
+
+
+@dataclass(frozen=True)
+class History:
+    """The error to report at each of the clock's times, and the solution's peak up to each."""
+
+    errors: NDArray[Any]
+    peaks: NDArray[Any]
+
+    def at(self, times: NDArray[Any], tau: float, norm: float) -> float:
+        """The error at a time between those of the clock, where y has this norm."""
+        after = int(np.searchsorted(times, tau))
+        near = slice(after, after + 2)
+        peak = max(norm, self.peaks[after - 1] if after else _TINY)
+        return float(peak * (self.errors[near] / self.peaks[near]).max())
+
+
+def history(
+    gauge: Gauge,
+    clock: Clock,
+    domain: Domain,
+    point: NDArray[Any],
+    paths: dict[Powers, Trajectory],
+    order: Powers,
+    allowed: NDArray[Any],
+) -> History:
+    """The error of a derivative in ε. `paths` has it and all lower ones."""
+    place, zero = place_of(domain, point), (0,) * len(point)
+    sizes = {k: peaks(path.states) for k, path in paths.items()}
+    total = np.zeros(len(clock.times))
+    for k, path in paths.items():
+        own = carried(gauge.errors(clock, place, path.residuals), path) + gauge.rounding * sizes[k]
+        # The error of a lower derivative drives this one much as u drives its own. The basis may
+        # lack a derivative that is small over the range, so the radius sets a floor.
+        gap = tuple(n - j for n, j in zip(order, k, strict=True))
+        least = prod(
+            factorial(g) / (part.radius or 1) ** g for g, part in zip(gap, domain, strict=True)
+        )
+        ratios = np.where(sizes[zero] > 2 * _TINY, sizes[gap] / sizes[zero], 0)
+        total += prod(map(comb, order, k)) * np.maximum(ratios, least) * own
+    limit = np.inf if any(order) else 0.9 * allowed
+    return History(np.maximum(total, np.minimum(_MARGIN * total, limit)), sizes[zero])

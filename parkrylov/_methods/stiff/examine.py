@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from .basis import Basis
 from .context import Context
-from .estimate import column_norms, errors_from
+from .estimate import column_norms, errors_from, peaks
+from .flows import ROUNDOFF
 from .model import Trajectory
 from .system import monomials
 
@@ -55,10 +56,34 @@ def examine(context: Context, basis: Basis, point: NDArray[Any], gains: NDArray[
         cuts = np.cumsum([each.shape[1] for each in mixtures])[:-1]
         gains = gains.copy()
         for band, block in zip(bands, np.hsplit(residuals, cuts), strict=True):
-            solver = context.solvers.near(system.weights(clock.shifts[band], point))
-            gains[band] = system.norms(solver.solve(block)).max()
+            shifted = system.weights(clock.shifts[band], point)
+            gains[band] = context.solvers.amplification(shifted, block)
     shares = errors_from(clock, gains, path.residuals) / allowed
     return Finding(point, path.states, gains, clock.by_band(shares))
+
+
+def rounding_at(context: Context, basis: Basis, point: NDArray[Any]) -> tuple[float, float]:
+    """The error from rounding, over the solution's peak and over the allowed error. Collective.
+
+    It can reach the roundoff times the stiffness, but is far less where the fast modes are local.
+    Without rounding, the residual would have no part in the basis; so that part measures it.
+    """
+    worst = ROUNDOFF * (context.stiffness + 64)
+    if worst < 0.02 * context.relative:
+        return worst, worst / context.relative
+    model, times = context.model(basis), context.clock.times
+    path = model.trajectory(point, times)
+    chosen = np.unique([*range(len(times) - 1, 0, -12), *range(len(times))[-3:]])
+    inside = basis.coordinates(_residuals(basis, point, path, np.eye(len(times))[:, chosen]))
+    mass, matrix = model.operators[0, : model.size], model.at(point)[0][: model.size]
+    # A shift off the real axis is no rate of a mode that grows.
+    errors = [
+        np.linalg.norm(np.linalg.solve((1 + 0.5j) / tau * mass - matrix, residual))
+        for tau, residual in zip(times[chosen], inside.T, strict=True)
+    ]
+    sizes = peaks(path.states)
+    relative = 4 * (errors / sizes[chosen]).max() + 64 * ROUNDOFF
+    return float(relative), float(relative * sizes[-1] / context.allowance(path.states)[-1])
 
 
 def _main_directions(sketches: NDArray[Any], weights: NDArray[Any]) -> NDArray[Any]:

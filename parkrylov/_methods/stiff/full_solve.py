@@ -59,7 +59,7 @@ def full_solve(
     `aims` are shares of the allowed error, for the times of as many shifts as it has entries.
     """
     system, clock = context.system, context.clock
-    basis = context.new_basis(beside=shared)
+    basis = context.basis_at(point, shared)
     initial, drive = np.hsplit(context.starts, [len(system.problem.initial)])
     starts = [
         initial @ monomials(system.problem.initial, point),
@@ -95,7 +95,7 @@ def full_solve(
         doubts = changes * np.where(np.isfinite(earlier), rates, 1)
         if changes.max() < best / 2:
             best, mark = changes.max(), basis.size
-        rounding = best * system.problem.rtol < _ROUNDING
+        rounding = best * context.relative < _ROUNDING
         if rounding and basis.size - mark > _PATIENCE // 2 and changes.max() <= 0.5:
             break
         hopeless = basis.size - mark > _PATIENCE or basis.size > _MOST_VECTORS
@@ -128,14 +128,18 @@ def _overflows(shares: NDArray[Any], allowed: NDArray[Any], complete: bool) -> b
     return complete or bool(np.all(shares[finite] <= 1) and allowed[finite].max(initial=0) > 1e20)
 
 
+def below_rounding(point: NDArray[Any], excess: float) -> ComputationError:
+    return ComputationError(
+        f"rounding, or the tolerance of the linear solver, keeps the stiff method's error at "
+        f"ε = {describe(point)} above the tolerance; make rtol {10 * max(excess, 1):.0f} times "
+        "larger"
+    )
+
+
 def out_of_reach(context: Context, point: NDArray[Any], excess: float) -> ComputationError:
     """The error for an estimate that stays `excess` times above the tolerance."""
-    if excess * context.system.problem.rtol < _ROUNDING:
-        return ComputationError(
-            f"rounding, or the tolerance of the linear solver, keeps the stiff method's error at "
-            f"ε = {describe(point)} above the tolerance; make rtol {10 * max(excess, 1):.0f} "
-            "times larger"
-        )
+    if excess * context.relative < _ROUNDING:
+        return below_rounding(point, excess)
     return NotReducible(
         "the model is too oscillatory to reduce, or its projection is unstable: at "
         f"ε = {describe(point)} the error stays at {excess:.1e} times the tolerance; "

@@ -1,9 +1,8 @@
 """The stiff method's result: u(t, ε) = Z y(t, ε), with y from the small model."""
 
-from dataclasses import dataclass, field, fields
-from itertools import product
-from math import comb, prod
-from typing import Any, ClassVar
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,11 +13,14 @@ from ..._polynomials.ranges import Domain, Interval, Powers
 from ..piece import Snapshot
 from ..problem import Problem, Settings
 from .basis import Basis
-from .estimate import Gauge, allowance, column_norms
+from .estimate import Gauge, History, allowance, column_norms, history
 from .flows import ROUNDOFF, Flow
 from .interpolation import MOST_NODES, chebyshev_series, evaluate
 from .model import Model
 from .sampling import Clock, describe, from_unit, place_of, to_unit
+from .system import monomials
+
+T = TypeVar("T")
 
 # The share of the allowed error that interpolation in ε may take.
 _INTERPOLATION = 0.2
@@ -33,6 +35,7 @@ class StiffPiece:
     method: ClassVar[str] = "stiff"
 
     domain: Domain
+    # Z, and after it any vectors that an unfinished extension to a later time has found.
     vectors: NDArray[Any]
     # C Z.
     observed: NDArray[Any]
@@ -44,12 +47,13 @@ class StiffPiece:
     rtol: float
     atol: float
     t_eval: tuple[float, ...]
-    _flows: dict[bytes, Flow] = field(default_factory=dict, repr=False)
-    _last_series: tuple[float, Any] = field(default=(np.nan, None), repr=False)
 
     def __post_init__(self) -> None:
         self._clock = Clock.of(self.model.stiffness)
         self._named_times = {1.0, *self._scaled(self.t_eval)}
+        self._basis = self.vectors[:, : self.model.size]
+        self._flows = _Recent(2 * MOST_NODES if len(self.domain) == 1 else 8)
+        self._paths, self._recent_series, self._recent_states = _Recent(1), _Recent(8), _Recent(3)
 
     @classmethod
     def of(cls, basis: Basis, model: Model, unit: float, gauge: Gauge | None) -> "StiffPiece":
@@ -63,15 +67,26 @@ class StiffPiece:
         scales = problem.t_end, unit, problem.rtol, problem.atol, problem.t_eval
         return cls(problem.domain, vectors, observed, model, gauge, *scales)
 
+    def with_spares(self, basis: Basis) -> "StiffPiece":
+        """This piece, keeping for a later run what `basis` holds beyond it. Collective."""
+        outside = np.linalg.svd(basis.coordinates(self._basis))[0][:, self.model.size :]
+        spares = basis.expand(outside)
+        return replace(self, vectors=np.asfortranarray(np.hstack([self._basis, spares])))
+
     @property
     def t_reached(self) -> float:
         return self.t_end if self.gauge else 0.0
 
     def state(self, t: float, point: NDArray[Any]) -> NDArray[Any]:
-        return self.vectors @ self._at_time(t, point[None], (0,) * len(point))[0]
+        tau, order = self._scaled(t), (0,) * len(point)
+        if self._interpolates(order) and tau > 0 and (found := self._series_at(tau)):
+            # The series has far fewer terms than the basis has vectors.
+            states = self._recent_states.get(tau, lambda: found[0][..., 0] @ self._basis.T)
+            return self._in_units(evaluate(states, to_unit(self.domain[0], point.real))[0])
+        return self._basis @ self._at_time(t, point[None], order)[0]
 
     def snapshot(self, t: float) -> Snapshot:
-        return Snapshot(self.vectors, lambda points, order: self._at_time(t, points, order))
+        return Snapshot(self._basis, lambda points, order: self._at_time(t, points, order))
 
     def outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
         taus = self._scaled(times)
@@ -86,31 +101,28 @@ class StiffPiece:
     def error(self, t: float, point: NDArray[Any], order: Powers) -> float:
         if self.model.size == 0:
             return 0.0
-        tau, times = self._scaled(t), self._clock.times
+        tau = self._scaled(t)
         if tau == 0 or self.gauge is None:
-            sizes = column_norms(self.model.initial).sum()
+            sizes = column_norms(self.model.initial) @ abs(
+                monomials(self.model.initial_powers, point)
+            )
             start = self._direct(np.zeros(1), point, order)
-            return float(16 * ROUNDOFF * self.unit * (sizes + np.linalg.norm(start)))
-        # An error may persist, so all times count up to the second after t.
-        count = np.searchsorted(times, tau) + 2
-        place, zero = place_of(self.domain, point), (0,) * len(point)
+            return float(64 * ROUNDOFF * self.unit * (sizes + np.linalg.norm(start)))
         with np.errstate(all="ignore"):
-            paths = self.model.derivatives(point, times, order) if any(order) else {}
-            paths[zero] = self.model.trajectory(point, times, self._flow(point))
-        sizes = {k: column_norms(path.states)[:count].max() for k, path in paths.items()}
-        rounding = 16 * ROUNDOFF * (np.sqrt(self.model.stiffness) + 8)
-        total = 0.0
-        for k in product(*(range(n + 1) for n in order)):
-            own = self.gauge.errors(self._clock, place, paths[k].residuals)[:count].max()
-            # The error of a lower derivative drives this one much as u drives its own.
-            gap = tuple(n - j for n, j in zip(order, k, strict=True))
-            growth = sizes[gap] / sizes[zero] if sizes[zero] else float(gap == zero)
-            total += prod(map(comb, order, k)) * growth * (own + rounding * sizes[k])
-        if not self.model.initial.size:
-            total *= min(tau / times[0], 1)
+            flow = self._flow(point)
+            errors = self._paths.get((_key(point), order), lambda: self._errors(flow, point, order))
+            total = errors.at(self._clock.times, tau, column_norms(flow.states(np.array([tau])))[0])
         if self._interpolates(order) and (found := self._series_at(tau)):
             total += found[1][0]
         return float(total * self.unit)
+
+    def _errors(self, flow: Flow, point: NDArray[Any], order: Powers) -> History:
+        assert self.gauge is not None
+        times, zero = self._clock.times, (0,) * len(point)
+        paths = self.model.derivatives(point, times, order) if any(order) else {}
+        paths[zero] = self.model.trajectory(point, times, flow)
+        allowed = allowance(paths[zero].states, self.rtol, self.atol / self.unit)
+        return history(self.gauge, self._clock, self.domain, point, paths, order, allowed)
 
     def record(self) -> Record:
         record = {
@@ -166,28 +178,22 @@ class StiffPiece:
             return self._flow(point).states(taus)
 
     def _flow(self, point: NDArray[Any]) -> Flow:
-        """The flow at `point`.
+        return self._flows.get(_key(point), lambda: self._checked_flow(point))
 
-        A projection may be unstable at a value of ε that the run has not met, so the residual is
-        looked at once more.
-        """
-        key = np.asarray(point, complex).tobytes()
-        if key not in self._flows:
-            assert self.gauge is not None
-            with np.errstate(all="ignore"):
-                flow = self.model.flow(point)
-                path = self.model.trajectory(point, self._clock.times, flow)
-                allowed = allowance(path.states, self.rtol, self.atol / self.unit)
-                errors = self.gauge.errors(self._clock, place_of(self.domain, point), path.residuals)
-                if not np.all(errors / allowed <= _FAILED):
-                    raise ComputationError(
-                        f"the stiff method's small model fails at ε = {describe(point)}, which "
-                        'its checks had not met; solve on a narrower range, or use method="krylov"'
-                    )
-            if len(self._flows) > (2 * MOST_NODES if len(point) == 1 else 8):
-                del self._flows[next(iter(self._flows))]
-            self._flows[key] = flow
-        return self._flows[key]
+    def _checked_flow(self, point: NDArray[Any]) -> Flow:
+        """A projection may be unstable at an ε that the run has not met, so look once more."""
+        assert self.gauge is not None
+        with np.errstate(all="ignore"):
+            flow = self.model.flow(point)
+            path = self.model.trajectory(point, self._clock.times, flow)
+            errors = self.gauge.errors(self._clock, place_of(self.domain, point), path.residuals)
+            excesses = errors / allowance(path.states, self.rtol, self.atol / self.unit)
+        if not np.all(excesses <= _FAILED):
+            raise ComputationError(
+                f"the stiff method's small model fails at ε = {describe(point)}, which its checks "
+                'had not met; solve on a narrower range, or use method="krylov"'
+            )
+        return flow
 
     def _interpolates(self, order: Powers) -> bool:
         part = self.domain[0]
@@ -195,9 +201,7 @@ class StiffPiece:
         return one_interval and not any(order) and self.model.size > 0 and bool(self.t_reached)
 
     def _series_at(self, tau: float) -> tuple[NDArray[Any], NDArray[Any]] | None:
-        if self._last_series[0] != tau:
-            self._last_series = tau, self._series(np.array([tau]))
-        return self._last_series[1]
+        return self._recent_series.get(tau, lambda: self._series(np.array([tau])))
 
     def _series(self, taus: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]] | None:
         def values_at(x: float) -> NDArray[Any]:
@@ -210,6 +214,25 @@ class StiffPiece:
             return _INTERPOLATION * (self.atol / self.unit + self.rtol * least)
 
         return chebyshev_series(values_at, allowed)
+
+
+class _Recent:
+    """The last few results of a costly computation."""
+
+    def __init__(self, room: int) -> None:
+        self._room = room
+        self._results: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, compute: Callable[[], T]) -> T:
+        if key not in self._results:
+            self._results[key] = compute()
+            if len(self._results) > self._room:
+                del self._results[next(iter(self._results))]
+        return self._results[key]
+
+
+def _key(point: NDArray[Any]) -> bytes:
+    return np.asarray(point, complex).tobytes()
 
 
 def _as_record(data: Any) -> Record:

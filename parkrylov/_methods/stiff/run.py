@@ -7,28 +7,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._errors import InputError
+from ..._errors import ComputationError, InputError
 from ..._parallel.petsc import SCALAR, logged
 from ..._polynomials.cells import MAX_PARAMETERS
 from ..._polynomials.ranges import Disc
 from ..piece import Stats
 from ..problem import Problem, Settings
 from .context import Context, NotReducible, Stopped
-from .estimate import Gauge
-from .examine import Finding, examine
+from .estimate import Gauge, peaks
+from .examine import Finding, examine, rounding_at
 from .flows import ROUNDOFF
-from .full_solve import FullSolution, full_solve, out_of_reach
+from .full_solve import FullSolution, below_rounding, full_solve, out_of_reach
 from .piece import StiffPiece
 from .sampling import corners, describe, fresh_points, place_of, point_at, varying
 
 __all__ = ["NotReducible", "run"]
 
-LARGEST_BASIS = 1500
+_LARGEST_BASIS = 1500
 # The least factor between an estimate and the error that is reported.
 _SAFETY = 3.0
 # Shares of the allowed error: what a reported error may reach, and the least part of a
 # trajectory that earns a basis vector.
-_ACCEPTED, _THRESHOLD, _LEAST_THRESHOLD = 0.9, float(__import__("os").environ.get("TH",0.015)), 1e-4
+_ACCEPTED, _THRESHOLD, _LEAST_THRESHOLD = 0.9, 0.04, 1e-4
 _MOST_FAILED_CHECKS = 6
 # A system up to this size is taken whole once the basis holds about half of it.
 _SMALL_SYSTEM = 400
@@ -45,12 +45,14 @@ def run(
         context = Context(problem, settings, stats, stack)
         search = _Search(context)
         if previous is not None:
-            search.basis.extend(previous.vectors, 1e-13)
+            search.basis.extend(previous.vectors, 1e-10)
+            # Or else frequent checkpoints would keep the run from ever ending.
+            context.has_news = False
         try:
             gauge = search.finish()
         except Stopped:
             if previous is not None and previous.t_reached:
-                return previous
+                return previous.with_spares(search.basis)
             gauge = None
         stats.blocks = search.basis.size
         context.count_bytes(search.basis.bytes)
@@ -75,7 +77,7 @@ class _Search:
 
     def __init__(self, context: Context) -> None:
         self.context, self.domain = context, context.system.problem.domain
-        self.basis = context.new_basis()
+        self.basis = context.shared_basis()
         for column in context.starts.T:
             self.basis.append(column)
         self.safety = _SAFETY
@@ -87,7 +89,7 @@ class _Search:
         """Enrich and check in turn, until the checks pass."""
         context = self.context
         if self.basis.size == 0 or context.system.problem.t_end == 0:
-            return Gauge(np.zeros((1, len(self.domain))), self.gains[None])
+            return Gauge(np.zeros((1, len(self.domain))), self.gains[None], 0.0)
         context.settings.progress(0.0, "first full solve")
         centre = point_at(self.domain, np.zeros(len(self.domain)))
         if self.basis.size <= context.starts.shape[1]:
@@ -95,11 +97,12 @@ class _Search:
         points = fresh_points(self.domain)
         for _ in range(_MOST_FAILED_CHECKS):
             unused, rim = self._sweep(points)
-            if all(self._check(found) for found in self._worth_checking(unused)):
-                passed = unused + rim
-                if max(found.excess for found in passed) * self.safety <= _ACCEPTED:
-                    places = np.array([place_of(self.domain, found.point) for found in passed])
-                    return Gauge(places, self.safety * np.array([found.gains for found in passed]))
+            checked = list(self._worth_checking(unused))
+            passed = unused + rim
+            if all(map(self._check, checked)) and all(map(self._is_good, passed)):
+                places = np.array([place_of(self.domain, found.point) for found in passed])
+                gains = self.safety * np.array([found.gains for found in passed])
+                return Gauge(places, gains, self._rounding([checked[0], rim[0], rim[-1]]))
         raise NotReducible(
             f"the stiff method failed its own checks by full solves {_MOST_FAILED_CHECKS} times; "
             'loosen rtol, narrow the range, or use method="krylov"'
@@ -127,26 +130,45 @@ class _Search:
         """The finding at `point` if it is good enough; otherwise the basis grows."""
         found = examine(self.context, self.basis, point, self.gains)
         self.gains = found.gains
-        if found.excess * self.safety <= _ACCEPTED:
+        if self._is_good(found):
+            if not np.isfinite(peaks(found.states)[-1] * self.context.unit):
+                raise ComputationError(
+                    f"overflow: at ε = {describe(point)} the solution grows past the largest "
+                    "double; scale u0 down, shorten t or narrow the range"
+                )
             return found
         failed = found.excesses * self.safety > _ACCEPTED
         self._mend(found, failed, self._full_solve(point, np.flatnonzero(failed).max() + 1))
         return None
+
+    def _is_good(self, found: Finding) -> bool:
+        return found.excess * self.safety <= _ACCEPTED
+
+    def _rounding(self, findings: list[Finding]) -> float:
+        """The largest relative error from rounding at these points. Refuses one too large."""
+        largest = 0.0
+        for found in findings:
+            relative, excess = rounding_at(self.context, self.basis, found.point)
+            if not excess <= 1:
+                raise below_rounding(found.point, excess)
+            largest = max(largest, relative)
+        return largest
 
     def _full_solve(self, point: NDArray[Any], bands: int | None = None) -> FullSolution:
         return full_solve(self.context, point, 2 * self.thresholds[:bands], self.basis)
 
     def _learn(self, full: FullSolution) -> NDArray[Any]:
         """Add what the basis lacks of a trajectory; return that by shift, over the threshold."""
-        clock = self.context.clock
+        clock, size = self.context.clock, self.basis.size
         weighted = full.states / (full.allowed * self.thresholds[clock.bands])
         left, values, right = np.linalg.svd(weighted, full_matrices=False)
         threshold = max(1.0, 10 * ROUNDOFF * values.max(initial=0))
         kept = values > threshold / 2
         lacked = self.basis.extend(full.basis.expand(left[:, kept] * values[kept]), threshold)
-        if self.basis.size > LARGEST_BASIS:
+        self.context.has_news |= self.basis.size > size
+        if self.basis.size > _LARGEST_BASIS:
             raise NotReducible(
-                f"the stiff method needs more than {LARGEST_BASIS} basis vectors; narrow the "
+                f"the stiff method needs more than {_LARGEST_BASIS} basis vectors; narrow the "
                 'range, vary fewer parameters, loosen rtol, or use method="krylov"'
             )
         return clock.by_band(np.linalg.norm(lacked @ right[kept], axis=0))
@@ -158,6 +180,7 @@ class _Search:
             raise out_of_reach(self.context, found.point, found.excess * self.safety)
         if system.layout.size <= min(2 * size + 20, _SMALL_SYSTEM):
             self.basis.extend(system.identity.toarray(), 0.1)
+            self.context.has_news = True
             return
         taught = self._learn(full) > 1.5
         if np.any(failed & ~taught):
@@ -184,7 +207,8 @@ class _Search:
             excesses = self.context.clock.by_band(full.excesses_of(self.basis, found.states))
         excess = excesses.max()
         if excess > 3 * full.doubt + 1e-3:
-            self.safety = float(np.clip(2 * excess / np.float64(found.excess), self.safety, 30 * self.safety))
+            seen = 2 * excess / np.float64(found.excess)
+            self.safety = float(np.clip(seen, self.safety, 30 * self.safety))
         if excess + full.doubt <= _ACCEPTED:
             return True
         self._mend(found, excesses + full.doubt > _ACCEPTED, full)

@@ -12,8 +12,11 @@ from ..._polynomials.ranges import Disc, Domain, Interval, Range
 
 _TIMES_PER_DECADE, _LATE_TIMES = 10, 24
 # Neighbouring shifts differ by at most this factor.
-import os
-_SHIFT_RATIO,_LOWEST_SHIFT,TOP,MID = map(float,os.environ.get("SH","150,25.1,8,4").split(","))
+_SHIFT_RATIO = 150.0
+# Not round, so that it is no rate of a model made up for a test.
+_LOWEST_SHIFT = 60.1
+# A shift σ serves the times around this over σ.
+_REACH = 10.0
 
 
 @dataclass(frozen=True)
@@ -33,10 +36,10 @@ class Clock:
         # Uneven, so that no period hides between them.
         late = (np.arange(1, _LATE_TIMES + 1) / _LATE_TIMES) ** 1.1
         times = np.append(early[early < late[2]], late[2:])
-        top = max(stiffness / TOP, _LOWEST_SHIFT)
+        top = max(stiffness / 30, _LOWEST_SHIFT)
         gaps = int(np.ceil(np.log(top / _LOWEST_SHIFT) / np.log(_SHIFT_RATIO) - 0.2))
         shifts = np.geomspace(_LOWEST_SHIFT, top, gaps + 1)
-        bands = abs(np.log(np.outer(times, shifts) / MID)).argmin(axis=1)
+        bands = abs(np.log(np.outer(times, shifts) / _REACH)).argmin(axis=1)
         return cls(times, shifts, bands, np.minimum(times * (stiffness + shifts[-1]), 1))
 
     def by_band(self, values: NDArray[Any]) -> NDArray[Any]:

@@ -11,9 +11,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..._errors import ComputationError, InputError
 from ..._parallel.collective import largest
-from ..._parallel.petsc import SCALAR, logged, new_mat
+from ..._parallel.petsc import SCALAR, logged
 from ..problem import Settings
-from .system import System, default_options
+from .system import System
 
 # Up to this bandwidth and size, PETSc's own factorisation, repeated on each rank, is several
 # times quicker to solve with than MUMPS or SuperLU_DIST.
@@ -21,6 +21,7 @@ _NARROW, _SMALL = 500, 100_000
 # A factorisation serves another ε while no diagonal entry differs by more than this factor.
 _MISMATCH = 12.0
 _MOST_KEPT = 40
+_UNSET = np.zeros(1)
 _ITERATIVE = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_gmres_restart": 100}
 
 
@@ -28,44 +29,23 @@ class SolveFailed(ComputationError):
     """A factorisation or an iterative solve failed."""
 
 
-class _Combination:
-    """The context of a shell matrix that is a weighted sum of others."""
-
-    def __init__(self, mats: list[PETSc.Mat], work: PETSc.Vec) -> None:
-        self.mats, self.work, self.weights = mats, work, np.zeros(len(mats))
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.set(0)
-        for operator in np.flatnonzero(self.weights):
-            self.mats[operator].mult(x, self.work)
-            y.axpy(self.weights[operator], self.work)
-
-
 class Solver:
     """A KSP for one weighted sum of the operators. New weights reuse its symbolic work."""
 
-    def __init__(self, system: System, matrix: PETSc.Mat, prefix: str) -> None:
-        self.system, self.matrix, self.prefix = system, matrix, prefix
+    def __init__(self, system: System, prefix: str) -> None:
+        self.system, self.matrix, self.prefix = system, system.sums.new(), prefix
         self.ksp = PETSc.KSP()
         self.options: dict[str, Any] = {}
-        self.weights = np.zeros(0)
+        self.weights = _UNSET
 
     def destroy(self) -> None:
         self.ksp.destroy()
-        self.matrix.destroy()
 
     def set_up(self, weights: NDArray[Any], options: dict[str, Any]) -> None:
         system, self.weights = self.system, weights
-        if system.assembled:
-            self.matrix.zeroEntries()
-            for operator in np.flatnonzero(weights):
-                subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
-                self.matrix.axpy(weights[operator], system.mats[operator], subset)
-            system.stats.factorizations += 1
-        else:
-            self.matrix.getPythonContext().weights = weights
-            self.matrix.assemble()
-        with logged("StiffFactor"), default_options(self.prefix, options):
+        system.sums.set(self.matrix, weights)
+        system.stats.factorizations += system.assembled
+        with logged("StiffFactor"), _default_options(self.prefix, options):
             if options != self.options:
                 self.ksp.destroy()
                 self.ksp = PETSc.KSP().create(system.comm)
@@ -117,14 +97,8 @@ class Solvers:
 
     def __init__(self, system: System, settings: Settings, stack: ExitStack) -> None:
         self.system, self.prefix, self._stack = system, settings.options_prefix, stack
-        self.hermitian = system.hermitian_operators()
         self._kept: list[Solver] = []
         self._room, self._each = settings.memory // 2, 0
-        if system.assembled:
-            self._pattern = new_mat(system.layout, system.identity)
-            stack.callback(self._pattern.destroy)
-            for mat in system.mats:
-                self._pattern.axpy(1.0, mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         self._choices = self._options_to_try()
 
     @property
@@ -142,7 +116,7 @@ class Solvers:
                 solver.set_up(weights, self._choices[0])
                 break
             except (SolveFailed, PETSc.Error) as error:
-                solver.weights = np.zeros(0)
+                solver.weights = _UNSET
                 if len(self._choices) > 1:
                     del self._choices[0]
                 elif isinstance(error, SolveFailed):
@@ -156,18 +130,28 @@ class Solvers:
         self._each = self._each or self._measure(solver)
         return solver
 
-    def near(self, weights: NDArray[Any]) -> Solver:
-        """A solver that is a good preconditioner for these weights."""
-        solver = self._preconditioner(weights)
-        return self._used(solver) if solver else self.exact(weights)
+    def amplification(self, weights: NDArray[Any], block: NDArray[Any]) -> float:
+        """About the largest norm of a column after a solve, by a solver for similar weights."""
+        system, near = self.system, self._preconditioner(weights)
+        solver = self._used(near) if near else self.exact(weights)
+        solved = solver.solve(block)
+        sizes = system.norms(solved)
+        if not np.array_equal(solver.weights, weights):
+            # A stiffer matrix gives too small a solution, and its energy shows by how much.
+            pairs = np.array([block, system.combination(weights, solved)]) * solved.conj()
+            held, wanted = abs(system.summed(pairs.sum(axis=1)))
+            sizes *= np.fmin(np.fmax(held / wanted, 1), _MISMATCH)
+        return float(sizes.max())
 
     def _preconditioner(self, weights: NDArray[Any]) -> Solver | None:
         """The nearest solver with the same shift, if its diagonal is near enough."""
         system = self.system
-        same_shift = [each for each in self._kept if weights[0] in each.weights[:1]]
+        same_shift = [each for each in self._kept if each.weights[0] == weights[0]]
         if not same_shift or not system.assembled:
             return None
-        nearest = min(same_shift, key=lambda each: _distance(each.weights, weights))
+        others = np.array([each.weights for each in same_shift])
+        gaps = abs(others - weights) / (abs(others) + abs(weights) + np.finfo(float).tiny)
+        nearest = same_shift[gaps.sum(axis=1).argmin()]
         wanted, held = (abs(w @ system.diagonals) for w in (weights, nearest.weights))
         apart = np.maximum(wanted, held) > _MISMATCH * np.minimum(wanted, held)
         return None if system.peak(apart) else nearest
@@ -180,21 +164,11 @@ class Solvers:
 
     def _free_solver(self) -> Solver:
         for solver in self._kept:
-            if not solver.weights.any():
+            if solver.weights is _UNSET:
                 return solver
         if self._kept and (len(self._kept) == _MOST_KEPT or self.bytes + self._each > self._room):
             return self._kept[0]
-        system = self.system
-        if system.assembled:
-            matrix = self._pattern.duplicate()
-        else:
-            work = system.mats[0].createVecLeft()
-            self._stack.callback(work.destroy)
-            sizes = (system.layout.local_size, system.layout.size)
-            context = _Combination(system.mats, work)
-            matrix = PETSc.Mat().createPython((sizes, sizes), context, comm=system.comm)
-            matrix.setUp()
-        solver = Solver(system, matrix, self.prefix)
+        solver = Solver(self.system, self.prefix)
         self._stack.callback(solver.destroy)
         return solver
 
@@ -225,7 +199,7 @@ class Solvers:
             return [{"ksp_type": "preonly", "pc_type": "lu"}]
         if given.hasName("pc_type") or given.getString("ksp_type", "preonly") != "preonly":
             return [_ITERATIVE]
-        symmetric = all(self.hermitian) and SCALAR.kind != "c"
+        symmetric = all(system.hermitian.values()) and SCALAR.kind != "c"
         kinds = ["cholesky", "lu"] if symmetric else ["lu"]
         inner = "redundant_" if system.comm.size > 1 else ""
         own = [
@@ -282,8 +256,18 @@ class Solvers:
             )
         yield solve
         for solver in self._kept:
-            solver.weights = np.zeros(0)
+            solver.weights = _UNSET
 
 
-def _distance(first: NDArray[Any], second: NDArray[Any]) -> float:
-    return float(np.sum(abs(first - second) / (abs(first) + abs(second) + np.finfo(float).tiny)))
+@contextmanager
+def _default_options(prefix: str, defaults: dict[str, Any]) -> Iterator[None]:
+    """Put into PETSc's database, for the length of the block, the options that it lacks."""
+    options = PETSc.Options(prefix or None)
+    added = [name for name in defaults if not options.hasName(name)]
+    for name in added:
+        options[name] = defaults[name]
+    try:
+        yield
+    finally:
+        for name in added:
+            options.delValue(name)

@@ -1,10 +1,11 @@
 """The full system, in the scaled time τ = t / t_end.
 
-Its operators are numbered: 0 is M, and the rest are the A_ℓ. Weights combine them.
+Its operators are numbered: 0 is M, and the rest are the A_ℓ. Weights combine them. The number
+`FROZEN` stands for A(ε) at the value last given to `freeze`.
 """
 
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Iterable
+from contextlib import ExitStack
 from math import comb, prod
 from typing import Any
 
@@ -13,14 +14,14 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..._parallel.collective import collective, largest, summed
-from ..._parallel.petsc import SCALAR, as_mat, new_vec
+from ..._parallel.collective import largest, summed
+from ..._parallel.petsc import SCALAR, as_mat, new_vec, user_code
 from ..._polynomials.ranges import Powers
 from ..piece import Stats
 from ..problem import Problem
+from .sums import AssembledSums, ShellSums
 
-# Seconds that a rank whose shell matrix has raised waits for the others.
-_PATIENCE = 10.0
+FROZEN = -1
 
 
 def monomials(
@@ -69,6 +70,14 @@ class System:
                 mat.diagonalScale(R=self._in)
             self.mats[0].setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
             self.mats[0].setDiagonal(self._out, PETSc.InsertMode.ADD_VALUES)
+        self.sums: AssembledSums | ShellSums
+        if self.assembled:
+            with as_mat(self.layout, self.identity) as identity:
+                self.sums = AssembledSums(self.mats, identity, stack)
+        else:
+            self.sums = ShellSums(self.mats, stack)
+        self._frozen = self.sums.new()
+        self.hermitian = self._hermitian_operators()
 
     def _held_at_zero(self) -> NDArray[Any]:
         """The rows that say no more than u_i = 0. Without their columns, symmetry returns."""
@@ -88,25 +97,31 @@ class System:
         """Local rows of normal deviates, the same in each run. Not collective."""
         return self._random.standard_normal((columns, self.layout.local_size)).astype(SCALAR).T
 
-    def guarded(self) -> Any:
-        """A context for work that may call the user's shell matrices."""
-        return nullcontext() if self.assembled else collective(self.comm, patience=_PATIENCE)
+    def freeze(self, point: NDArray[Any]) -> None:
+        self.sums.set(self._frozen, np.append(0, monomials(self.problem.matrices, point)))
+        self.hermitian[FROZEN] = not np.any(point.imag) and all(
+            self.hermitian[operator] for operator in range(1, len(self.mats))
+        )
 
     def map_columns(self, action: Any, block: NDArray[Any]) -> NDArray[Any]:
         """Apply `action(Vec in, Vec out)` to each column."""
         result = np.empty(block.shape, SCALAR, order="F")
-        with self.guarded():
-            for column in range(block.shape[1]):
-                self._in.array[:] = block[:, column]
-                action(self._in, self._out)
-                result[:, column] = self._out.array_r
+        with user_code(self.layout, not self.assembled):
+            for right, image in zip(np.asfortranarray(block, SCALAR).T, result.T, strict=True):
+                self._in.placeArray(right)
+                self._out.placeArray(image)
+                try:
+                    action(self._in, self._out)
+                finally:
+                    self._in.resetArray()
+                    self._out.resetArray()
         return result
 
     def product(self, operator: int, block: NDArray[Any], adjoint: bool = False) -> NDArray[Any]:
         if operator == 0 and self.problem.mass is None:
             return block
-        self.stats.products += block.shape[1] * (operator > 0)
-        mat = self.mats[operator]
+        self.stats.products += block.shape[1] * (operator != 0)
+        mat = self._frozen if operator == FROZEN else self.mats[operator]
         if adjoint:
             return self.map_columns(mat.multTranspose, block.conj()).conj()
         return self.map_columns(mat.mult, block)
@@ -131,27 +146,12 @@ class System:
         local = float(np.max(abs(block) * 1.0, initial=0.0))
         return largest(self.comm, np.inf if np.isnan(local) else local)
 
-    def hermitian_operators(self) -> list[bool]:
+    def _hermitian_operators(self) -> dict[int, bool]:
         """Which operators equal their adjoints, by a random probe. A shell never does."""
-        if not self.assembled:
-            return [False] * len(self.mats)
-        probe, answers = self.random(), []
-        for operator, rows in enumerate(self.rows):
+        answers = dict.fromkeys(range(len(self.mats)), False)
+        probe = self.random()
+        for operator, rows in enumerate(self.rows if self.assembled else []):
             gap = self.product(operator, probe) - self.product(operator, probe, adjoint=True)
             sizes = np.asarray(abs(rows).sum(axis=1))
-            answers.append(self.peak(abs(gap) > 2e-14 * sizes) == 0)
+            answers[operator] = self.peak(abs(gap) > 2e-14 * sizes) == 0
         return answers
-
-
-@contextmanager
-def default_options(prefix: str, defaults: dict[str, Any]) -> Iterator[None]:
-    """Put into PETSc's database, for the length of the block, the options that it lacks."""
-    options = PETSc.Options(prefix or None)
-    added = [name for name in defaults if not options.hasName(name)]
-    for name in added:
-        options[name] = defaults[name]
-    try:
-        yield
-    finally:
-        for name in added:
-            options.delValue(name)
