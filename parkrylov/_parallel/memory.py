@@ -31,9 +31,11 @@ def budget(comm: MPI.Intracomm, memory: int | float | str | None = None) -> int:
 
 def parse_size(size: int | float | str) -> int:
     """Bytes from a number or from text such as "4G" or "512 MiB". Units are powers of 1024."""
-    value = float(size) if isinstance(size, Real) else 0.0
+    value = float(size) if isinstance(size, Real) and size is not True else 0.0
     if isinstance(size, str):
-        match = re.fullmatch(rf"(\d+\.?\d*(?:E\d+)?) ?(?:([{_UNITS}])I?)?B?", size.strip().upper())
+        match = re.fullmatch(
+            rf"(\d+\.?\d*(?:E\+?\d+)?) ?(?:([{_UNITS}])I?)?B?", size.strip().upper()
+        )
         if match:
             value = float(match[1]) * 1024 ** (_UNITS.index(match[2]) + 1 if match[2] else 0)
     if not 1 <= value < 2**63:
@@ -45,7 +47,7 @@ def parse_size(size: int | float | str) -> int:
 
 def format_size(size: float) -> str:
     """Text that `parse_size` reads, to three digits."""
-    power = sum(size >= 1000 * 1024**k for k in range(len(_UNITS)))
+    power = sum(size >= 999.5 * 1024**k for k in range(len(_UNITS)))
     return f"{size / 1024**power:.3g}{('B' + _UNITS)[power]}"
 
 

@@ -15,6 +15,7 @@ from .._methods.stiff.piece import StiffPiece
 from .._parallel.petsc import SCALAR
 from .._polynomials.ranges import Disc, Interval, split
 from .turns import in_turn
+from .vanishing import check_not_vanishing
 
 # t·‖M⁻¹A‖ from which factorisations pay, on up to `_MODEST_SIZE` unknowns. They cost more than
 # in proportion on larger problems. A mass matrix makes each Krylov step cost solves too.
@@ -56,6 +57,7 @@ def solve_range(
                     raise
                 own.method, own.reason = "krylov", f"the stiff method gave up: {error}"
                 own.blocks = 0
+        check_not_vanishing(problem)
         resumed = previous if isinstance(previous, KrylovPiece) else None
         return [krylov.run(problem, settings, own, resumed, operator)]
     except BelowRounding as error:

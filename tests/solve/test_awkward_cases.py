@@ -83,7 +83,7 @@ def test_triangular_with_eigenvalues_far_apart(method):
     assert_right(model.solve(1.0, (-1, 1), method=method), model)
 
 
-@pytest.mark.parametrize("method", ["krylov", "auto"])
+@pytest.mark.parametrize("method", [pytest.param("krylov", marks=pytest.mark.once), "auto"])
 def test_the_slow_modes_of_diffusion_remain(method):
     size, t = 400, 1e4
     u0 = np.random.default_rng(0).random(size)
@@ -98,11 +98,17 @@ def test_the_slow_modes_of_diffusion_remain(method):
 
 @pytest.mark.parametrize("method", ["auto", "stiff"])
 @pytest.mark.parametrize(
-    "A, u0", [([np.diag([800.0, 1])], [1, 1]), ([np.eye(2), 30 * np.eye(2)], [1e300, 1])]
+    "A, u0", [([np.diag([800.0, 1])], [1e280, 1]), ([np.eye(2), 30 * np.eye(2)], [1e300, 1])]
 )
 def test_overflow_is_named(A, u0, method):
     with pytest.raises(ComputationError, match="overflow"):
         solve(A, u0, 1.0, (0.9, 1), method=method)
+
+
+@pytest.mark.once
+def test_growth_from_one_to_past_the_largest_double():
+    with pytest.raises(ComputationError, match="overflow"):
+        solve([np.diag([800.0, 1])], [1, 1], 1.0, (0, 1))
 
 
 @pytest.mark.parametrize("method", ["krylov", "stiff"])

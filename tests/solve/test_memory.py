@@ -1,0 +1,87 @@
+"""The budget: a run fits itself to it, or says at once how much it needs."""
+
+import gc
+import re
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import fft
+
+from parkrylov import ComputationError, solve
+from parkrylov._parallel.memory import parse_size
+from tests.solve.models import as_shell, general, laplacian
+
+SIZE = 6000
+
+
+def diffuse(size=SIZE, **options):
+    u0 = np.random.default_rng(0).normal(size=size)
+    sol = solve([laplacian(size)] * 2, u0, 10, (0, 1), rtol=1e-6, **options)
+    rates = 4 * np.sin(np.arange(1, size + 1) * np.pi / (2 * size + 2)) ** 2
+    for eps in (0, 1):
+        exact = fft.idst(np.exp(-(1 + eps) * 10 * rates) * fft.dst(u0, 1), 1)
+        assert np.linalg.norm(sol.array(10, eps) - exact) <= 1e-6 * np.linalg.norm(u0)
+    return sol
+
+
+def size_named(memory, **options):
+    with pytest.raises(ComputationError, match="memory") as caught:
+        diffuse(memory=memory, **options)
+    return parse_size(re.search(r"needs \D*([\d.]+ ?[BKMG])", str(caught.value))[1])
+
+
+def test_a_run_fits_itself_to_the_budget():
+    free = diffuse().stats
+    tight = diffuse(memory=0.7 * free.bytes).stats
+    assert tight.bytes <= 0.7 * free.bytes and tight.restarts > free.restarts
+
+
+@pytest.mark.parametrize("method", ["krylov", "stiff"])
+def test_what_cannot_fit_is_refused_with_its_size(method):
+    assert size_named("100K", method=method) > 8 * SIZE
+
+
+def test_many_times_in_t_eval_are_refused_at_once():
+    calls, times = [], np.linspace(0, 10, 1000)
+    needed = size_named("30M", t_eval=times, progress=lambda *report: calls.append(report))
+    assert needed > 30 << 20 and len(calls) <= 1
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("options", [{}, {"tuned": False}, {"pieces": 3}], ids=str)
+def test_what_is_really_allocated_stays_near_the_budget(options):
+    diffuse(100)
+    tracemalloc.start()
+    try:
+        sol = diffuse(20_000, memory="60M", t_eval=[2, 4, 6], **options)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert sol.stats.bytes <= 60 << 20
+    # The caller's arrays count here too.
+    assert peak <= 1.1 * (60 << 20)
+
+
+@pytest.mark.once
+@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux")
+def test_memory_is_flat_over_200_solves():
+    model = general(12)
+    ways = [
+        {},
+        {"pieces": 2},
+        {"A": [as_shell(model.A[0])]},
+        {"A": model.A[:1], "mass": np.eye(12) + laplacian(12) / 6, "source": model.u0},
+        {"A": model.A[:1], "method": "stiff"},
+    ]
+
+    def resident_after(count):
+        for number in range(count):
+            sol = model.solve(0.1, (0, 1), rtol=1e-4, **ways[number % len(ways)])
+            sol(0.05, 0.5).destroy()
+        gc.collect()
+        return int(Path("/proc/self/statm").read_text().split()[1]) * 4096
+
+    warm = resident_after(20)
+    assert resident_after(200) - warm < 1 << 20

@@ -1,0 +1,52 @@
+"""The promise on the error over random problems. `-m slow -s` runs many, and prints a tally."""
+
+import os
+
+import numpy as np
+import pytest
+
+from parkrylov import ComputationError
+from tests.solve.random_cases import random_case
+from tests.solve.truth import assert_right, judge
+
+
+@pytest.mark.parametrize("number", range(6))
+def test_a_few(comm, number):
+    # Each number of ranks gets cases of its own.
+    case = random_case(6 * (comm.size - 1) + number)
+    sol = case.model.solve(case.t, case.eps, **case.options)
+    assert_right(sol, case.model, case.options["rtol"])
+
+
+@pytest.mark.slow
+def test_many(comm):
+    count = int(os.environ.get("PARKRYLOV_CASES", 2000))
+    faults = {"broke the promise": [], "had error below the true error": [], "were refused": []}
+    broken, understated, refused = faults.values()
+    ratios, excess = [], 0.0
+    for case in map(random_case, range(count)):
+        try:
+            sol = case.model.solve(case.t, case.eps, **case.options)
+        except ComputationError as error:
+            refused.append(f"{case.words}: {error}")
+            continue
+        verdict = judge(sol, case.model, case.options["rtol"])
+        if not verdict.excess <= 1:
+            broken.append(f"{case.words}: by a factor of {verdict.excess:.3g}")
+        if not verdict.understatement <= 1:
+            understated.append(f"{case.words}: by a factor of {verdict.understatement:.3g}")
+        excess = max(excess, verdict.excess)
+        worst = np.argmax(np.divide(verdict.true, np.add(verdict.promised, 1e-300)))
+        if verdict.true[worst]:
+            ratios.append(verdict.reported[worst] / verdict.true[worst])
+    if comm.rank == 0:
+        print(f"\nOf {count} cases:")
+        for words, cases in faults.items():
+            print(f"{len(cases)} {words}", *cases, sep="\n    ")
+        print(f"The largest true error is {excess:.2g} of what was promised.")
+        print("Reported over true error, where each case comes nearest to its promise:")
+        for percent in (0, 5, 25, 50, 75, 95, 100):
+            print(f"{percent:7}%  {np.percentile(ratios, percent):.3g}")
+    assert not broken and not understated
+    assert len(refused) <= count / 50
+    assert np.median(ratios) < 30
