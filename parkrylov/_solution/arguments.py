@@ -13,6 +13,8 @@ from .._polynomials.ranges import Disc, Domain, Powers, Range
 # The ends of a range are often computed, so a value may miss them by a few roundings.
 _ULPS = 4 * np.finfo(float).eps
 _LEAST_RTOL = 1e-13
+# A derivative is a Taylor coefficient times a factorial, and the next factorial overflows.
+_HIGHEST_ORDER = 170
 
 
 def slack(part: Range) -> float:
@@ -66,6 +68,8 @@ def checked_order(order: int | Sequence[int], domain: Domain) -> Powers:
     orders: list[Any] = list(order) if isinstance(order, Sequence) else [order]
     if not all(isinstance(k, Integral) and int(k) >= 0 for k in orders):
         raise InputError(f"order must be made of whole numbers from 0 up, not {order!r}")
+    if sum(orders) > _HIGHEST_ORDER:
+        raise InputError(f"double precision has no derivatives past the order {_HIGHEST_ORDER}")
     if isinstance(order, Integral) and order == 0:
         return (0,) * len(domain)
     if len(orders) != len(domain):

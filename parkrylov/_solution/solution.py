@@ -103,9 +103,12 @@ class Solution:
         times, points, powers = self._checked(t, eps, order)
         flat = points.reshape(-1, len(powers))
         errors = np.empty((times.size, len(flat)))
-        for piece, chosen in self._by_piece(flat):
-            for j in chosen:
-                errors[:, j] = [piece.error(s, flat[j], powers) for s in times.ravel().tolist()]
+        with np.errstate(all="ignore"):
+            for piece, chosen in self._by_piece(flat):
+                for j in chosen:
+                    errors[:, j] = [piece.error(float(s), flat[j], powers) for s in times.flat]
+        # An estimate that has overflowed must not pass a test such as `not error > limit`.
+        errors[np.isnan(errors)] = np.inf
         errors = errors.reshape(times.shape + points.shape[:-1])
         return errors if errors.ndim else float(errors)
 

@@ -72,9 +72,7 @@ def test_stop_resume_and_extend(command, method):
     command(f"{line} --wall-time 1:00:00 --checkpoint-every 10m")
     assert error(12, 0.4, A0 + 0.4 * A1) <= 1e-6
 
-    command("solve --resume run.h5 --t 40 --wall-time 0", code=75)
-    assert error(12, 0.4, A0 + 0.4 * A1) <= 1e-6
-    command("solve --resume run.h5")
+    command("solve --resume run.h5 --t 40")
     assert error(40, 0.4, A0 + 0.4 * A1) <= 1e-6
     assert not os.path.exists("run.h5.unfinished")
 

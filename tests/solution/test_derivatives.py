@@ -68,6 +68,11 @@ def test_every_part_of_the_problem_is_differentiated(comm, method):
         assert sol.array(t, eps, 1)[0] == pytest.approx(slope, abs=1e-5)
 
 
+def test_an_error_that_overflows_is_infinite(comm):
+    model = Modes()
+    assert solve(model.A, model.u0, 1.0, (0, 2), method="krylov").error(1, 0, 170) == np.inf
+
+
 def test_taylor_coefficients_at_the_centre_of_a_disc(comm):
     (A0, A1, _), u0, _ = rod()
     sol = solve([A0, A1], u0, 1.0, Disc(0, 1), rtol=1e-10)

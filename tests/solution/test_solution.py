@@ -72,6 +72,7 @@ def test_one_rank_alone_may_ask_for_outputs_and_errors(comm, sol):
         ((1, None), "finite"),
         (("1", 1), "must be a number"),
         ((1, 1, -1), "whole numbers"),
+        ((1, 1, 10**6), "past the order 170"),
         ((1, 1, 1.5), "whole numbers"),
         ((1, 1, np.array(1.5)), "whole numbers"),
     ],
