@@ -19,6 +19,9 @@
 
 /* Rows that pass through all stages of a sweep together, while they are in cache. */
 enum { TILE = 16 };
+/* The longest window whose inner products a fused tile takes. */
+enum { WINDOW = 3 };
+static const double ONES[TILE] = {1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1};
 
 typedef struct {
   double *data;
@@ -36,6 +39,7 @@ typedef struct {
   const double *weights;
   const int64_t *shifts;  /* if given, the source is k + shifts[s] */
   const int32_t *sources; /* otherwise it is sources[s][k] */
+  const double *band;     /* the weights for the shifts -1, 0 and 1, if there are no others */
 } Term;
 
 /* x = scale x + the sum of coefficients[i] vectors[i] */
@@ -57,12 +61,12 @@ typedef struct {
   double *sums; /* |x|^2, |y|^2, then the real and imaginary part of <window[i], y> */
   int64_t term_count;
   const Term *terms;
-  const int64_t *reach;      /* for each tile, the rows of x that it needs */
-  const uint8_t *needs_halo; /* for each tile */
-  int64_t margin;            /* zeros on either side of a row of scratch */
-  int64_t stride;            /* of a row of scratch */
-  double *scratch;           /* 2 TILE rows */
-  int64_t stream;            /* write y past the cache */
+  const int64_t *products, *updates, *needed; /* see schedule.py */
+  int64_t interior;
+  int64_t margin;  /* zeros on either side of a row of scratch */
+  int64_t stride;  /* of a row of scratch */
+  double *scratch; /* 3 TILE rows */
+  int64_t stream;  /* write y past the cache */
 } Sweep;
 
 typedef struct {
@@ -78,6 +82,34 @@ typedef struct {
   int64_t tail_first, tail_times;
   const double *tail_coefficients; /* basis vectors by parts of a scalar by tail_times */
 } Combination;
+
+static int starts_with_identity(const Sweep *s) { return s->term_count && s->terms->slots < 0; }
+
+/* The vectors of a fused tile. Where there are fewer, x stands in, at no cost in traffic. */
+typedef struct {
+  const double *earlier[WINDOW], *window[WINDOW];
+  double coefficients[2 * WINDOW];
+  const double *band; /* set if the one other term can be coupled in registers */
+} Fused;
+
+static int try_to_fuse(const Sweep *s, int64_t chunk, Fused *f) {
+  const Update *update = &s->update;
+  if (!starts_with_identity(s) || s->y.width != s->x.width) return 0;
+  if (update->count > WINDOW || s->window_count > WINDOW) return 0;
+  for (int i = 0; i < WINDOW; i++) {
+    const Block earlier = i < update->count ? update->vectors[i] : s->x;
+    const Block window = i < s->window_count ? s->window[i] : s->x;
+    if (earlier.width != s->x.width || window.width != s->x.width) return 0;
+    f->earlier[i] = earlier.data;
+    f->window[i] = window.data;
+  }
+  for (int i = 0; i < 2 * WINDOW; i++)
+    f->coefficients[i] = i < update->count << s->complex_scalars ? update->coefficients[i] : 0;
+  const Term *last = s->terms + s->term_count - 1;
+  const int fits = s->term_count == 2 && last->width == s->x.width && last->width <= chunk;
+  f->band = fits && !s->complex_scalars ? last->band : NULL;
+  return 1;
+}
 
 #define LANES 2
 #define NAME(name) name##_portable

@@ -21,6 +21,7 @@ class Term(ctypes.Structure):
         ("weights", c_void_p),
         ("shifts", c_void_p),
         ("sources", c_void_p),
+        ("band", c_void_p),
     ]
 
 
@@ -46,8 +47,10 @@ class Sweep(ctypes.Structure):
         ("sums", c_void_p),
         ("term_count", c_int64),
         ("terms", ctypes.POINTER(Term)),
-        ("reach", c_void_p),
-        ("needs_halo", c_void_p),
+        ("products", c_void_p),
+        ("updates", c_void_p),
+        ("needed", c_void_p),
+        ("interior", c_int64),
         ("margin", c_int64),
         ("stride", c_int64),
         ("scratch", c_void_p),

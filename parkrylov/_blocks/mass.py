@@ -9,14 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .._errors import ComputationError, InputError
+from .._errors import ComputationError, InputError, ParkrylovError
 from .._parallel.layout import Layout
 from .._parallel.noise import noise
 from .._parallel.petsc import Matrix, as_mat, logged, new_vec, user_code
 
 # A mass matrix is well conditioned, so past this size iterating beats factorising.
 _LARGEST_FACTORISED = 200_000
-_USELESS_ERROR = 1e-5
+_SMALL = 5000
+_GOOD_ERROR, _USELESS_ERROR = 1e-13, 1e-5
 
 SINGULAR_MASS = (
     "the mass matrix is singular, or too ill conditioned to solve with; eliminate the unknowns "
@@ -30,7 +31,7 @@ class MassSolver:
     ksp: PETSc.KSP
     shell: bool
     # Relative, of one solve.
-    error: float = 0.0
+    error: float = np.inf
 
     def solve(self, right: PETSc.Vec, result: PETSc.Vec) -> None:
         """Collective."""
@@ -49,16 +50,52 @@ class MassSolver:
 @contextmanager
 def mass_solver(layout: Layout, mass: Matrix, prefix: str) -> Iterator[MassSolver]:
     """A solver for `mass`, which PETSc's options under `prefix` may change. Collective."""
-    with ExitStack() as stack:
-        mat = stack.enter_context(as_mat(layout, mass))
-        ksp = PETSc.KSP().create(layout.comm)
-        stack.callback(ksp.destroy)
-        solver = MassSolver(layout, ksp, isinstance(mass, PETSc.Mat))
-        ksp.setOperators(mat)
-        _set_defaults(solver)
-        ksp.setOptionsPrefix(prefix or None)
-        ksp.setFromOptions()
+    shell = isinstance(mass, PETSc.Mat)
+    with as_mat(layout, mass) as mat, ExitStack() as stack:
+        kinds = _kinds_to_try(layout.size, shell)
+        for kind in kinds:
+            solver = MassSolver(layout, PETSc.KSP().create(layout.comm), shell)
+            stack.callback(solver.ksp.destroy)
+            solver.ksp.setOperators(mat)
+            _set_defaults(solver, kind)
+            solver.ksp.setOptionsPrefix(prefix or None)
+            solver.ksp.setFromOptions()
+            try:
+                solver.error = _measured_error(solver, mat)
+            except ParkrylovError:
+                if kind == kinds[-1]:
+                    raise
+            if solver.error < _GOOD_ERROR:
+                break
+        if not solver.error < _USELESS_ERROR:
+            raise InputError(f"{SINGULAR_MASS}; or, with an iterative solver, lower -ksp_rtol")
+        yield solver
 
+
+def _kinds_to_try(size: int, shell: bool) -> list[str]:
+    """On a small matrix PETSc's own LU solves far more quickly, but it does not pivot."""
+    if shell or size > _LARGEST_FACTORISED:
+        return ["iterative"]
+    packages = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
+    return ["petsc"] * (size <= _SMALL) + (packages[:1] or ["iterative"])
+
+
+def _set_defaults(solver: MassSolver, kind: str) -> None:
+    ksp, pc = solver.ksp, solver.ksp.getPC()
+    ksp.setTolerances(rtol=1e-14, atol=0, max_it=2000)
+    ksp.setType("gmres" if kind == "iterative" else "preonly")
+    if kind == "iterative":
+        pc.setType("none" if solver.shell else "jacobi")
+    elif kind == "petsc":
+        pc.setType("lu" if solver.layout.comm.size == 1 else "redundant")
+    else:
+        pc.setType("lu")
+        pc.setFactorSolverType(kind)
+
+
+def _measured_error(solver: MassSolver, mat: PETSc.Mat) -> float:
+    layout = solver.layout
+    with ExitStack() as stack:
         known, right, found = (new_vec(layout, noise(layout, 1)[:, 0]) for _ in range(3))
         for vec in (known, right, found):
             stack.callback(vec.destroy)
@@ -66,24 +103,7 @@ def mass_solver(layout: Layout, mass: Matrix, prefix: str) -> Iterator[MassSolve
             mat.mult(known, right)
         solver.solve(right, found)
         found.axpy(-1, known)
-        solver.error = found.norm() / known.norm()
-        if not solver.error < _USELESS_ERROR:
-            raise InputError(f"{SINGULAR_MASS}; or, with an iterative solver, lower -ksp_rtol")
-        yield solver
-
-
-def _set_defaults(solver: MassSolver) -> None:
-    ksp, pc = solver.ksp, solver.ksp.getPC()
-    ksp.setTolerances(rtol=1e-15, atol=0, max_it=2000)
-    packages = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
-    if solver.shell or solver.layout.size > _LARGEST_FACTORISED or not packages:
-        ksp.setType("gmres")
-        ksp.setTolerances(rtol=1e-14)
-        pc.setType("none" if solver.shell else "jacobi")
-    else:
-        ksp.setType("preonly")
-        pc.setType("lu")
-        pc.setFactorSolverType(packages[0])
+        return float(found.norm() / known.norm())
 
 
 def diagonal_of(layout: Layout, mass: Any) -> tuple[NDArray[Any], bool]:

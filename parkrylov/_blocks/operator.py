@@ -1,7 +1,7 @@
 """The operator L = Σ J^k ⊗ A_k on block vectors, with the sweeps that Arnoldi needs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias
 
@@ -19,7 +19,7 @@ from .vectors import BlockVector
 # A monomial that is left out does not act.
 Couplings: TypeAlias = dict[Powers, NDArray[Any]]
 
-_GRAM_CHUNK_BYTES = 1 << 18
+_CHUNK_BYTES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -127,21 +127,30 @@ class Operator(ABC):
     def gram(self, array: NDArray[Any], *, weighted: bool = True) -> NDArray[Any]:
         """The inner products of all blocks with each other."""
         weights = self.survey.weights if weighted else None
-        width = array.shape[1]
-        gram = np.zeros((width, width), SCALAR)
-        chunk = max(_GRAM_CHUNK_BYTES // (width * SCALAR.itemsize), 256)
+        gram = np.zeros((array.shape[1],) * 2, SCALAR)
         with logged("Norms"):
-            for first in range(0, len(array), chunk):
-                part = array[first : first + chunk]
-                if weights is not None:
-                    part = part * weights[first : first + chunk, None]
+            for rows in _chunks(array):
+                part = array[rows] if weights is None else array[rows] * weights[rows, None]
                 gram += part.conj().T @ part
         return self.reduce(gram)
 
     def block_norms(self, array: NDArray[Any]) -> NDArray[Any]:
-        return np.sqrt(self.gram(array).diagonal().real)
+        squares = np.zeros(array.shape[1])
+        with logged("Norms"):
+            for rows in _chunks(array):
+                part = (array[rows] * array[rows].conj()).real
+                squares += (
+                    np.ones(len(part)) if self._metric is None else self._metric[rows]
+                ) @ part
+        return np.sqrt(self.reduce(squares))
 
     def reduce(self, local: NDArray[Any]) -> NDArray[Any]:
         self.counts.reductions += 1
         with logged("Reduce"):
             return summed(self.layout.comm, local)
+
+
+def _chunks(array: NDArray[Any]) -> Iterator[slice]:
+    """Runs of rows that fit in cache."""
+    rows = max(_CHUNK_BYTES // (array.shape[1] * SCALAR.itemsize), 256)
+    return (slice(first, first + rows) for first in range(0, len(array), rows))

@@ -7,13 +7,30 @@ typedef double NAME(Unaligned) __attribute__((vector_size(8 * LANES), aligned(8)
 #define AT NAME(load)
 TARGET INLINE V AT(const double *address) { return *(const NAME(Unaligned) *)address; }
 #define ZERO ((V){0})
+#if defined(__clang__)
+#define SHUFFLE __builtin_shufflevector
+#else
+typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (NAME(Lanes)){__VA_ARGS__})
+#endif
 #if LANES == 2
 #define TIMES_I(v) ((V){(v)[1], (v)[0]} * (V){-1, 1})
 #define TOTAL(v) ((v)[0] + (v)[1])
+#define PREVIOUS(before, v) SHUFFLE(before, v, 1, 2)
+#define NEXT(v, after) SHUFFLE(v, after, 1, 2)
 #else
 #define TIMES_I(v) ((V){(v)[1], (v)[0], (v)[3], (v)[2]} * (V){-1, 1, -1, 1})
 #define TOTAL(v) (((v)[0] + (v)[1]) + ((v)[2] + (v)[3]))
+#define PREVIOUS(before, v) SHUFFLE(SHUFFLE(before, v, 2, 3, 4, 5), v, 1, 4, 3, 6)
+#define NEXT(v, after) SHUFFLE(v, SHUFFLE(v, after, 2, 3, 4, 5), 1, 4, 3, 6)
 #endif
+
+#define EACH(k, n) _Pragma("GCC unroll 8") for (int k = 0; k < (n); k++)
+/* v times entry i of an array of real or complex numbers. */
+#define TIMES(array, i, v, is_complex) \
+  ((is_complex) ? (array)[2 * (i)] * (v) + (array)[2 * (i) + 1] * TIMES_I(v) : (array)[i] * (v))
+#define FETCH(address, n) \
+  EACH(line, ((n) * LANES + 7) / 8) __builtin_prefetch((address) + 8 * line, 0, 2)
 
 /* Runs CALL(k, n) over a row in chunks of n vectors, n a constant so that they stay in registers. */
 #define IN_CHUNKS(width, CALL) \
@@ -48,6 +65,7 @@ TARGET INLINE void NAME(add_group)(double *out, int64_t stride, double scale, co
       V sum = scale == 0 ? ZERO : scale * AT(out + k), turned = ZERO;
       for (int i = 0; i < count; i++) {
         V value = AT(q[i] + r * width + k);
+        FETCH(q[i] + r * width + k + TILE * width, 1);
         sum += re[i] * value;
         if (complex_scalars) turned += im[i] * value;
       }
@@ -119,24 +137,24 @@ TARGET static void NAME(add_sums)(const Sweep *s, Block y, int64_t first, int64_
 
 /* ---- The product ---- */
 
+/* sum += one row of A_l times n vectors of x */
+TARGET INLINE void NAME(add_row)(V *sum, const Term *term, const double *x, int64_t width,
+                                 int64_t r, int n, int complex_values) {
+  for (int64_t entry = term->starts[r], end = term->starts[r + 1]; entry < end; entry++) {
+    const double *row = x + term->columns[entry] * width;
+    EACH(k, n) sum[k] += TIMES(term->values, entry, AT(row + k * LANES), complex_values);
+  }
+}
+
 TARGET INLINE void NAME(sparse_chunk)(double *out, int64_t stride, const Term *term,
                                       const double *x, int64_t width, int64_t first, int64_t rows,
                                       int n, int complex_values) {
-  const int64_t *starts = term->starts + first;
-  const int32_t *columns = term->columns;
-  const double *values = term->values;
+  const Term local = *term;
   for (int64_t r = 0; r < rows; r++, out += stride) {
     V sum[8];
-    for (int k = 0; k < n; k++) sum[k] = ZERO;
-    for (int64_t entry = starts[r], end = starts[r + 1]; entry < end; entry++) {
-      const double *row = x + columns[entry] * width;
-      for (int k = 0; k < n; k++) {
-        V value = AT(row + k * LANES);
-        sum[k] += values[entry << complex_values] * value;
-        if (complex_values) sum[k] += values[2 * entry + 1] * TIMES_I(value);
-      }
-    }
-    for (int k = 0; k < n; k++) PUT(out + k * LANES, sum[k]);
+    EACH(k, n) sum[k] = ZERO;
+    NAME(add_row)(sum, &local, x, width, first + r, n, complex_values);
+    EACH(k, n) PUT(out + k * LANES, sum[k]);
   }
 }
 
@@ -184,46 +202,144 @@ TARGET static void NAME(couple_rows)(Block y, const double *z, int64_t stride, c
   }
 }
 
+/* All stages for one row after another, so that arithmetic hides the wait for memory.
+ *
+ * This is the usual step, with a short window and vectors of one width. It does the columns from
+ * `k0` on of a tile, and updates as many rows of x from `ahead` on, prefetching `lead` doubles on. */
+TARGET INLINE void NAME(fused_chunk)(const Sweep *s, const Fused *f, const double *coupled,
+                                     int64_t first, int64_t ahead, int64_t lead, int64_t k0, int n,
+                                     int complex_scalars) {
+  const int64_t width = s->x.width;
+  const Term constant = s->terms[0], linear = s->terms[s->term_count - 1];
+  const double *x = s->x.data + k0, *band = f->band, scale = s->update.scale;
+  const double *ahead_metric = s->metric ? s->metric + ahead : ONES;
+  const double *metric = s->metric ? s->metric + first : ONES;
+  const int complex_values = complex_scalars && s->terms->complex_values, stream = s->stream;
+  const Fused local = *f; /* which no store can alias */
+  double *fresh = s->x.data, *y = s->y.data;
+  V sum[8], x_squared = ZERO, y_squared = ZERO, dots[2 * WINDOW] = {ZERO};
+  int64_t here = first * width + k0, there = ahead * width + k0;
+
+  for (int r = 0; r < TILE; r++, here += width, there += width) {
+    FETCH(fresh + there + lead, n);
+    EACH(k, n) sum[k] = scale * AT(fresh + there + k * LANES);
+    EACH(i, WINDOW) {
+      const double *q = local.earlier[i] + there;
+      FETCH(q + lead, n);
+      EACH(k, n) sum[k] += TIMES(local.coefficients, i, AT(q + k * LANES), complex_scalars);
+    }
+    EACH(k, n) PUT(fresh + there + k * LANES, sum[k]);
+    V square = sum[0] * sum[0];
+    EACH(k, n - 1) square += sum[k + 1] * sum[k + 1];
+    x_squared += ahead_metric[r] * square;
+
+    if (coupled) EACH(k, n) sum[k] = AT(coupled + r * width + k0 + k * LANES);
+    else EACH(k, n) sum[k] = ZERO;
+    if (!complex_scalars && band && linear.starts[first + r] < linear.starts[first + r + 1]) {
+      NAME(add_row)(sum, &linear, x, width, first + r, n, 0);
+      V before = ZERO;
+      EACH(k, n) {
+        const V z = sum[k], after = k + 1 < n ? sum[k + 1] : ZERO;
+        const double *weights = band + k * LANES;
+        sum[k] = AT(weights) * PREVIOUS(before, z) + AT(weights + width) * z +
+                 AT(weights + 2 * width) * NEXT(z, after);
+        before = z;
+      }
+    }
+    NAME(add_row)(sum, &constant, x, width, first + r, n, complex_values);
+    if (stream) EACH(k, n) STREAM(y + here + k * LANES, sum[k]);
+    else EACH(k, n) PUT(y + here + k * LANES, sum[k]);
+
+    square = sum[0] * sum[0];
+    EACH(k, n - 1) square += sum[k + 1] * sum[k + 1];
+    y_squared += metric[r] * square;
+    EACH(i, WINDOW) {
+      const double *q = local.window[i] + here;
+      if (i < WINDOW - 1) FETCH(q + TILE * width, n); /* the last is x, which is at hand */
+      V real = AT(q) * sum[0], imaginary = ZERO;
+      EACH(k, n - 1) real += AT(q + (k + 1) * LANES) * sum[k + 1];
+      dots[2 * i] += metric[r] * real;
+      if (!complex_scalars) continue;
+      EACH(k, n) imaginary += TIMES_I(AT(q + k * LANES)) * sum[k];
+      dots[2 * i + 1] += metric[r] * imaginary;
+    }
+  }
+  s->sums[0] += TOTAL(x_squared);
+  s->sums[1] += TOTAL(y_squared);
+  EACH(i, 2 * WINDOW)
+  if (i < 2 * s->window_count && (complex_scalars || i % 2 == 0)) s->sums[2 + i] += TOTAL(dots[i]);
+}
+
+TARGET static void NAME(fused_tile)(const Sweep *s, const Fused *f, const double *coupled,
+                                    int64_t first, int64_t ahead, int64_t lead) {
+#define CHUNK(k, n) \
+  s->complex_scalars ? NAME(fused_chunk)(s, f, coupled, first, ahead, lead, k, n, 1) \
+                     : NAME(fused_chunk)(s, f, coupled, first, ahead, lead, k, n, 0)
+  IN_CHUNKS(s->x.width, CHUNK)
+#undef CHUNK
+}
+
+/* Puts the terms other than the identity's into the scratch; returns 0 if the tile has none. */
+TARGET static int NAME(couple_tile)(const Sweep *s, int64_t first, int64_t rows) {
+  const Block y = {s->scratch, s->y.width};
+  double *z = s->scratch + TILE * s->stride + s->margin;
+  int is_coupled = 0;
+  for (int64_t i = starts_with_identity(s); i < s->term_count; i++) {
+    const Term *term = s->terms + i;
+    if (term->starts[first] == term->starts[first + rows]) continue;
+    if (!is_coupled++) memset(y.data, 0, rows * y.width * sizeof(double));
+    NAME(sparse_rows)(z, s->stride, term, s->x, first, rows);
+    NAME(couple_rows)(y, z, s->stride, term, first, rows);
+  }
+  return is_coupled;
+}
+
+/* The product and the inner products stage by stage, for vectors of any widths. */
+TARGET static void NAME(staged_tile)(const Sweep *s, int64_t first, int64_t rows) {
+  const Block y = {s->scratch, s->y.width};
+  if (!NAME(couple_tile)(s, first, rows)) memset(y.data, 0, rows * y.width * sizeof(double));
+  if (starts_with_identity(s)) {
+    double *product = s->scratch + 2 * TILE * s->stride;
+    NAME(sparse_rows)(product, s->x.width, s->terms, s->x, first, rows);
+    const Update add = {1, 1, &(Block){product, s->x.width}, (double[]){1}};
+    NAME(update_rows)(y.data, y.width, &add, 0, 0, rows);
+  }
+  NAME(add_sums)(s, y, first, rows);
+  memcpy(s->y.data + first * y.width, y.data, rows * y.width * sizeof(double));
+}
+
+TARGET static void NAME(update_tile)(const Sweep *s, int64_t tile) {
+  const int64_t first = tile * TILE, rows = MIN(TILE, s->rows - first);
+  const Block x = {s->x.data + first * s->x.width, s->x.width};
+  NAME(update_rows)(x.data, x.width, &s->update, s->complex_scalars, first, rows);
+  s->sums[0] += NAME(dot)(x, x, s->metric ? s->metric + first : NULL, rows, 0);
+}
+
 /* Finishes x, sets y = L x and adds up the inner products, tile by tile.
  *
  * The update of x runs just far enough ahead of the product. The first pass updates all of x and
  * multiplies the tiles that need no halo; the halo pass multiplies the rest. */
 TARGET static void NAME(multiply)(const Sweep *s, int halo_pass) {
-  const Block x = s->x, y = {s->scratch, s->y.width};
-  double *z = s->scratch + TILE * s->stride + s->margin;
-  int64_t updated = halo_pass ? s->rows : 0;
-  memset(z - s->margin, 0, TILE * s->stride * sizeof(double));
+  const int64_t tiles = (s->rows + TILE - 1) / TILE;
+  Fused fused;
+  const int is_fused = try_to_fuse(s, 8 * LANES, &fused);
+  int64_t updated = halo_pass ? tiles : 0;
+  memset(s->scratch + TILE * s->stride, 0, TILE * s->stride * sizeof(double));
 
-  for (int64_t first = 0, tile = 0; first < s->rows; first += TILE, tile++) {
-    const int64_t rows = MIN(TILE, s->rows - first);
-    while (updated < s->reach[tile]) {
-      const int64_t count = MIN(TILE, s->rows - updated);
-      const Block fresh = {x.data + updated * x.width, x.width};
-      NAME(update_rows)(fresh.data, x.width, &s->update, s->complex_scalars, updated, count);
-      s->sums[0] += NAME(dot)(fresh, fresh, s->metric ? s->metric + updated : NULL, count, 0);
-      updated += count;
+  for (int64_t i = halo_pass ? s->interior : 0; i < (halo_pass ? tiles : s->interior); i++) {
+    const int64_t first = s->products[i] * TILE, rows = MIN(TILE, s->rows - first);
+    while (updated < s->needed[i]) NAME(update_tile)(s, s->updates[updated++]);
+    if (is_fused && rows == TILE && updated < tiles && (s->updates[updated] + 1) * TILE <= s->rows) {
+      const int64_t ahead = s->updates[updated++] * TILE;
+      const int64_t soon = s->updates[MIN(updated + 1, tiles - 1)] * TILE;
+      const int is_coupled = !fused.band && NAME(couple_tile)(s, first, rows);
+      NAME(fused_tile)(s, &fused, is_coupled ? s->scratch : NULL, first, ahead,
+                       (soon - ahead) * s->x.width);
+    } else {
+      NAME(staged_tile)(s, first, rows);
     }
-    if (s->needs_halo[tile] != halo_pass) continue;
-
-    const int starts_with_identity = s->term_count && s->terms->slots < 0;
-    if (!starts_with_identity || y.width != x.width)
-      memset(y.data, 0, rows * y.width * sizeof(double));
-    for (const Term *term = s->terms; term < s->terms + s->term_count; term++) {
-      if (term->slots < 0) {
-        NAME(sparse_rows)(y.data, y.width, term, x, first, rows);
-      } else if (term->starts[first] < term->starts[first + rows]) {
-        NAME(sparse_rows)(z, s->stride, term, x, first, rows);
-        NAME(couple_rows)(y, z, s->stride, term, first, rows);
-      }
-    }
-    NAME(add_sums)(s, y, first, rows);
-
-    double *out = s->y.data + first * y.width;
-    if (s->stream)
-      for (int64_t k = 0; k < rows * y.width; k += LANES) STREAM(out + k, AT(y.data + k));
-    else
-      memcpy(out, y.data, rows * y.width * sizeof(double));
   }
+  while (updated < tiles) NAME(update_tile)(s, s->updates[updated++]);
 }
 
 /* ---- The other sweeps ---- */
@@ -290,6 +406,8 @@ TARGET static void NAME(combine)(const Combination *c) {
 #undef ZERO
 #undef TIMES_I
 #undef TOTAL
+#undef PREVIOUS
+#undef NEXT
 #undef IN_CHUNKS
 #undef LANES
 #undef NAME

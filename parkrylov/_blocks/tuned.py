@@ -16,6 +16,7 @@ from .._polynomials.ranges import Powers
 from . import kernel
 from .halo import Halo
 from .operator import Couplings, Operator, Sums, Tail, Update
+from .schedule import plan
 from .survey import Survey
 from .vectors import BlockVector, padded
 
@@ -61,7 +62,8 @@ class TunedOperator(Operator):
             powers: (term.indptr.astype(np.int64), halo.local_columns(term), _narrowed(term.data))
             for powers, term in terms.items()
         }
-        self._reach, self._needs_halo = self._schedule()
+        patterns = (parts[:2] for parts in self._rows.values())
+        self._schedule = plan(patterns, layout.local_size, self._tile)
         self._matrix_bytes = sum(array.nbytes for parts in self._rows.values() for array in parts)
         self.bytes = max(layout.comm.allgather(self._matrix_bytes))
 
@@ -78,12 +80,17 @@ class TunedOperator(Operator):
                 if places.ndim == 1:
                     term.shifts = _address(places)
                     margin = max(margin, -(-abs(places).max(initial=0) // 8) * 8)
+                    if abs(places).max(initial=0) <= 1:
+                        band = np.zeros((3, width))
+                        band[places + 1] = weights
+                        term.band = _address(band)
+                        arrays.append(band)
                 else:
                     term.sources = _address(places)
                 arrays += [weights, places]
             terms.append(term)
         stride = width + 2 * margin
-        memory = np.empty(2 * self._tile * stride + 8)
+        memory = np.empty(3 * self._tile * stride + 8)
         scratch = memory[-_address(memory) % 64 // 8 :]
         return _Prepared((kernel.Term * len(terms))(*terms), margin, stride, scratch, arrays)
 
@@ -98,7 +105,9 @@ class TunedOperator(Operator):
         sweep, sums = self._sweep(y, update, window)
         sweep.x = _block(x.array)
         sweep.term_count, sweep.terms = len(prepared.terms), prepared.terms
-        sweep.reach, sweep.needs_halo = _address(self._reach), _address(self._needs_halo)
+        order = self._schedule
+        sweep.products, sweep.interior = _address(order.products), order.interior
+        sweep.updates, sweep.needed = _address(order.updates), _address(order.needed)
         sweep.margin, sweep.stride = prepared.margin, prepared.stride
         sweep.scratch = _address(prepared.scratch)
         sweep.stream = y.array.nbytes > _STREAM_BYTES and sweep.y.data % 32 == 0
@@ -152,20 +161,6 @@ class TunedOperator(Operator):
 
     def solve_mass(self, rows: NDArray[Any]) -> NDArray[Any]:
         return rows if self._mass_diagonal is None else rows / self._mass_diagonal
-
-    def _schedule(self) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
-        """For each tile, how many rows of x it needs updated, and whether it needs the halo."""
-        rows = self.layout.local_size
-        firsts = np.arange(0, rows, self._tile)
-        last = np.zeros(len(firsts), np.int64)
-        for starts, columns, _ in self._rows.values():
-            filled = np.flatnonzero(np.diff(starts[np.append(firsts, rows)]))
-            if len(filled):
-                tops = np.maximum.reduceat(columns, starts[firsts[filled]])
-                last[filled] = np.maximum(last[filled], tops)
-        needs_halo = last >= rows
-        reach = np.maximum(np.where(needs_halo, 0, last + 1), firsts + self._tile)
-        return np.minimum(reach, rows), needs_halo.astype(np.uint8)
 
     def _sweep(
         self, y: BlockVector, update: Update, window: Sequence[BlockVector]

@@ -75,9 +75,9 @@ class Workspace:
         elif len(self._vectors) > _MOST_CACHED_VECS:
             self._destroy_vecs()
 
-    def new(self, blocks: int) -> BlockVector:
-        """A vector with undefined content, valid until the next `reset`."""
-        width = padded(blocks)
+    def new(self, blocks: int, room: int = 0) -> BlockVector:
+        """A vector with undefined content and `room` for more blocks, valid until `reset`."""
+        width = padded(max(blocks, room))
         key = (self._used, width, blocks)
         if key not in self._vectors:
             rows = self._layout.local_size

@@ -24,6 +24,8 @@ from .._parallel.petsc import SCALAR
 _KEPT_BY_FULL = 0.5
 _KEPT_BY_WINDOW = 1e-4
 _MOST_PASSES = 3
+# A window's oldest vector is left in y if it has less than this share, which spares reading it.
+_SLIGHT = 0.04
 
 
 class Arnoldi:
@@ -92,6 +94,10 @@ class Arnoldi:
         noise = np.finfo(float).eps ** 2 * sums.y_squared
         for passes in range(1, _MOST_PASSES + 1):
             h, remainder = self._split(sums, first)
+            if len(window) == self._window and remainder >= kept * sums.y_squared:
+                oldest = abs(h[0]) ** 2 * self._squares[first]
+                if oldest < _SLIGHT * remainder:
+                    first, window, h, remainder = first + 1, window[1:], h[1:], remainder + oldest
             self._H[first : j + 1, j] += h
             if remainder >= kept * sums.y_squared or sums.y_squared <= noise:
                 break

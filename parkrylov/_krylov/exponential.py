@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse.linalg
 from numpy.typing import NDArray
 
 _POINTS_PER_OCTAVE = 64
@@ -11,10 +12,11 @@ _POINTS_PER_OCTAVE = 64
 
 def expm(matrix: NDArray[Any]) -> NDArray[Any]:
     """The exponential of a dense matrix."""
-    if len(matrix) != 2:
-        return scipy.linalg.expm(matrix)
-    # Some scipy releases use a closed form for 2×2 that overflows on stiff matrices.
-    return scipy.linalg.expm(np.pad(matrix, (0, 1)))[:2, :2]
+    # In some scipy releases the usual routine overflows on a stiff 2×2 matrix, and loses
+    # digits from order 400 on.
+    if len(matrix) == 2:
+        return scipy.linalg.expm(np.pad(matrix, (0, 1)))[:2, :2]
+    return (scipy.linalg if len(matrix) < 400 else scipy.sparse.linalg).expm(matrix)
 
 
 def phi_columns(matrix: NDArray[Any], count: int) -> NDArray[Any]:

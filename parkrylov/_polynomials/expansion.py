@@ -9,7 +9,6 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .cells import BETWEEN_SAMPLES, sample_cells
 from .families import Family
 from .ranges import Powers
 
@@ -83,16 +82,6 @@ class Expansion:
         peaks = np.array([[family.largest_value] for family in self.families])
         return np.where(self._degrees > 0, peaks, 1.0).prod(axis=0)
 
-    def norm_range(self, gram: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-        """The least and the greatest ‖q(x)‖ on each cell, from the Gram matrix of q's blocks."""
-        cells, values = _sampled(self.select(range(len(gram))))
-        squares = np.einsum("pk,pk->p", values.conj() @ gram, values).real.reshape(cells, -1)
-        triangle = np.sqrt(gram.diagonal().real) @ self.largest_values[: len(gram)]
-        noise = 16 * np.finfo(float).eps * triangle**2
-        upper = np.sqrt(squares.max(axis=1) + noise)
-        upper = np.minimum(upper + BETWEEN_SAMPLES * upper.max(), triangle)
-        return np.sqrt(np.maximum(squares.min(axis=1) - noise, 0)), upper
-
     def by_importance(self, sizes: NDArray[Any]) -> NDArray[Any]:
         """The blocks, from the first to drop to the last; none goes before one above it."""
         importance = dict(zip(self.indices, sizes, strict=True))
@@ -133,10 +122,9 @@ class Nodes:
         matrix = np.diag(self.to_values(self.monomial(powers)))
         return on_real_pairs(matrix) if self._parts == 2 else matrix
 
-    def norm_range(self, gram: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-        squares = gram.diagonal().real[: len(self)]
-        norms = np.sqrt(squares.reshape(-1, self._parts).sum(axis=1))
-        return norms, norms
+    def norms(self, block_norms: NDArray[Any]) -> NDArray[Any]:
+        """The norm at each node."""
+        return np.linalg.norm(block_norms[: len(self)].reshape(-1, self._parts), axis=1)
 
 
 Meaning: TypeAlias = Expansion | Nodes
@@ -158,9 +146,3 @@ def _just_below(index: Powers) -> list[Powers]:
 @lru_cache(maxsize=16)
 def _power(family: Family, power: int, size: int) -> NDArray[Any]:
     return np.linalg.matrix_power(family.multiplication(size), power)
-
-
-@lru_cache(maxsize=2)
-def _sampled(expansion: Expansion) -> tuple[int, NDArray[Any]]:
-    points = sample_cells(expansion.families, tuple(expansion._degrees.max(axis=1)))
-    return len(points), expansion.values(points.reshape(-1, points.shape[-1]))

@@ -60,4 +60,4 @@ class Keeper:
         return [state for state in self.states[1:-1] if not self._is_needed(state)]
 
     def _bytes(self, states: list[State]) -> int:
-        return sum(self.engine.workspace.bytes_for(len(state.meaning)) for state in states)
+        return sum(self.engine.workspace.bytes_for(state.array.shape[1]) for state in states)

@@ -74,7 +74,7 @@ class Probe:
         advance = self.stepper.advance(replace(engine, source={}), self.state, end, rate, stops)
         highest = np.ones(len(nodes.points))
         for state in (*advance.stops, advance.state):
-            norms = state.scale * nodes.norm_range(engine.operator.gram(state.array))[1]
+            norms = state.scale * nodes.norms(engine.operator.block_norms(state.array))
             highest = np.maximum(highest, norms)
             gain.extend(state.clock, self._on_cells(self.logs + log_of(highest)))
         self.logs = self.logs + np.log(highest)
@@ -123,5 +123,5 @@ def _nodes(families: tuple[Family, ...], count: int, copies: int) -> Nodes:
 
 
 def _normalised(engine: Engine, nodes: Nodes, values: Any) -> NDArray[Any]:
-    norms = nodes.norm_range(engine.operator.gram(nodes.to_blocks(values)))[1]
+    norms = nodes.norms(engine.operator.block_norms(nodes.to_blocks(values)))
     return values / np.where(norms > 0, norms, 1)

@@ -28,18 +28,19 @@ def below_rounding(
     problem: Problem, t: float, log_size: NDArray[Any], rounding: NDArray[Any]
 ) -> BelowRounding:
     size = np.exp(log_size)
-    if not size.all():
-        return BelowRounding(
-            "the solution is zero at some eps in the range, where no relative error can be met; "
-            "give an absolute tolerance, atol"
+    if size.all():
+        with np.errstate(over="ignore"):
+            reachable = (rounding / size).max()
+        error = BelowRounding(
+            f"rtol={problem.rtol:g} cannot be met: by t = {t:.6g}, rounding errors alone may "
+            f"reach {reachable:.1e} of the solution's size; raise rtol or atol, shorten t, or "
+            "narrow the range of eps"
         )
-    with np.errstate(over="ignore"):
-        reachable = (rounding / size).max()
-    error = BelowRounding(
-        f"rtol={problem.rtol:g} cannot be met: by t = {t:.6g}, rounding errors alone may reach "
-        f"{reachable:.1e} of the solution's size; raise rtol or atol, shorten t, or narrow the "
-        "range of eps"
-    )
+    else:
+        error = BelowRounding(
+            "the solution is zero, or nearly so, at some eps in the range, where no relative "
+            "error can be met; give an absolute tolerance, atol"
+        )
     if np.ptp(log_size) > np.log(_UNEVEN):
         dimension = len(problem.domain)
         grid = log_size.reshape((round(len(size) ** (1 / dimension)),) * dimension)

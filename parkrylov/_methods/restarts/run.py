@@ -12,6 +12,7 @@ from ..._errors import ComputationError
 from ..._krylov.residual import ROUNDOFF
 from ..._polynomials.centring import centred
 from ..._polynomials.expansion import Expansion
+from ..._polynomials.extremes import greatest_norms, least_norms
 from ..._polynomials.families import family_of
 from ..piece import Stats
 from ..problem import Problem, Settings
@@ -87,7 +88,8 @@ def _begin(
     families = tuple(map(family_of, problem.domain))
     expansion = Expansion.spanning(families, [*initial, *engine.source])
     state = State.of_polynomial(problem.layout, initial, expansion)
-    lower, upper = expansion.norm_range(operator.gram(state.array, weighted=False))
+    gram = operator.gram(state.array, weighted=False)
+    lower, upper = least_norms(expansion, gram), greatest_norms(expansion, gram)
     is_exact = not any(map(any, problem.initial))
     rounding = 0.0 if is_exact else 8 * ROUNDOFF * state.scale * upper.max()
     log_norm = max(operator.survey.log_norm, 0.0)
@@ -130,9 +132,10 @@ def _march(
         state = advance.state
         if not ledger.is_bound:
             history.probe = history.probe or Probe.after(engine, advance, replace(history.stepper))
-            del advance
-            while history.probe.state.clock < state.clock:
-                history.probe.advance(engine, end, ledger.gain)
+        # Its basis would keep the workspace's memory from being replaced.
+        del advance
+        while history.probe and history.probe.state.clock < state.clock:
+            history.probe.advance(engine, end, ledger.gain)
         error = _verify(engine, problem, history)
 
         held = engine.operator.bytes + keeper.bytes_held() + engine.workspace.touched_bytes
@@ -166,13 +169,14 @@ def _advance(engine: Engine, keeper: Keeper, stepper: Stepper, rate: NDArray[Any
 def _enter(engine: Engine, problem: Problem, history: History, advance: Advance) -> None:
     """Book a segment's errors, the size of its last state, and its outputs."""
     segment, state = advance.segment, advance.state
-    lower, upper = state.expansion.norm_range(advance.gram)
+    upper = greatest_norms(state.expansion, advance.gram)
     check_overflow(state.clock * history.time_unit, state.scale, upper.max())
     even = np.linspace(segment.start, state.clock, _ROWS_PER_SEGMENT + 1)
     clocks = np.union1d(even, [stop.clock for stop in advance.stops])
     errors, rounding = (np.diff(total, axis=0) for total in segment.errors(clocks - segment.start))
     errors[-1] += advance.cut
     history.ledger.enter(clocks[:-1], errors, rounding)
+    lower = least_norms(state.expansion, advance.gram)
     history.ledger.size.extend(state.clock, log_of(lower, state.scale))
     if problem.outputs_transposed is not None:
         like = replace(state, meaning=segment.meaning)

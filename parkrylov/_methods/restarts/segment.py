@@ -55,7 +55,7 @@ class Segment:
             return np.array([expm(span * self.H[:-1])[:, 0] for span in spans])
 
     def errors(self, spans: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-        """What is committed up to each s: the error on each cell, and apart from it the rounding."""
+        """The error on each cell that is committed up to each s, and apart from it the rounding."""
         residual = self.residual
         krylov, spilled, rounding = (
             values[np.minimum(np.searchsorted(times, spans), len(times) - 1)] * (spans > 0)

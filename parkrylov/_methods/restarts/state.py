@@ -14,6 +14,8 @@ from ..._polynomials.expansion import Expansion, Meaning
 from ..._polynomials.families import Family
 from ..._polynomials.ranges import Powers
 
+_WORTH_A_COPY = 1.3
+
 
 @dataclass(frozen=True)
 class State:
@@ -53,9 +55,12 @@ class State:
         return self.blocks @ values
 
     def select(self, blocks: NDArray[Any]) -> "State":
-        """A copy with these blocks alone, given in rising order."""
-        is_prefix = blocks[-1] == len(blocks) - 1
-        array = self.array[:, : len(blocks)].copy() if is_prefix else self.array.take(blocks, 1)
+        """The state with these blocks alone, given in rising order."""
+        array = self.array
+        if blocks[-1] >= len(blocks):
+            array = array.take(blocks, 1)
+        elif array.shape[1] > _WORTH_A_COPY * len(blocks):
+            array = array[:, : len(blocks)].copy()
         return replace(self, meaning=self.expansion.select(blocks), array=array)
 
     def record(self) -> Record:

@@ -1,6 +1,7 @@
 """Advance a state by one segment, choosing its steps, its length and its blocks."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..._krylov.residual import Residual, integrate_residual
 from ..._parallel.memory import format_size
 from ..._parallel.record import Record
 from ..._polynomials.expansion import Expansion
+from ..._polynomials.extremes import greatest_norms
 from .cap import MOST_BLOCKS, Cap, cut_tail
 from .engine import Engine
 from .segment import MOST_STATIONS, Segment, Stops
@@ -21,7 +23,9 @@ from .state import State
 
 WINDOW = 3
 FEWEST_STEPS = 8
-_USUAL_STEPS = 26
+# Longer segments waste fewer steps, but their basis must be used often to pay for its pages.
+_USUAL_STEPS = (26, 60)
+_USES_OF_A_PAGE = 10
 _MOST_STEPS = 128
 
 # Shares of a segment's allowance. The spill aims at its first figure, and may reach the second.
@@ -64,6 +68,7 @@ class Stepper:
     may_fall_back: bool
     layers: int = 0
     last_length: float = 0.0
+    last_steps: int = 0
     residual_size: float = 1.0
 
     def record(self) -> Record:
@@ -100,23 +105,23 @@ class Stepper:
             safe = agreed(_safe_from_spill(segment, rate))
             if safe >= length:
                 return self._conclude(engine, cap, segment, states, rate, spill_bound=False)
-            self.layers = (
-                2 * cap.layers if safe < length / 3 else int(cap.layers * length / safe) + 1
-            )
-            if safe >= length / 3:
-                del states
+            del states
+            if safe >= length / 4:
+                self.layers = int(cap.layers * min(length / safe, 1.25)) + 1
                 clock = state.clock + safe
                 states = segment.states(engine, [*stops(state.clock, clock), clock])
                 return self._conclude(engine, cap, segment, states, rate, spill_bound=True)
+            del segment
+            self.layers = 2 * cap.layers
 
     def _iterate(
         self, engine: Engine, state: State, cap: Cap, remaining: float, rate: NDArray[Any]
     ) -> Segment:
-        """Run Arnoldi until it reaches the end, or until a restart gains more than further steps."""
+        """Run Arnoldi to the end, or until a restart gains more than further steps."""
         operator, agreed = engine.operator, engine.layout.comm.bcast
         most = _make_room(engine, cap)
         arnoldi, scale = self._start(engine, state, cap)
-        usual = min(_USUAL_STEPS, most)
+        usual = min(self._usual_steps(engine, cap, remaining), most)
         check = usual - 5 if 0 < 3 * self.last_length < remaining else 4
         before, reached = 0, 0.0
         while True:
@@ -143,15 +148,28 @@ class Stepper:
             before, reached = steps, length
 
         last = arnoldi.finish()
-        size = cap.meaning.norm_range(_gram(engine, last, len(cap.meaning)))[1]
+        size = greatest_norms(cap.meaning, _gram(engine, last, len(cap.meaning)))
         self.residual_size = 1.1 * max(size.max(), 1)
         no_spill = np.array([np.inf]), np.zeros(1)
         return Segment(state.clock, cap.meaning, scale, arnoldi.basis, H, residual, size, no_spill)
 
+    def _usual_steps(self, engine: Engine, cap: Cap, remaining: float) -> int:
+        fewest, most = _USUAL_STEPS
+        if self.window is None or not self.last_length:
+            return fewest
+        to_come = self.last_steps * remaining / self.last_length
+        paid_for = (
+            engine.workspace.touched_bytes // engine.workspace.bytes_for(len(cap.meaning)) - 3
+        )
+        return int(min(max(fewest, paid_for, to_come / _USES_OF_A_PAGE), most))
+
     def _start(self, engine: Engine, state: State, cap: Cap) -> tuple[Arnoldi, float]:
         """The process, and the factor from its first vector to the state."""
         operator, count = engine.operator, len(state.meaning)
-        start = engine.workspace.new(count)
+        # Vectors of one width take the kernel's fastest sweep, which outweighs some zeros.
+        size = len(cap.meaning)
+        new_vector = partial(engine.workspace.new, room=size if size <= 2 * count + 12 else 0)
+        start = new_vector(count)
         start.array[:, :count], start.array[:, count:] = state.blocks, 0
         norm = np.sqrt(operator.project(start, Update(), []).y_squared)
         scale, source = state.scale * norm, None
@@ -164,7 +182,7 @@ class Stepper:
         arnoldi = Arnoldi(
             operator,
             cap.couplings,
-            engine.workspace.new,
+            new_vector,
             start,
             1 / factor if factor else np.inf,
             window=self.window,
@@ -189,7 +207,7 @@ class Stepper:
         norms = np.sqrt(gram.diagonal().real)
         if operator.survey.weights is not None:
             norms = operator.block_norms(state.array)[:count]
-        self.last_length = length
+        self.last_length, self.last_steps = length, segment.H.shape[1]
         if self.may_fall_back and agreed(_window_did_badly(segment, length, norms)):
             self.window = None
         if cap.spill is None:
@@ -274,6 +292,8 @@ def _is_at_peak(residual: Residual, length: float) -> bool:
 def _safe_from_spill(segment: Segment, rate: NDArray[Any]) -> float:
     """The last station up to which the spill is allowed; infinite if it is at all of them."""
     stations, spilled = segment.spilled
+    if not spilled.any():
+        return np.inf
     good = spilled <= _allowed(
         segment.residual, stations, _SPILL_SHARES[1], rate.min(), segment.scale
     )
