@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..._polynomials.ranges import Domain, Powers
 from .model import Trajectory
-from .sampling import Clock, place_of
+from .sampling import place_of
 
 # Squares of norms beyond this would overflow.
 _HUGE, _TINY = 1e140, 1e-150
@@ -52,7 +52,7 @@ def carried(errors: NDArray[Any], path: Trajectory) -> NDArray[Any]:
 
 @dataclass(frozen=True)
 class Gauge:
-    """The error that a unit of sketched residual was seen to cause, by place and by shift."""
+    """The error that a unit of sketched residual was seen to cause, by place and by time."""
 
     # In the unit set, as points by parameters.
     places: NDArray[Any]
@@ -60,15 +60,11 @@ class Gauge:
     # The error that rounding causes, relative to the peak of the solution.
     rounding: float
 
-    def errors(self, clock: Clock, place: NDArray[Any], residuals: NDArray[Any]) -> NDArray[Any]:
+    def errors(self, place: NDArray[Any], residuals: NDArray[Any]) -> NDArray[Any]:
         """The error at each of the clock's times, with the worst gains of the nearest places."""
         distances = np.linalg.norm(self.places - place, axis=1)
         nearest = np.argsort(distances, kind="stable")[: 2 * len(place)]
-        return errors_from(clock, self.gains[nearest].max(axis=0), residuals)
-
-
-def errors_from(clock: Clock, gains: NDArray[Any], residuals: NDArray[Any]) -> NDArray[Any]:
-    return gains[clock.bands] * clock.ramp * column_norms(residuals)
+        return self.gains[nearest].max(axis=0) * column_norms(residuals)
 
 
 @dataclass(frozen=True)
@@ -88,7 +84,6 @@ class History:
 
 def history(
     gauge: Gauge,
-    clock: Clock,
     domain: Domain,
     point: NDArray[Any],
     paths: dict[Powers, Trajectory],
@@ -98,9 +93,9 @@ def history(
     """The error of a derivative in ε. `paths` has it and all lower ones."""
     place, zero = place_of(domain, point), (0,) * len(point)
     sizes = {k: peaks(path.states) for k, path in paths.items()}
-    total = np.zeros(len(clock.times))
+    total = np.zeros(len(allowed))
     for k, path in paths.items():
-        own = carried(gauge.errors(clock, place, path.residuals), path) + gauge.rounding * sizes[k]
+        own = carried(gauge.errors(place, path.residuals), path) + gauge.rounding * sizes[k]
         # The error of a lower derivative drives this one much as u drives its own. The basis may
         # lack a derivative that is small over the range, so the radius sets a floor.
         gap = tuple(n - j for n, j in zip(order, k, strict=True))

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .basis import Basis
 from .context import Context
-from .estimate import column_norms, errors_from, peaks
+from .estimate import column_norms, peaks
 from .flows import ROUNDOFF
 from .model import Trajectory
 from .system import monomials
@@ -22,6 +22,8 @@ from .system import monomials
 _DIRECTIONS, _WEAKEST = 2, 0.2
 # Below this share of the allowed error, a gain from another ε will do.
 _HARMLESS = 1e-3
+# A Galerkin residual changes its sign in time, so only one part in so many adds up.
+_CANCELLING = 4.0
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,9 @@ class Finding:
 
     point: NDArray[Any]
     states: NDArray[Any]
-    # By shift: the error for a unit of residual, and the largest error over the allowed one.
+    # By time, the error for a unit of residual.
     gains: NDArray[Any]
+    # By shift, the largest error over the allowed one.
     excesses: NDArray[Any]
 
     @property
@@ -45,21 +48,23 @@ def examine(context: Context, basis: Basis, point: NDArray[Any], gains: NDArray[
     clock, system = context.clock, context.system
     path = context.model(basis).trajectory(point, clock.times)
     allowed = context.allowance(path.states)
-    weights = clock.ramp / allowed
-    sizes = clock.by_band(column_norms(path.residuals) * weights)
-    if not np.isfinite(sizes.max() + allowed[-1]):
-        return Finding(point, path.states, gains, np.full(len(gains), np.inf))
-    bands = np.flatnonzero((sizes > 0) & ((gains == 0) | (gains * sizes > _HARMLESS)))
+    shares = column_norms(path.residuals) / allowed
+    if not np.isfinite(shares.max() + allowed[-1]):
+        return Finding(point, path.states, gains, np.full(len(clock.shifts), np.inf))
+    doubtful = (shares > 0) & ((gains == 0) | (gains * shares > _HARMLESS))
+    bands = np.unique(clock.bands[doubtful])
     if len(bands):
+        weights = clock.ramp / allowed
         mixtures = [_main_directions(path.residuals, weights * (clock.bands == b)) for b in bands]
         residuals = _residuals(basis, point, path, np.hstack(mixtures))
         cuts = np.cumsum([each.shape[1] for each in mixtures])[:-1]
-        gains = gains.copy()
         for band, block in zip(bands, np.hsplit(residuals, cuts), strict=True):
-            shifted = system.weights(clock.shifts[band], point)
-            gains[band] = context.solvers.amplification(shifted, block)
-    shares = errors_from(clock, gains, path.residuals) / allowed
-    return Finding(point, path.states, gains, clock.by_band(shares))
+            shift = clock.shifts[band]
+            gain, slowness = context.solvers.amplification(system.weights(shift, point), block)
+            # A residual that decays slowly adds up for longer than 1/σ.
+            lasting = 1 - slowness + slowness * np.minimum(_CANCELLING / (shift * clock.times), 1)
+            gains = np.where(clock.bands == band, gain * clock.ramp / lasting, gains)
+    return Finding(point, path.states, gains, clock.by_band(gains * shares))
 
 
 def rounding_at(context: Context, basis: Basis, point: NDArray[Any]) -> tuple[float, float]:

@@ -28,10 +28,22 @@ def chebyshev_series(
         values = np.array([known[k] for k in nodes])
         series = dct(values, type=1, axis=0) / degree
         series[[0, -1]] /= 2
-        tail = 2 * np.linalg.norm(series[-2:], axis=1).sum(axis=0)
+        tail = _tail(np.linalg.norm(series, axis=1))
         if np.all(tail <= allowed(x[nodes], values)):
             return series, tail
     return None
+
+
+def _tail(sizes: NDArray[Any]) -> NDArray[Any]:
+    """The error of a series with terms of these sizes, if they go on falling at their last rate.
+
+    Terms that do not fall come from a layer narrower than the nodes, whose height they share.
+    """
+    degree = len(sizes) - 1
+    # In pairs, since an even or an odd function lacks every other term.
+    pairs, back = sizes[1:] + sizes[:-1], degree // 3
+    rate = (pairs[-1] / (pairs[-1 - back] + np.finfo(float).tiny)) ** (2 / back)
+    return 2 * pairs[-1] / np.maximum(1 - rate, 2 / degree)
 
 
 def evaluate(series: NDArray[Any], x: NDArray[Any]) -> NDArray[Any]:

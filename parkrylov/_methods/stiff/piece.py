@@ -24,6 +24,8 @@ T = TypeVar("T")
 
 # The share of the allowed error that interpolation in ε may take.
 _INTERPOLATION = 0.2
+# Interpolation keeps the modes at every node, which take too much memory past this size.
+_LARGEST_INTERPOLATED = 500
 # An estimate this far above the allowed error shows that the small model has failed.
 _FAILED = 30.0
 
@@ -52,7 +54,7 @@ class StiffPiece:
         self._clock = Clock.of(self.model.stiffness)
         self._named_times = {1.0, *self._scaled(self.t_eval)}
         self._basis = self.vectors[:, : self.model.size]
-        self._flows = _Recent(2 * MOST_NODES if len(self.domain) == 1 else 8)
+        self._flows = _Recent(MOST_NODES + 32 if self._interpolates(()) else 8)
         self._paths, self._recent_series, self._recent_states = _Recent(1), _Recent(8), _Recent(3)
 
     @classmethod
@@ -90,10 +92,12 @@ class StiffPiece:
 
     def outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
         taus = self._scaled(times)
-        result = None
-        if self._interpolates(order) and len(points) > 8 and (found := self._series(taus)):
+        found = None
+        if self._interpolates(order) and len(points) > 8:
+            found = self._series_at(taus[0]) if len(taus) == 1 else self._series(taus)
+        if found:
             result = evaluate(self.observed @ found[0], to_unit(self.domain[0], points[:, 0].real))
-        if result is None:
+        else:
             result = np.array([self.observed @ self._direct(taus, p, order) for p in points])
         shape = len(points), len(self.observed), len(taus)
         return self._in_units(result.reshape(shape).transpose(2, 0, 1))
@@ -113,7 +117,7 @@ class StiffPiece:
             errors = self._paths.get((_key(point), order), lambda: self._errors(flow, point, order))
             total = errors.at(self._clock.times, tau, column_norms(flow.states(np.array([tau])))[0])
         if self._interpolates(order) and (found := self._series_at(tau)):
-            total += found[1][0]
+            total += 2 * found[1][0]
         return float(total * self.unit)
 
     def _errors(self, flow: Flow, point: NDArray[Any], order: Powers) -> History:
@@ -122,7 +126,7 @@ class StiffPiece:
         paths = self.model.derivatives(point, times, order) if any(order) else {}
         paths[zero] = self.model.trajectory(point, times, flow)
         allowed = allowance(paths[zero].states, self.rtol, self.atol / self.unit)
-        return history(self.gauge, self._clock, self.domain, point, paths, order, allowed)
+        return history(self.gauge, self.domain, point, paths, order, allowed)
 
     def record(self) -> Record:
         record = {
@@ -186,7 +190,7 @@ class StiffPiece:
         with np.errstate(all="ignore"):
             flow = self.model.flow(point)
             path = self.model.trajectory(point, self._clock.times, flow)
-            errors = self.gauge.errors(self._clock, place_of(self.domain, point), path.residuals)
+            errors = self.gauge.errors(place_of(self.domain, point), path.residuals)
             excesses = errors / allowance(path.states, self.rtol, self.atol / self.unit)
         if not np.all(excesses <= _FAILED):
             raise ComputationError(
@@ -198,7 +202,8 @@ class StiffPiece:
     def _interpolates(self, order: Powers) -> bool:
         part = self.domain[0]
         one_interval = len(self.domain) == 1 and isinstance(part, Interval) and part.radius > 0
-        return one_interval and not any(order) and self.model.size > 0 and bool(self.t_reached)
+        fits = 0 < self.model.size <= _LARGEST_INTERPOLATED
+        return one_interval and not any(order) and fits and bool(self.t_reached)
 
     def _series_at(self, tau: float) -> tuple[NDArray[Any], NDArray[Any]] | None:
         return self._recent_series.get(tau, lambda: self._series(np.array([tau])))

@@ -83,7 +83,7 @@ class _Search:
         self.safety = _SAFETY
         self.thresholds = np.full(len(context.clock.shifts), _THRESHOLD)
         # The gains seen last; they spare the solves for a shift whose residual is tiny.
-        self.gains = np.zeros(len(context.clock.shifts))
+        self.gains = np.zeros(len(context.clock.times))
 
     def finish(self) -> Gauge:
         """Enrich and check in turn, until the checks pass."""

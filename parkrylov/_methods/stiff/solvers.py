@@ -122,7 +122,7 @@ class Solvers:
                 elif isinstance(error, SolveFailed):
                     raise
                 else:
-                    raise SolveFailed(
+                    raise ComputationError(
                         f"PETSc could not set up the solver for σM − A(ε); check -{self.prefix}"
                         f"ksp_type and -{self.prefix}pc_type (a shell matrix cannot be "
                         f"factorised): {error}"
@@ -130,18 +130,23 @@ class Solvers:
         self._each = self._each or self._measure(solver)
         return solver
 
-    def amplification(self, weights: NDArray[Any], block: NDArray[Any]) -> float:
-        """About the largest norm of a column after a solve, by a solver for similar weights."""
+    def amplification(self, weights: NDArray[Any], block: NDArray[Any]) -> tuple[float, float]:
+        """What a solve does to these columns, roughly, by a solver for similar weights.
+
+        Returns their largest norm after it, and σ / (σ + λ) for the rate λ at which they decay.
+        """
         system, near = self.system, self._preconditioner(weights)
         solver = self._used(near) if near else self.exact(weights)
         solved = solver.solve(block)
+        again = solver.solve(weights[0] * system.product(0, solved[:, :1]))
         sizes = system.norms(solved)
+        slowness = np.fmin(system.norms(again)[0] / sizes[0], 1)
         if not np.array_equal(solver.weights, weights):
             # A stiffer matrix gives too small a solution, and its energy shows by how much.
             pairs = np.array([block, system.combination(weights, solved)]) * solved.conj()
             held, wanted = abs(system.summed(pairs.sum(axis=1)))
             sizes *= np.fmin(np.fmax(held / wanted, 1), _MISMATCH)
-        return float(sizes.max())
+        return float(sizes.max()), float(slowness)
 
     def _preconditioner(self, weights: NDArray[Any]) -> Solver | None:
         """The nearest solver with the same shift, if its diagonal is near enough."""
