@@ -1,5 +1,6 @@
 """How much memory a rank may use: what the user allows, or what the job really has."""
 
+import ctypes
 import os
 import re
 import resource
@@ -49,6 +50,12 @@ def format_size(size: float) -> str:
     """Text that `parse_size` reads, to three digits."""
     power = sum(size >= 999.5 * 1024**k for k in range(len(_UNITS)))
     return f"{size / 1024**power:.3g}{('B' + _UNITS)[power]}"
+
+
+def give_back() -> None:
+    """Return freed memory to the system. Some libraries in PETSc tell glibc never to do so."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(ctypes.c_size_t(0))
 
 
 def free_on_node(root: Path = Path("/")) -> int:

@@ -1,6 +1,7 @@
 """One matrix or vector as the caller holds it, turned into this rank's rows of it."""
 
 import copy
+import re
 import zlib
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,8 @@ from .collective import collective, same_ranks
 from .layout import Layout
 from .petsc import Matrix, as_scalars, local_rows, user_code
 
-_STORED_TYPES = ("aij", "dense", "sell")
+# PETSc converts these to AIJ entry by entry. Any other type is used through its products.
+_STORED_TYPES = re.compile(r"(seq|mpi)(aij|s?baij|dense|sell)")
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ def matrix_operand(given: Any, name: str, comm: MPI.Intracomm) -> Operand:
     with collective(comm):
         if not given.getType() or not given.isAssembled():
             raise InputError(f"{name} is not assembled; call its assemble() first")
-    if any(kind in given.getType() for kind in _STORED_TYPES):
+    if _STORED_TYPES.match(given.getType()):
         return _operand(name, given.getSize(), _entries(given), layout, comm)
     if layout is None:
         raise InputError(f"{name} is a sequential {given.getType()} Mat; pass comm=PETSc.COMM_SELF")
@@ -147,8 +149,9 @@ def _layout_of(given: PETSc.Mat | PETSc.Vec, name: str, comm: MPI.Intracomm) -> 
             raise InputError(f"{name} lives on other ranks than the run; create it on its comm")
     if whole:
         return None
-    first, last = given.getOwnershipRange()
-    return Layout.of_local_size(comm, last - first)
+    # Not from the ownership range, which PETSc leaves empty in a Mat converted to SELL.
+    rows = given.getLocalSize()
+    return Layout.of_local_size(comm, rows[0] if isinstance(rows, tuple) else rows)
 
 
 def _entries(mat: PETSc.Mat) -> sparse.csr_matrix:

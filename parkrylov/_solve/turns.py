@@ -7,6 +7,7 @@ from typing import Any
 from .._methods.piece import Piece, Stats
 from .._methods.problem import Problem, Settings
 from .._parallel.collective import largest
+from .._parallel.memory import give_back
 from .._parallel.record import Rows
 from .._polynomials.ranges import Domain
 from .._store.outline import map_leaves
@@ -34,6 +35,9 @@ def in_turn(
         found = solver(replace(problem, domain=domain), share, own, old)
         own.bytes += held
         stats.add(own)
+        # Fresh pages are slow to get, so they are kept while there is room.
+        if own.bytes > settings.memory / 4:
+            give_back()
         others += _bytes_of(found)
         pieces += found
     return pieces

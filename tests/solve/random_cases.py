@@ -74,6 +74,7 @@ def random_case(seed):
     initial = vectors(rng.choice([1, 2], p=[0.8, 0.2]), 1)
     source = vectors(rng.integers(1, 3), 1 / t) if forced else None
     model = Model(operator(kind, size, length), initial, source)
+    twist = "" if kind == "stiff" else _twist(np.random.default_rng([seed, 1]), model, t, large)
     if large:
         other = 1500 // size + 1
         inner = "transport" if kind in ("oscillating", "wave") else "diffusion"
@@ -86,7 +87,25 @@ def random_case(seed):
         "tuned": rng.random() < 0.85,
     }
     words = f"seed {seed}: {kind}, t·‖A‖ ≈ {length:.2g}, {len(powers)} terms, {eps}, {options}"
-    return Case(words + ", forced" * forced, model, t, eps, options)
+    return Case(words + ", forced" * forced + twist, model, t, eps, options)
+
+
+def _twist(rng, model, t, large):
+    """Now and then, change the model in a way that hides how errors grow."""
+    constant, draw = min(model.A), rng.random()
+    size = len(model.A[constant])
+    if draw < 0.12 and size > 1:
+        # One unknown grows by up to e¹², from a tiny start and by a faint coupling.
+        faint = 2.0 ** -rng.integers(8, 30)
+        for array in (*model.A.values(), *model.u0.values(), *(model.source or {}).values()):
+            array[-1] *= faint
+        model.A[constant][-1, -1] = np.float32(rng.uniform(3, 12) / t)
+        return ", with a hidden unstable mode"
+    if draw < 0.24 and not large:
+        coupling = rng.choice([0, 0.2]) * (np.eye(size, k=1) + np.eye(size, k=-1))
+        model.mass = np.diag(rng.uniform(0.7, 5, size)) + coupling
+        return ", with a mass matrix"
+    return ""
 
 
 def _random_range(rng, discs):

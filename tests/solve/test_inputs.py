@@ -68,7 +68,7 @@ def _on_first_rank(block):
     [as_shell, lambda a: PETSc.Mat().createTranspose(as_mat(a.T)), _nest],
     ids=["shell", "transpose", "nest"],
 )
-def test_matrices_without_entries_take_the_plain_path(convert):
+def test_other_matrices_take_the_plain_path(convert):
     sol = solve([MODEL.A[0], convert(MODEL.A[1])], MODEL.u0, 0.5, (0, 1))
     assert (sol.stats.method, sol.stats.path) == ("krylov", "plain")
     assert_right(sol, MODEL, points=[0.8])

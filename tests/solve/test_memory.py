@@ -2,7 +2,6 @@
 
 import gc
 import re
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +9,12 @@ import pytest
 from scipy import fft
 
 from parkrylov import ComputationError, solve
-from parkrylov._parallel.memory import parse_size
+from parkrylov._parallel.memory import give_back, parse_size
 from tests.solve.models import as_shell, general, laplacian
 
 SIZE = 6000
+STATUS = Path("/proc/self/status")
+on_linux = pytest.mark.skipif(not STATUS.exists(), reason="needs Linux")
 
 
 def diffuse(size=SIZE, **options):
@@ -49,23 +50,28 @@ def test_many_times_in_t_eval_are_refused_at_once():
     assert needed > 30 << 20 and len(calls) <= 1
 
 
+def status(name):
+    return 1024 * int(re.search(rf"{name}:\s+(\d+)", STATUS.read_text())[1])
+
+
 @pytest.mark.once
+@on_linux
 @pytest.mark.parametrize("options", [{}, {"tuned": False}, {"pieces": 3}], ids=str)
-def test_what_is_really_allocated_stays_near_the_budget(options):
-    diffuse(100)
-    tracemalloc.start()
-    try:
-        sol = diffuse(20_000, memory="60M", t_eval=[2, 4, 6], **options)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert sol.stats.bytes <= 60 << 20
+def test_the_process_stays_near_the_budget_and_gives_it_back(options):
+    allowed = 120 << 20
+    diffuse(2000)
+    give_back()
+    STATUS.with_name("clear_refs").write_text("5")  # forgets the peak so far
+    before = status("VmRSS")
+    sol = diffuse(40_000, memory=allowed, t_eval=[2, 4], **options)
+    assert sol.stats.bytes <= allowed
     # The caller's arrays count here too.
-    assert peak <= 1.1 * (60 << 20)
+    assert status("VmHWM") - before <= 1.1 * allowed
+    assert status("VmRSS") - before <= 0.7 * allowed
 
 
 @pytest.mark.once
-@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux")
+@on_linux
 def test_memory_is_flat_over_200_solves():
     model = general(12)
     ways = [
@@ -78,10 +84,11 @@ def test_memory_is_flat_over_200_solves():
 
     def resident_after(count):
         for number in range(count):
-            sol = model.solve(0.1, (0, 1), rtol=1e-4, **ways[number % len(ways)])
-            sol(0.05, 0.5).destroy()
+            sol = model.solve(0.02, (0, 1), rtol=1e-3, **ways[number % len(ways)])
+            sol(0.01, 0.5).destroy()
         gc.collect()
-        return int(Path("/proc/self/statm").read_text().split()[1]) * 4096
+        give_back()
+        return status("VmRSS")
 
     warm = resident_after(20)
     assert resident_after(200) - warm < 1 << 20
