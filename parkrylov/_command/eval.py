@@ -30,7 +30,7 @@ def run(options: Namespace, comm: MPI.Intracomm) -> None:
         kind = format_of(options.output)
         check_output(options.output, [options.result], comm)
     sol = load(options.result, memory=options.memory, comm=comm)
-    axes = {"t": joined(options.t) or [sol.t]}
+    axes = {"t": joined(options.t) or [sol._problem.t_end]}
     if quantity not in _STATISTICS:
         axes |= _parameter_axes(sol, options.eps or [])
 

@@ -79,7 +79,7 @@ def _start(petsc_options: list[str]) -> Any:
 
 
 def _run(options: Namespace, comm: Any) -> int:
-    def warn(message: Any, *where: Any) -> None:
+    def warn(message: Any, *where: Any, **more: Any) -> None:
         if comm.rank == 0:
             print(f"parkrylov: warning: {message}", file=sys.stderr, flush=True)
 

@@ -54,8 +54,8 @@ def parse(argv: list[str]) -> tuple[argparse.Namespace, list[str]]:
         ("doctor", "check the installation", None, lambda parser: None),
     ]:
         declare(commands.add_parser(name, help=summary, description=summary, epilog=epilog))
-    name = next((word for word in argv if word in commands.choices), None)
-    if name is None:
+    name = next((word for word in argv if word in commands.choices), "")
+    if not name:
         return top.parse_args(argv), []
     start = argv.index(name)
     parser = commands.choices[name]
@@ -133,7 +133,7 @@ def _eval(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="FILE.npy, FILE.csv, or FILE.petsc for PETSc binary (default: print a table)",
     )
-    _add_values(add, "--t", "the times (default: the last)")
+    _add_values(add, "--t", "the times (default: the end time)")
     add(
         "--eps",
         nargs="+",

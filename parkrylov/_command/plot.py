@@ -175,7 +175,8 @@ def _scale_errors(panel: Any, errors: NDArray[Any]) -> None:
     decades = np.log10(errors[(errors > 0) & (errors < np.inf)])
     if decades.size:
         limits = 10 ** np.floor(decades.min() - 0.05), 10 ** np.ceil(decades.max() + 0.05)
-        panel.set(yscale="log", ylim=limits)
+        panel.set_yscale("log", nonpositive="mask")
+        panel.set_ylim(limits)
         panel.tick_params(axis="y", which="minor", labelleft=False)
 
 

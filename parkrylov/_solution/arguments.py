@@ -11,7 +11,7 @@ from .._errors import InputError
 from .._polynomials.ranges import Disc, Domain, Powers, Range
 
 # The ends of a range are often computed, so a value may miss them by a few roundings.
-_ULPS = 4 * np.finfo(float).eps
+_ULPS = 4 * float(np.finfo(float).eps)
 _LEAST_RTOL = 1e-13
 # A derivative is a Taylor coefficient times a factorial, and the next factorial overflows.
 _HIGHEST_ORDER = 170

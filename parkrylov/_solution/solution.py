@@ -105,8 +105,10 @@ class Solution:
         errors = np.empty((times.size, len(flat)))
         with np.errstate(all="ignore"):
             for piece, chosen in self._by_piece(flat):
-                for j in chosen:
-                    errors[:, j] = [piece.error(float(s), flat[j], powers) for s in times.flat]
+                pairs = list(product(range(times.size), chosen))
+                # A piece may keep its work for one time, or with several parameters for one point.
+                for i, j in pairs if len(powers) == 1 else sorted(pairs, key=lambda pair: pair[1]):
+                    errors[i, j] = piece.error(float(times.flat[i]), flat[j], powers)
         # An estimate that has overflowed must not pass a test such as `not error > limit`.
         errors[np.isnan(errors)] = np.inf
         errors = errors.reshape(times.shape + points.shape[:-1])
@@ -164,7 +166,7 @@ class Solution:
         """The checked arguments of a collective call, which would hang or mix if they differed."""
         comm = self._problem.layout.comm
         with collective(comm):
-            mine = self._checked(t, eps, order)
+            mine: tuple[Any, ...] = self._checked(t, eps, order)
         first = comm.bcast(mine)
         with collective(comm):
             if not all(map(np.array_equal, mine, first)):

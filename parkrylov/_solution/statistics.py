@@ -126,9 +126,10 @@ def _piece_moments(
     comm, snapshot = problem.layout.comm, piece.snapshot(t)
     scale = max(largest(comm, abs(snapshot.vectors).max(initial=0)), _TINY)
     blocks = np.array_split(snapshot.vectors, len(snapshot.vectors) // 4096 + 1)
-    gram = summed(comm, sum((rows / scale).conj().T @ (rows / scale) for rows in blocks))
+    local: Any = sum((rows / scale).conj().T @ (rows / scale) for rows in blocks)
+    gram = summed(comm, local)
 
-    def moments() -> tuple[NDArray[Any], NDArray[Any]]:
+    def moments() -> tuple[NDArray[Any], Any]:
         floor = _floors(problem, [piece], np.array([t]), axes)[0] / scale
         surrogate = _fit_coordinates(snapshot, piece.domain, gram, axes, rtol, floor)
         return surrogate.mean(), np.linalg.qr(surrogate.deviations(), "r")

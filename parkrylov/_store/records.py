@@ -6,7 +6,7 @@ needs no parallel HDF5, and has no collective I/O call in which a failed write c
 
 import fcntl
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -100,7 +100,7 @@ def _plan(record: Record, comm: MPI.Intracomm) -> tuple[Record, list[_Part]]:
     parts = _placed(local, comm)
     crcs = combined(comm, [part.checksum_share() for part in parts])
     datasets = {
-        part.dataset.name: Dense(**vars(part.dataset) | {"crc32": crc})
+        part.dataset.name: replace(part.dataset, crc32=crc)
         for part, crc in zip(parts, crcs, strict=True)
     }
     return map_leaves(record, lambda name, leaf: _outlined(name, leaf, datasets)), parts

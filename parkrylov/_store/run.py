@@ -22,7 +22,7 @@ from .shells import assembled, fingerprint
 def write_run(path: PathLike, problem: Problem, pieces: Sequence[Piece], stats: Stats) -> None:
     """Collective."""
     with logged("Save"):
-        record = {
+        record: Record = {
             "written_by": f"parkrylov {__version__}",
             "scalars": SCALAR.name,
             "problem": problem_record(problem),

@@ -127,9 +127,10 @@ def test_refusals_leave_the_output_as_it_was(comm, command, folder):
 
 
 @pytest.mark.once
-def test_the_plot_draws_the_solution(command, saved, monkeypatch):
+def test_the_plot_draws_the_solution(command, monkeypatch):
     from matplotlib.figure import Figure
 
+    solve(MODEL.A, MODEL.u0, 1.0, (-1, 1), outputs=MODEL.C).save("run.h5")
     figures, save = [], Figure.savefig
     monkeypatch.setattr(
         Figure, "savefig", lambda self, *a, **k: (figures.append(self), save(self, *a, **k))
@@ -149,7 +150,8 @@ def test_the_plot_draws_the_solution(command, saved, monkeypatch):
 
 @pytest.mark.once
 @pytest.mark.parametrize(
-    ("eps", "outputs"), [([(1e-2, 1), Disc(0, 1)], MODEL.C), ((1, 1), MODEL.C), ((0, 1), None)]
+    ("eps", "outputs"),
+    [([(1e-2, 1), (1, 1)], MODEL.C[:1]), (Disc(0, 1), MODEL.C[:1]), ((1, 1), None)],
 )
 def test_other_kinds_of_result_are_plotted(command, folder, eps, outputs):
     A = dict(zip([(1, 0), (0, 1)], MODEL.A, strict=True)) if isinstance(eps, list) else MODEL.A

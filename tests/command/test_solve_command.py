@@ -68,7 +68,7 @@ def test_stop_resume_and_extend(command, method):
     line = f"{SOLVE} --t 12 --method {method} -o run.h5 --resume"
     assert "wall-time limit" in command(f"{line} --wall-time 0", code=75).stderr
     assert "stopped short of 12" in command("info run.h5").stdout
-    assert "resume it" in command("eval run.h5 --t 12 --eps 0", code=2).stderr
+    assert "resume it" in command("eval run.h5 --eps 0", code=2).stderr
     command(f"{line} --wall-time 1:00:00 --checkpoint-every 10m")
     assert error(12, 0.4, A0 + 0.4 * A1) <= 1e-6
 

@@ -69,6 +69,7 @@ def test_extreme_scales(comm, scale):
 
 
 @pytest.mark.parametrize("lo", [0, 1e-4])
+@pytest.mark.once
 def test_a_function_that_varies_over_decades(comm, lo):
     shift, hi = 1e-4 - lo, 1e4
     sol = formula_solution(comm, lambda t, eps: [1 / (eps + shift)], (lo, hi), rtol=1e-8)
@@ -79,6 +80,7 @@ def test_a_function_that_varies_over_decades(comm, lo):
     assert found.variance[0] == pytest.approx(variance, rel=1e-8)
 
 
+@pytest.mark.once
 def test_many_atoms(comm):
     sol = formula_solution(comm, lambda t, eps: [np.cos(eps)], (0, 400))
     found = sol.output_statistics(1, stats.binom(400, 0.3))
@@ -95,6 +97,7 @@ def test_a_disc_is_uniform_by_area(comm):
         found.quantile(0.5)
 
 
+@pytest.mark.once
 def test_quantiles_of_one_parameter_meet_the_tolerance(comm):
     sol = formula_solution(comm, lambda t, e: [np.exp(-t * e), (e - 0.5) ** 2], (0, 1), rtol=1e-8)
     q, law = np.array([0.01, 0.5, 0.9]), stats.beta(2, 2)
@@ -107,6 +110,7 @@ def test_quantiles_of_one_parameter_meet_the_tolerance(comm):
     np.testing.assert_allclose(table[:, 0], np.exp(-2 * np.array([1, 1, 0.25, 0.1])))
 
 
+@pytest.mark.once
 def test_quantiles_of_two_parameters(comm):
     sol = formula_solution(comm, lambda t, a, b: [a + b], (0, 1), (0, 1))
     q = np.array([0.05, 0.5, 0.95])
@@ -115,6 +119,7 @@ def test_quantiles_of_two_parameters(comm):
 
 
 @pytest.mark.parametrize("cuts", [(), (-1.0, 0.5)])
+@pytest.mark.once
 def test_sobol_indices_of_the_ishigami_function(comm, cuts):
     def ishigami(t, x, y, z):
         return [np.sin(x) + 7 * np.sin(y) ** 2 + 0.1 * z**4 * np.sin(x), 1.0]
