@@ -55,7 +55,8 @@ typedef struct {
   int64_t complex_scalars;
   const double *metric; /* the weight of each row in inner products, or NULL */
   Block x, y;
-  Update update;
+  Update update; /* of x */
+  Update finish; /* of y; in a product its vectors are the window, or none */
   int64_t window_count;
   const Block *window;
   double *sums; /* |x|^2, |y|^2, then the real and imaginary part of <window[i], y> */
@@ -85,15 +86,18 @@ typedef struct {
 
 static int starts_with_identity(const Sweep *s) { return s->term_count && s->terms->slots < 0; }
 
-/* The vectors of a fused tile. Where there are fewer, x stands in, at no cost in traffic. */
+static int changes(const Update *update) { return update->count || update->scale != 1; }
+
+/* A sweep as a fused tile needs it. Where it has fewer vectors x stands in, which costs no traffic. */
 typedef struct {
   const double *earlier[WINDOW], *window[WINDOW];
-  double coefficients[2 * WINDOW];
+  double x_scale, x_coefficients[2 * WINDOW], y_scale, y_coefficients[2 * WINDOW];
+  int is_updated;
   const double *band; /* set if the one other term can be coupled in registers */
 } Fused;
 
 static int try_to_fuse(const Sweep *s, int64_t chunk, Fused *f) {
-  const Update *update = &s->update;
+  const Update *update = &s->update, *finish = &s->finish;
   if (!starts_with_identity(s) || s->y.width != s->x.width) return 0;
   if (update->count > WINDOW || s->window_count > WINDOW) return 0;
   for (int i = 0; i < WINDOW; i++) {
@@ -103,12 +107,26 @@ static int try_to_fuse(const Sweep *s, int64_t chunk, Fused *f) {
     f->earlier[i] = earlier.data;
     f->window[i] = window.data;
   }
-  for (int i = 0; i < 2 * WINDOW; i++)
-    f->coefficients[i] = i < update->count << s->complex_scalars ? update->coefficients[i] : 0;
+  for (int i = 0; i < 2 * WINDOW; i++) {
+    f->x_coefficients[i] = i < update->count << s->complex_scalars ? update->coefficients[i] : 0;
+    f->y_coefficients[i] = i < finish->count << s->complex_scalars ? finish->coefficients[i] : 0;
+  }
+  f->x_scale = update->scale;
+  f->y_scale = finish->scale;
   const Term *last = s->terms + s->term_count - 1;
   const int fits = s->term_count == 2 && last->width == s->x.width && last->width <= chunk;
   f->band = fits && !s->complex_scalars ? last->band : NULL;
   return 1;
+}
+
+/* The first row of a tile, and the distance in doubles to the tile that is worth prefetching. */
+typedef struct {
+  int64_t row, lead;
+} Place;
+
+static Place place(const Sweep *s, const int64_t *order, int64_t i) {
+  const int64_t soon = order[MIN(i + 2, (s->rows - 1) / TILE)];
+  return (Place){order[i] * TILE, (soon - order[i]) * TILE * s->x.width};
 }
 
 #define LANES 2

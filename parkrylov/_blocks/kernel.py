@@ -42,6 +42,7 @@ class Sweep(ctypes.Structure):
         ("x", Block),
         ("y", Block),
         ("update", Update),
+        ("finish", Update),
         ("window_count", c_int64),
         ("window", ctypes.POINTER(Block)),
         ("sums", c_void_p),

@@ -62,7 +62,7 @@ def mass_solver(layout: Layout, mass: Matrix, prefix: str) -> Iterator[MassSolve
             solver.ksp.setFromOptions()
             try:
                 solver.error = _measured_error(solver, mat)
-            except ParkrylovError:
+            except (ParkrylovError, PETSc.Error):
                 if kind == kinds[-1]:
                     raise
             if solver.error < _GOOD_ERROR:

@@ -24,16 +24,23 @@ _CHUNK_BYTES = 1 << 18
 
 @dataclass(frozen=True)
 class Update:
-    """x ← scale · x + Σ coefficients[i] · vectors[i], done by the next sweep that reads x."""
+    """x ← scale · x + Σ coefficients[i] · vectors[i], done within a sweep."""
 
     scale: float = 1.0
     vectors: Sequence[BlockVector] = ()
     coefficients: NDArray[Any] = field(default_factory=lambda: np.empty(0, SCALAR))
 
+    @property
+    def changes(self) -> bool:
+        return bool(self.vectors or self.scale != 1)
+
+
+NO_UPDATE = Update()
+
 
 @dataclass(frozen=True)
 class Sums:
-    """What one reduction gives: ‖x‖², ‖y‖², and ⟨q, y⟩ for each q in the window."""
+    """What one reduction gives: ‖x‖² if x changed, ‖y‖², and ⟨q, y⟩ for each q in the window."""
 
     x_squared: float
     y_squared: float
@@ -103,8 +110,12 @@ class Operator(ABC):
         prepared: Any,
         y: BlockVector,
         window: Sequence[BlockVector],
+        finish: Update = NO_UPDATE,
     ) -> Sums:
-        """Update x, set y = L x, and take inner products, with one reduction."""
+        """Update x, set y = L x, apply `finish` to it, and take inner products in one reduction.
+
+        The vectors of `finish` are the window, or none.
+        """
 
     @abstractmethod
     def project(self, y: BlockVector, update: Update, window: Sequence[BlockVector]) -> Sums:

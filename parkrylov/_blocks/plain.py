@@ -13,7 +13,7 @@ from .._parallel.noise import noise
 from .._parallel.petsc import SCALAR, Matrix, as_mat, logged, new_vec, user_code
 from .._polynomials.ranges import Powers
 from .mass import MassSolver, mass_solver
-from .operator import Couplings, Operator, Sums, Tail, Update
+from .operator import NO_UPDATE, Couplings, Operator, Sums, Tail, Update
 from .survey import Survey
 from .vectors import BlockVector
 
@@ -72,6 +72,7 @@ class PlainOperator(Operator):
         prepared: dict[int, NDArray[Any]],
         y: BlockVector,
         window: Sequence[BlockVector],
+        finish: Update = NO_UPDATE,
     ) -> Sums:
         _apply(update, x)
         y.vec.zeroEntries()
@@ -88,6 +89,7 @@ class PlainOperator(Operator):
             for block in np.flatnonzero(sum(map(abs, prepared.values()), np.zeros((1, 1))).any(1)):
                 if block < y.blocks:
                     y.array[:, block] = self.solve_mass(y.array[:, block])
+        _apply(finish, y)
         return self._sums(x, y, window)
 
     def project(self, y: BlockVector, update: Update, window: Sequence[BlockVector]) -> Sums:

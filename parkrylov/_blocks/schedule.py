@@ -60,8 +60,8 @@ def _strip_of(reads: sparse.csr_matrix, tile: int) -> NDArray[Any]:
     ahead = np.maximum.reduceat(reads.indices, reads.indptr[:-1]) - own
     behind = own - np.minimum.reduceat(reads.indices, reads.indptr[:-1])
     # A plane need not be a whole number of tiles.
-    distances = np.concatenate([ahead, behind])
-    plane = max(distances[abs(distances - np.median(distances)) <= 1].mean(), 1)
+    distances = np.sort(np.concatenate([ahead, behind]))
+    plane = max(distances[abs(distances - distances[len(own)]) <= 1].mean(), 1)
     strips = max(round(plane * tile / _STRIP_ROWS), 1)
     return (own % plane / plane * strips).astype(int)
 

@@ -202,60 +202,75 @@ TARGET static void NAME(couple_rows)(Block y, const double *z, int64_t stride, c
   }
 }
 
+TARGET INLINE V NAME(square)(const V *row, int n) {
+  V square = row[0] * row[0];
+  EACH(k, n - 1) square += row[k + 1] * row[k + 1];
+  return square;
+}
+
+/* sum = sum times a tridiagonal coupling, whose three diagonals are `width` apart in `band` */
+TARGET INLINE void NAME(couple_row)(V *sum, const double *band, int64_t width, int n) {
+  V before = ZERO;
+  EACH(k, n) {
+    const V z = sum[k], after = k + 1 < n ? sum[k + 1] : ZERO;
+    const double *weights = band + k * LANES;
+    sum[k] = AT(weights) * PREVIOUS(before, z) + AT(weights + width) * z +
+             AT(weights + 2 * width) * NEXT(z, after);
+    before = z;
+  }
+}
+
 /* All stages for one row after another, so that arithmetic hides the wait for memory.
  *
  * This is the usual step, with a short window and vectors of one width. It does the columns from
- * `k0` on of a tile, and updates as many rows of x from `ahead` on, prefetching `lead` doubles on. */
+ * `k0` on of one tile, and updates those of another. */
 TARGET INLINE void NAME(fused_chunk)(const Sweep *s, const Fused *f, const double *coupled,
-                                     int64_t first, int64_t ahead, int64_t lead, int64_t k0, int n,
+                                     Place product, Place update, int64_t k0, int n,
                                      int complex_scalars) {
-  const int64_t width = s->x.width;
+  /* Copies, which no store can alias. */
+  const Fused local = *f;
   const Term constant = s->terms[0], linear = s->terms[s->term_count - 1];
-  const double *x = s->x.data + k0, *band = f->band, scale = s->update.scale;
-  const double *ahead_metric = s->metric ? s->metric + ahead : ONES;
-  const double *metric = s->metric ? s->metric + first : ONES;
-  const int complex_values = complex_scalars && s->terms->complex_values, stream = s->stream;
-  const Fused local = *f; /* which no store can alias */
-  double *fresh = s->x.data, *y = s->y.data;
+  const int64_t width = s->x.width;
+  const int complex_values = complex_scalars && constant.complex_values, stream = s->stream;
+  const double *update_metric = s->metric ? s->metric + update.row : ONES;
+  const double *metric = s->metric ? s->metric + product.row : ONES;
+  double *x = s->x.data, *y = s->y.data;
   V sum[8], x_squared = ZERO, y_squared = ZERO, dots[2 * WINDOW] = {ZERO};
-  int64_t here = first * width + k0, there = ahead * width + k0;
+  int64_t here = product.row * width + k0, there = update.row * width + k0;
 
   for (int r = 0; r < TILE; r++, here += width, there += width) {
-    FETCH(fresh + there + lead, n);
-    EACH(k, n) sum[k] = scale * AT(fresh + there + k * LANES);
-    EACH(i, WINDOW) {
-      const double *q = local.earlier[i] + there;
-      FETCH(q + lead, n);
-      EACH(k, n) sum[k] += TIMES(local.coefficients, i, AT(q + k * LANES), complex_scalars);
+    FETCH(x + there + update.lead, n);
+    if (local.is_updated) {
+      EACH(k, n) sum[k] = local.x_scale * AT(x + there + k * LANES);
+      EACH(i, WINDOW) {
+        const double *q = local.earlier[i] + there;
+        FETCH(q + update.lead, n);
+        EACH(k, n) sum[k] += TIMES(local.x_coefficients, i, AT(q + k * LANES), complex_scalars);
+      }
+      EACH(k, n) PUT(x + there + k * LANES, sum[k]);
+      x_squared += update_metric[r] * NAME(square)(sum, n);
     }
-    EACH(k, n) PUT(fresh + there + k * LANES, sum[k]);
-    V square = sum[0] * sum[0];
-    EACH(k, n - 1) square += sum[k + 1] * sum[k + 1];
-    x_squared += ahead_metric[r] * square;
 
+    const int64_t row = product.row + r;
     if (coupled) EACH(k, n) sum[k] = AT(coupled + r * width + k0 + k * LANES);
     else EACH(k, n) sum[k] = ZERO;
-    if (!complex_scalars && band && linear.starts[first + r] < linear.starts[first + r + 1]) {
-      NAME(add_row)(sum, &linear, x, width, first + r, n, 0);
-      V before = ZERO;
-      EACH(k, n) {
-        const V z = sum[k], after = k + 1 < n ? sum[k + 1] : ZERO;
-        const double *weights = band + k * LANES;
-        sum[k] = AT(weights) * PREVIOUS(before, z) + AT(weights + width) * z +
-                 AT(weights + 2 * width) * NEXT(z, after);
-        before = z;
-      }
+    if (!complex_scalars && local.band && linear.starts[row] < linear.starts[row + 1]) {
+      NAME(add_row)(sum, &linear, x, width, row, n, 0);
+      NAME(couple_row)(sum, local.band, width, n);
     }
-    NAME(add_row)(sum, &constant, x, width, first + r, n, complex_values);
+    NAME(add_row)(sum, &constant, x + k0, width, row, n, complex_values);
+    EACH(k, n) sum[k] *= local.y_scale;
+    EACH(i, WINDOW) {
+      const double *q = local.window[i] + here;
+      if (i < WINDOW - 1) FETCH(q + product.lead, n); /* the last is x, which is at hand */
+      EACH(k, n) sum[k] += TIMES(local.y_coefficients, i, AT(q + k * LANES), complex_scalars);
+    }
     if (stream) EACH(k, n) STREAM(y + here + k * LANES, sum[k]);
     else EACH(k, n) PUT(y + here + k * LANES, sum[k]);
 
-    square = sum[0] * sum[0];
-    EACH(k, n - 1) square += sum[k + 1] * sum[k + 1];
-    y_squared += metric[r] * square;
+    y_squared += metric[r] * NAME(square)(sum, n);
     EACH(i, WINDOW) {
       const double *q = local.window[i] + here;
-      if (i < WINDOW - 1) FETCH(q + TILE * width, n); /* the last is x, which is at hand */
       V real = AT(q) * sum[0], imaginary = ZERO;
       EACH(k, n - 1) real += AT(q + (k + 1) * LANES) * sum[k + 1];
       dots[2 * i] += metric[r] * real;
@@ -271,10 +286,10 @@ TARGET INLINE void NAME(fused_chunk)(const Sweep *s, const Fused *f, const doubl
 }
 
 TARGET static void NAME(fused_tile)(const Sweep *s, const Fused *f, const double *coupled,
-                                    int64_t first, int64_t ahead, int64_t lead) {
+                                    Place product, Place update) {
 #define CHUNK(k, n) \
-  s->complex_scalars ? NAME(fused_chunk)(s, f, coupled, first, ahead, lead, k, n, 1) \
-                     : NAME(fused_chunk)(s, f, coupled, first, ahead, lead, k, n, 0)
+  s->complex_scalars ? NAME(fused_chunk)(s, f, coupled, product, update, k, n, 1) \
+                     : NAME(fused_chunk)(s, f, coupled, product, update, k, n, 0)
   IN_CHUNKS(s->x.width, CHUNK)
 #undef CHUNK
 }
@@ -304,18 +319,20 @@ TARGET static void NAME(staged_tile)(const Sweep *s, int64_t first, int64_t rows
     const Update add = {1, 1, &(Block){product, s->x.width}, (double[]){1}};
     NAME(update_rows)(y.data, y.width, &add, 0, 0, rows);
   }
+  NAME(update_rows)(y.data, y.width, &s->finish, s->complex_scalars, first, rows);
   NAME(add_sums)(s, y, first, rows);
   memcpy(s->y.data + first * y.width, y.data, rows * y.width * sizeof(double));
 }
 
 TARGET static void NAME(update_tile)(const Sweep *s, int64_t tile) {
+  if (!changes(&s->update)) return;
   const int64_t first = tile * TILE, rows = MIN(TILE, s->rows - first);
   const Block x = {s->x.data + first * s->x.width, s->x.width};
   NAME(update_rows)(x.data, x.width, &s->update, s->complex_scalars, first, rows);
   s->sums[0] += NAME(dot)(x, x, s->metric ? s->metric + first : NULL, rows, 0);
 }
 
-/* Finishes x, sets y = L x and adds up the inner products, tile by tile.
+/* Updates x, sets y = L x, finishes y and adds up the inner products, tile by tile.
  *
  * The update of x runs just far enough ahead of the product. The first pass updates all of x and
  * multiplies the tiles that need no halo; the halo pass multiplies the rest. */
@@ -329,27 +346,28 @@ TARGET static void NAME(multiply)(const Sweep *s, int halo_pass) {
   for (int64_t i = halo_pass ? s->interior : 0; i < (halo_pass ? tiles : s->interior); i++) {
     const int64_t first = s->products[i] * TILE, rows = MIN(TILE, s->rows - first);
     while (updated < s->needed[i]) NAME(update_tile)(s, s->updates[updated++]);
-    if (is_fused && rows == TILE && updated < tiles && (s->updates[updated] + 1) * TILE <= s->rows) {
-      const int64_t ahead = s->updates[updated++] * TILE;
-      const int64_t soon = s->updates[MIN(updated + 1, tiles - 1)] * TILE;
-      const int is_coupled = !fused.band && NAME(couple_tile)(s, first, rows);
-      NAME(fused_tile)(s, &fused, is_coupled ? s->scratch : NULL, first, ahead,
-                       (soon - ahead) * s->x.width);
-    } else {
+    if (!is_fused || rows < TILE) {
       NAME(staged_tile)(s, first, rows);
+      continue;
     }
+    const Place product = place(s, s->products, i);
+    const int has_next = updated < tiles && s->updates[updated] < s->rows / TILE;
+    const int is_coupled = !fused.band && NAME(couple_tile)(s, first, rows);
+    fused.is_updated = has_next && changes(&s->update);
+    NAME(fused_tile)(s, &fused, is_coupled ? s->scratch : NULL, product,
+                     has_next ? place(s, s->updates, updated++) : product);
   }
   while (updated < tiles) NAME(update_tile)(s, s->updates[updated++]);
 }
 
 /* ---- The other sweeps ---- */
 
-/* Updates y and takes its inner products anew: one pass of Gram-Schmidt. */
+/* Finishes y and takes its inner products anew: one pass of Gram-Schmidt. */
 TARGET static void NAME(project)(const Sweep *s) {
   for (int64_t first = 0; first < s->rows; first += TILE) {
     const int64_t rows = MIN(TILE, s->rows - first);
     const Block y = {s->y.data + first * s->y.width, s->y.width};
-    NAME(update_rows)(y.data, y.width, &s->update, s->complex_scalars, first, rows);
+    NAME(update_rows)(y.data, y.width, &s->finish, s->complex_scalars, first, rows);
     NAME(add_sums)(s, y, first, rows);
   }
 }

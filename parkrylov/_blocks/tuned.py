@@ -15,7 +15,7 @@ from .._polynomials.expansion import on_real_pairs
 from .._polynomials.ranges import Powers
 from . import kernel
 from .halo import Halo
-from .operator import Couplings, Operator, Sums, Tail, Update
+from .operator import NO_UPDATE, Couplings, Operator, Sums, Tail, Update
 from .schedule import plan
 from .survey import Survey
 from .vectors import BlockVector, padded
@@ -101,9 +101,10 @@ class TunedOperator(Operator):
         prepared: _Prepared,
         y: BlockVector,
         window: Sequence[BlockVector],
+        finish: Update = NO_UPDATE,
     ) -> Sums:
-        sweep, sums = self._sweep(y, update, window)
-        sweep.x = _block(x.array)
+        sweep, sums = self._sweep(y, finish, window)
+        sweep.x, sweep.update = _block(x.array), _update(update)
         sweep.term_count, sweep.terms = len(prepared.terms), prepared.terms
         order = self._schedule
         sweep.products, sweep.interior = _address(order.products), order.interior
@@ -126,8 +127,9 @@ class TunedOperator(Operator):
             with logged("Sweep"):
                 self._kernel.parkrylov_multiply(sweep, True, wide)
         self.counts.products += len(prepared.terms) * x.blocks
-        # x is read and written, y is written, and the other vectors and the matrices are read.
-        moved = (x, x, y, *update.vectors)
+        # Each vector is counted once for reading and once for writing, as STREAM counts.
+        read = {id(vector): vector for vector in (x, *update.vectors, *window)}
+        moved = [*read.values(), y, *[x] * update.changes]
         self.counts.traffic += sum(v.array.nbytes for v in moved) + self._matrix_bytes
         self.counts.messages += self._halo.messages
         return self._reduced(sums)
@@ -163,18 +165,13 @@ class TunedOperator(Operator):
         return rows if self._mass_diagonal is None else rows / self._mass_diagonal
 
     def _sweep(
-        self, y: BlockVector, update: Update, window: Sequence[BlockVector]
+        self, y: BlockVector, finish: Update, window: Sequence[BlockVector]
     ) -> tuple[kernel.Sweep, NDArray[Any]]:
         sums = np.zeros(2 + 2 * len(window))
         sweep = kernel.Sweep(self.layout.local_size, _COMPLEX)
         sweep.metric = None if self._metric is None else _address(self._metric)
         sweep.y, sweep.sums = _block(y.array), _address(sums)
-        sweep.update = kernel.Update(
-            update.scale,
-            len(update.vectors),
-            _blocks([vector.array for vector in update.vectors]),
-            _address(update.coefficients),
-        )
+        sweep.finish = _update(finish)
         sweep.window_count, sweep.window = len(window), _blocks([q.array for q in window])
         return sweep, sums
 
@@ -196,6 +193,11 @@ def _block(array: NDArray[Any]) -> kernel.Block:
 
 def _blocks(arrays: Sequence[NDArray[Any]]) -> Any:
     return (kernel.Block * len(arrays))(*map(_block, arrays))
+
+
+def _update(update: Update) -> kernel.Update:
+    vectors = _blocks([vector.array for vector in update.vectors])
+    return kernel.Update(update.scale, len(vectors), vectors, _address(update.coefficients))
 
 
 def _narrowed(values: NDArray[Any]) -> NDArray[Any]:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._parallel.layout import Layout
+from .._parallel.memory import give_back
 from .._parallel.petsc import SCALAR
 
 _CACHE_LINE = 64 // SCALAR.itemsize
@@ -68,7 +69,10 @@ class Workspace:
         """Take all vectors back and make room for `needed` bytes, touching at most `limit`."""
         self._used = 0
         if needed > self._memory.nbytes or self.touched_bytes > limit:
+            is_large = self.touched_bytes > limit // 16
             self._release()
+            if is_large:
+                give_back()
             size = max(needed, min(4 * needed, limit)) // SCALAR.itemsize
             memory = np.empty(size + _CACHE_LINE, SCALAR)
             self._memory = memory[-memory.ctypes.data % 64 // SCALAR.itemsize :][:size]

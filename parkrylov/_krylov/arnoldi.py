@@ -3,6 +3,9 @@
 After m steps, L Q_m = Q_{m+1} H with H of size (m + 1) × m. The relation holds whether each
 vector is made orthogonal to all before it or only to a short window of them.
 
+A window's coefficients change slowly. So its first pass subtracts those of the step before, in
+the same sweep as the product, and another follows only if the inner products show the need.
+
 Source: Koskela, Jarlebring and Hochstenbach, Krylov approximation of ODEs with polynomial
 parameterization, algorithm 1. The window follows Gaudreault, Rainwater and Tokman's KIOPS.
 """
@@ -14,7 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._blocks.operator import Couplings, Operator, Sums, Update
+from .._blocks.operator import NO_UPDATE, Couplings, Operator, Sums, Update
 from .._blocks.vectors import BlockVector
 from .._errors import ComputationError
 from .._parallel.petsc import SCALAR
@@ -24,8 +27,9 @@ from .._parallel.petsc import SCALAR
 _KEPT_BY_FULL = 0.5
 _KEPT_BY_WINDOW = 1e-4
 _MOST_PASSES = 3
-# A window's oldest vector is left in y if it has less than this share, which spares reading it.
-_SLIGHT = 0.04
+# After a forecast, y needs no pass if it would leave this share, and ‖y‖² is this near to 1.
+_KEPT_BY_FORECAST = 0.7
+_UNEVEN = 3.0
 
 
 class Arnoldi:
@@ -56,7 +60,10 @@ class Arnoldi:
         self._window = window
         self._source = source
         self._H = np.zeros((33, 32), SCALAR)
-        self._squares: list[float] = []
+        # Inner products within the basis; those beyond the window are not known.
+        self._gram = np.eye(33, dtype=SCALAR)
+        # What the last step would have subtracted and divided by, had its vectors had norm 1.
+        self._forecast: tuple[NDArray[Any], float] | None = None
         # The last vector is finished by the sweep that reads it next, which saves a pass.
         self._pending = Update(1 / norm)
         self.couple(couplings)
@@ -80,34 +87,51 @@ class Arnoldi:
         first = 0 if self._source is None else 1
         if self._window is not None:
             first = max(first, j + 1 - self._window)
-        window = self.basis[first:]
-        y = self._new_vector(int(self._reach[x.blocks - 1]))
-        sums = self._operator.multiply(x, self._pending, self._prepared, y, window)
-        self._squares.append(sums.x_squared or 1.0)
+        window, rows = self.basis[first:], slice(first, j + 1)
+        if j + 1 == self._H.shape[1]:
+            self._H, self._gram = (np.pad(array, (0, j + 1)) for array in (self._H, self._gram))
+        column, gram = self._H[:, j], self._gram[rows, rows]
+
+        # From here on, y = scale · (L x − Q column).
+        y, scale, finish = self._new_vector(int(self._reach[x.blocks - 1])), 1.0, NO_UPDATE
+        if self._forecast is not None:
+            size = sqrt(gram[-1, -1].real)
+            column[rows] = self._forecast[0] * size / np.sqrt(gram.diagonal().real)
+            scale = 1 / (self._forecast[1] * size)
+            finish = Update(scale, window, -scale * column[rows])
+        sums = self._operator.multiply(x, self._pending, self._prepared, y, window, finish)
+        if self._pending.changes:
+            self._gram[j, j] = sums.x_squared or 1.0
         if j == 0 and self._source is not None:
             y.array[:, : self._source.shape[1]] += self._source
-            sums = self._operator.project(y, Update(), window)
-        if j == self._H.shape[1]:
-            self._H = np.pad(self._H, (0, j))
+            sums = self._operator.project(y, NO_UPDATE, window)
 
         kept = _KEPT_BY_FULL if self._window is None else _KEPT_BY_WINDOW
-        noise = np.finfo(float).eps ** 2 * sums.y_squared
-        for passes in range(1, _MOST_PASSES + 1):
-            h, remainder = self._split(sums, first)
-            if len(window) == self._window and remainder >= kept * sums.y_squared:
-                oldest = abs(h[0]) ** 2 * self._squares[first]
-                if oldest < _SLIGHT * remainder:
-                    first, window, h, remainder = first + 1, window[1:], h[1:], remainder + oldest
-            self._H[first : j + 1, j] += h
+        noise = np.finfo(float).eps ** 2 * (sums.y_squared + fsum(abs(finish.coefficients) ** 2))
+        h, remainder = self._split(sums, gram)
+        for _ in range(_MOST_PASSES - 1):
             if remainder >= kept * sums.y_squared or sums.y_squared <= noise:
                 break
-            if passes < _MOST_PASSES:
-                sums = self._operator.project(y, Update(1.0, window, -h), window)
-
+            column[rows] += h / scale
+            sums = self._operator.project(y, Update(1.0, window, -h), window)
+            h, remainder = self._split(sums, gram)
         self.broke_down = remainder <= noise
-        scale = 0.0 if self.broke_down else 1 / sqrt(remainder)
-        self._H[j + 1, j] = 0.0 if self.broke_down else sqrt(remainder)
-        self._pending = Update(scale, window, -scale * h)
+        norm = 0.0 if self.broke_down else sqrt(remainder)
+
+        exact = column[rows] + h / scale
+        if self._forecast is not None and _is_close_enough(remainder, sums.y_squared):
+            column[j + 1], self._pending = 1 / scale, NO_UPDATE
+            self._gram[rows, j + 1], self._gram[j + 1, rows] = sums.dots, sums.dots.conj()
+            self._gram[j + 1, j + 1] = sums.y_squared
+        else:
+            column[rows], column[j + 1] = exact, norm / scale
+            inverse = 1 / norm if norm else 0.0
+            self._pending = Update(inverse, window, -inverse * h)
+            self._gram[j + 1, j + 1] = 1
+        self._forecast = None
+        if len(window) == self._window and norm:
+            sizes = np.sqrt(gram.diagonal().real)
+            self._forecast = exact * sizes / sizes[-1], norm / scale / sizes[-1]
         self.basis.append(y)
         self.steps += 1
         self._operator.counts.steps += 1
@@ -115,17 +139,35 @@ class Arnoldi:
 
     def finish(self) -> BlockVector:
         """The last vector, q_{m+1}, which is otherwise left to the next step to complete."""
-        self._operator.project(self.basis[-1], self._pending, [])
-        self._pending = Update()
+        if self._pending.changes:
+            self._operator.project(self.basis[-1], self._pending, [])
+        self._pending = NO_UPDATE
         return self.basis[-1]
 
-    def _split(self, sums: Sums, first: int) -> tuple[NDArray[Any], float]:
-        """y's coordinates in the window, and by Pythagoras the squared norm of the rest."""
+    def _split(self, sums: Sums, gram: NDArray[Any]) -> tuple[NDArray[Any], float]:
+        """y's coordinates in the window, and by Pythagoras the squared norm of the rest.
+
+        No library sums anything here, so that all ranks decide alike whatever their CPU.
+        """
         if not isfinite(sums.y_squared):
             raise ComputationError(
                 "a product with the matrices gave NaN or overflow; check them for NaN and Inf, "
                 "or rescale the problem"
             )
-        h = sums.dots / np.array(self._squares[first:])
-        # An exact sum, so that all ranks decide alike whatever their CPU.
+        h = sums.dots / gram.diagonal().real if self._window is None else _solved(gram, sums.dots)
         return h, sums.y_squared - fsum(h.real * sums.dots.real + h.imag * sums.dots.imag)
+
+
+def _is_close_enough(remainder: float, y_squared: float) -> bool:
+    """Whether y is so near to a unit vector orthogonal to the window that it can stay."""
+    return remainder > _KEPT_BY_FORECAST * y_squared and 1 / _UNEVEN < y_squared < _UNEVEN
+
+
+def _solved(gram: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
+    """Gauss-Jordan elimination on a few rows of a positive definite matrix."""
+    rows = np.column_stack([gram, right]).tolist()
+    for i in range(len(rows)):
+        pivot = [entry / rows[i][i] for entry in rows[i]]
+        rows = [[a - row[i] * b for a, b in zip(row, pivot, strict=True)] for row in rows]
+        rows[i] = pivot
+    return np.array([row[-1] for row in rows], SCALAR)

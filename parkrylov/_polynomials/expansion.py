@@ -43,7 +43,7 @@ class Expansion:
             if index not in known:
                 known.add(index)
                 new.append(index)
-                waiting += _just_below(index)
+                waiting += just_below(index)
         return Expansion(self.families, self.indices + tuple(sorted(new, key=_graded)))
 
     def grown(self, monomials: Iterable[Powers]) -> "Expansion":
@@ -82,13 +82,17 @@ class Expansion:
         peaks = np.array([[family.largest_value] for family in self.families])
         return np.where(self._degrees > 0, peaks, 1.0).prod(axis=0)
 
-    def by_importance(self, sizes: NDArray[Any]) -> NDArray[Any]:
-        """The blocks, from the first to drop to the last; none goes before one above it."""
+    def envelope(self, sizes: NDArray[Any]) -> NDArray[Any]:
+        """For each block, the largest size among it and those above it."""
         importance = dict(zip(self.indices, sizes, strict=True))
         for index in sorted(self.indices, key=_graded, reverse=True):
-            for lower in _just_below(index):
+            for lower in just_below(index):
                 importance[lower] = max(importance[lower], importance[index])
-        return np.lexsort((-self._degrees.sum(axis=0), list(importance.values())))
+        return np.array(list(importance.values()))
+
+    def by_importance(self, sizes: NDArray[Any]) -> NDArray[Any]:
+        """The blocks, from the first to drop to the last; none goes before one above it."""
+        return np.lexsort((-self._degrees.sum(axis=0), self.envelope(sizes)))
 
 
 @dataclass(frozen=True)
@@ -139,7 +143,7 @@ def _graded(index: Powers) -> tuple[int, Powers]:
     return sum(index), index
 
 
-def _just_below(index: Powers) -> list[Powers]:
+def just_below(index: Powers) -> list[Powers]:
     return [(*index[:axis], k - 1, *index[axis + 1 :]) for axis, k in enumerate(index) if k]
 
 

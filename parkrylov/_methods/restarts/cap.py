@@ -1,5 +1,6 @@
-"""How many blocks a segment gets, and how many its last state keeps."""
+"""The blocks that a segment gets, and those that its last state keeps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,6 @@ from .segment import Spill
 
 # The small matrices are dense, of the order of the number of blocks.
 MOST_BLOCKS = 2048
-_FIRST_BLOCKS = 12
 
 
 @dataclass(frozen=True)
@@ -28,13 +28,21 @@ class Cap:
     spill: Spill | None
 
     @classmethod
-    def around(cls, meaning: Meaning, monomials: tuple[Powers, ...], layers: int) -> "Cap":
-        """With `layers` = 0, enough layers for a first try."""
+    def around(
+        cls,
+        meaning: Meaning,
+        monomials: tuple[Powers, ...],
+        *,
+        including: Sequence[Powers] = (),
+        layers: int = 1,
+        blocks: int = 0,
+    ) -> "Cap":
+        """With at least so many layers around the blocks to include, and so many blocks in all."""
         if isinstance(meaning, Nodes) or not any(map(any, monomials)):
             return cls(meaning, (len(meaning),), {k: meaning.coupling(k) for k in monomials}, None)
-        grown, ends = meaning, [len(meaning)]
-        first_try = len(meaning) + _FIRST_BLOCKS - 1
-        while ends[-1] <= MOST_BLOCKS and (len(ends) <= layers if layers else ends[-1] < first_try):
+        grown = meaning.joined(including)
+        ends = [len(grown)]
+        while ends[-1] <= MOST_BLOCKS and (len(ends) <= layers or ends[-1] < blocks):
             grown = grown.grown(monomials)
             ends.append(len(grown))
         # The padding is paid for, so it is used.
@@ -51,18 +59,6 @@ class Cap:
             first, {k: c[:, first:] for k, c in leading_out.items()}, outer.largest_values[size:]
         )
         return cls(inner, tuple(ends), {k: c[:size] for k, c in couplings.items()}, spill)
-
-    @property
-    def layers(self) -> int:
-        return len(self.ends) - 1
-
-    def layers_needed(self, block_norms: NDArray[Any], spilled: float, allowed: float) -> int:
-        """The layers that would have kept the spill at `allowed`, judged by the last state."""
-        sizes = np.add.reduceat(block_norms, self.ends[:-1])
-        sizes = np.maximum.accumulate(sizes[::-1])[::-1]
-        spills = sizes * (spilled / sizes[-1] if spilled and sizes[-1] else 1)
-        # A stiff solution may have needed more on the way than it does at the end.
-        return max(1 + int(np.sum(spills > allowed)), self.layers // 2)
 
 
 def cut_tail(

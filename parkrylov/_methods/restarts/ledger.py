@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..._parallel.record import Record
 
 # A probe sees the growth of typical errors, not of the worst.
-PROBE_SAFETY = 3.0
+PROBE_SAFETY = 2.0
 _MOST_ROWS = 2048
 
 

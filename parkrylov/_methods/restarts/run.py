@@ -28,7 +28,8 @@ from .state import State
 from .stepper import WINDOW, Advance, OutOfRoom, Stepper
 
 # Of the promised error. The rest is for rounding, and for going on to a later time.
-_SPENT = 0.6
+_SPENT = 0.7
+_MOST_SAVINGS = 3.0
 # A logarithmic norm that allows more growth than this is too crude to use.
 _USEFUL_BOUND = 8.0
 _ROWS_PER_SEGMENT = 8
@@ -62,7 +63,7 @@ def run(
                     return KrylovPiece(problem, settings, history, operator)
                 # Errors grew more than the solution did. Start again, knowing by how much.
                 again = _begin(engine, problem, settings, unit, balanced)
-                again.caution = 3 * history.excess * history.caution
+                again.caution = _MOST_SAVINGS * history.excess * history.caution
                 again.probe, again.ledger.gain = history.probe, history.ledger.gain
                 history = again
         except BelowRounding as error:
@@ -100,7 +101,7 @@ def _begin(
     choice = settings.orthogonalization
     full = choice == "full" or (choice == "auto" and engine.is_small)
     stepper = Stepper(None if full else WINDOW, may_fall_back=choice == "auto")
-    caution = np.exp(log_norm * end) if ledger.is_bound else 1.5 * PROBE_SAFETY
+    caution = np.exp(log_norm * end) if ledger.is_bound else 1.25 * PROBE_SAFETY
     history = History(unit, balanced, [state], ledger, stepper, float(caution))
     if problem.outputs_transposed is not None:
         H = np.zeros((1, 1))
@@ -122,9 +123,11 @@ def _march(
         ledger.log_norm = np.inf
     error = ledger.error(history.states[-1].clock)[0]
     while (state := history.states[-1]).clock < end:
-        promised = _promised(problem, ledger)
-        left = np.maximum(promised - error, 0.1 * promised)
-        rate = _SPENT / history.caution * np.minimum(promised / end, left / (end - state.clock))
+        budget = _SPENT * _promised(problem, ledger)
+        # What earlier segments have saved may be spent now.
+        left = np.maximum(budget - error, 0.1 * budget * (1 - state.clock / end))
+        rate = np.minimum(left / (end - state.clock), _MOST_SAVINGS * budget / end)
+        rate /= history.caution
         advance = _advance(engine, keeper, history.stepper, rate)
         _enter(engine, problem, history, advance)
         keeper.add([*advance.stops, advance.state])

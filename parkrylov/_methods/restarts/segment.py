@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._blocks.operator import Couplings, Tail, Update
+from ..._blocks.operator import NO_UPDATE, Couplings, Tail
 from ..._blocks.vectors import BlockVector, padded
 from ..._krylov.exponential import expm
 from ..._krylov.residual import Residual
@@ -21,7 +21,7 @@ from .engine import Engine
 from .state import State
 
 # The spill is known only at the stations.
-_BETWEEN_STATIONS = 2.0
+_BETWEEN_STATIONS = 1.5
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,11 @@ class Spill:
     couplings: Couplings
     # The largest value of each polynomial that it reaches.
     largest_values: NDArray[Any]
+
+    @property
+    def leading_out(self) -> NDArray[np.bool_]:
+        """Which of the blocks from `first` on it acts on."""
+        return np.any([coupling.any(axis=0) for coupling in self.couplings.values()], axis=0)
 
 
 @dataclass
@@ -110,7 +115,7 @@ def _integrated_spill(
     operator, identity = engine.operator, np.eye(len(stations))
     couplings = {powers: np.kron(c, identity) for powers, c in spill.couplings.items()}
     out = engine.workspace.new(len(spill.largest_values) * len(stations))
-    operator.multiply(tail, Update(), operator.prepare(couplings), out, [])
+    operator.multiply(tail, NO_UPDATE, operator.prepare(couplings), out, [])
     sizes = spill.largest_values @ operator.block_norms(out.array).reshape(-1, len(stations))
     highest = np.maximum(sizes, np.append(0, sizes[:-1]))
     return _BETWEEN_STATIONS * np.cumsum(highest * np.diff(stations, prepend=0))

@@ -1,13 +1,14 @@
 """Advance a state by one segment, choosing its steps, its length and its blocks."""
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._blocks.operator import Update
+from ..._blocks.operator import NO_UPDATE
 from ..._blocks.vectors import BlockVector
 from ..._errors import ComputationError
 from ..._krylov.arnoldi import Arnoldi
@@ -19,6 +20,7 @@ from ..._polynomials.extremes import greatest_norms
 from .cap import MOST_BLOCKS, Cap, cut_tail
 from .engine import Engine
 from .segment import MOST_STATIONS, Segment, Stops
+from .sizing import Outcome, Sizer, next_try
 from .state import State
 
 WINDOW = 3
@@ -29,9 +31,9 @@ _USES_OF_A_PAGE = 10
 _MOST_STEPS = 128
 
 # Shares of a segment's allowance. The spill aims at its first figure, and may reach the second.
-_KRYLOV_SHARE = 0.55
-_SPILL_SHARES = (0.08, 0.3)
-_CUT_SHARE = 0.15
+_KRYLOV_SHARE = 0.45
+_SPILL_SHARES = (0.3, 0.85)
+_CUT_SHARE = 0.1
 # No share needs to be smaller than this part of the rounding.
 _ROUNDING_SHARE = 0.2
 # Limits the cancellation in Q y, and the growth that one segment has to follow.
@@ -66,17 +68,20 @@ class Stepper:
 
     window: int | None
     may_fall_back: bool
-    layers: int = 0
+    sizer: Sizer = field(default_factory=Sizer)
+    # The time that the last segment's steps sufficed for, and their number.
     last_length: float = 0.0
     last_steps: int = 0
     residual_size: float = 1.0
 
     def record(self) -> Record:
-        return vars(self) | {"window": self.window or 0, "may_fall_back": int(self.may_fall_back)}
+        numbers = {"window": self.window or 0, "may_fall_back": int(self.may_fall_back)}
+        return vars(self) | numbers | {"sizer": self.sizer.record()}
 
     @classmethod
     def from_record(cls, record: Record) -> "Stepper":
-        return cls(**(record | {"window": record["window"] or None}))
+        parts = {"window": record["window"] or None, "sizer": Sizer.from_record(record["sizer"])}
+        return cls(**(record | parts))
 
     def advance(
         self,
@@ -91,8 +96,11 @@ class Stepper:
         Collective. Every decision is rank 0's.
         """
         agreed = engine.layout.comm.bcast
-        while True:
-            cap = Cap.around(state.meaning, engine.operator.monomials, self.layers)
+        monomials = engine.operator.monomials
+        steps = self._usual_steps(engine, len(state.meaning) + 3, end - state.clock)
+        likely = state.clock + self.last_length * max(steps / (self.last_steps or steps), 1)
+        cap = self.sizer.first_try(state.meaning, monomials, state.clock, agreed(min(likely, end)))
+        for tries in itertools.count(1):
             segment = self._iterate(engine, state, cap, end - state.clock, rate)
             length = agreed(_reach(segment.residual, segment.residual_size, rate, segment.scale))
             clock = end if length >= end - state.clock else state.clock + length
@@ -103,16 +111,18 @@ class Stepper:
                 )
             states = segment.states(engine, [*stops(state.clock, clock), clock], cap.spill)
             safe = agreed(_safe_from_spill(segment, rate))
-            if safe >= length:
-                return self._conclude(engine, cap, segment, states, rate, spill_bound=False)
-            del states
             if safe >= length / 4:
-                self.layers = int(cap.layers * min(length / safe, 1.25)) + 1
-                clock = state.clock + safe
-                states = segment.states(engine, [*stops(state.clock, clock), clock])
-                return self._conclude(engine, cap, segment, states, rate, spill_bound=True)
-            del segment
-            self.layers = 2 * cap.layers
+                break
+            norms = engine.operator.block_norms(states[-1].array)[: len(cap.meaning)]
+            failed = _outcome(cap, segment, clock, norms, rate)
+            del segment, states
+            cap = agreed(next_try(state.meaning, monomials, failed, tries))
+        if safe < length:
+            del states
+            clock = state.clock + safe
+            states = segment.states(engine, [*stops(state.clock, clock), clock])
+        self.last_length, self.last_steps = length, segment.H.shape[1]
+        return self._conclude(engine, cap, segment, states, rate)
 
     def _iterate(
         self, engine: Engine, state: State, cap: Cap, remaining: float, rate: NDArray[Any]
@@ -121,7 +131,7 @@ class Stepper:
         operator, agreed = engine.operator, engine.layout.comm.bcast
         most = _make_room(engine, cap)
         arnoldi, scale = self._start(engine, state, cap)
-        usual = min(self._usual_steps(engine, cap, remaining), most)
+        usual = min(self._usual_steps(engine, len(cap.meaning), remaining), most)
         check = usual - 5 if 0 < 3 * self.last_length < remaining else 4
         before, reached = 0, 0.0
         while True:
@@ -153,14 +163,12 @@ class Stepper:
         no_spill = np.array([np.inf]), np.zeros(1)
         return Segment(state.clock, cap.meaning, scale, arnoldi.basis, H, residual, size, no_spill)
 
-    def _usual_steps(self, engine: Engine, cap: Cap, remaining: float) -> int:
+    def _usual_steps(self, engine: Engine, blocks: int, remaining: float) -> int:
         fewest, most = _USUAL_STEPS
         if self.window is None or not self.last_length:
             return fewest
         to_come = self.last_steps * remaining / self.last_length
-        paid_for = (
-            engine.workspace.touched_bytes // engine.workspace.bytes_for(len(cap.meaning)) - 3
-        )
+        paid_for = engine.workspace.touched_bytes // engine.workspace.bytes_for(blocks) - 3
         return int(min(max(fewest, paid_for, to_come / _USES_OF_A_PAGE), most))
 
     def _start(self, engine: Engine, state: State, cap: Cap) -> tuple[Arnoldi, float]:
@@ -171,7 +179,7 @@ class Stepper:
         new_vector = partial(engine.workspace.new, room=size if size <= 2 * count + 12 else 0)
         start = new_vector(count)
         start.array[:, :count], start.array[:, count:] = state.blocks, 0
-        norm = np.sqrt(operator.project(start, Update(), []).y_squared)
+        norm = np.sqrt(operator.project(start, NO_UPDATE, []).y_squared)
         scale, source = state.scale * norm, None
         if engine.source:
             forcing = State.of_polynomial(engine.layout, engine.source, state.meaning)
@@ -197,8 +205,6 @@ class Stepper:
         segment: Segment,
         states: list[State],
         rate: NDArray[Any],
-        *,
-        spill_bound: bool,
     ) -> Advance:
         operator, agreed = engine.operator, engine.layout.comm.bcast
         *stops, state = states
@@ -207,25 +213,31 @@ class Stepper:
         norms = np.sqrt(gram.diagonal().real)
         if operator.survey.weights is not None:
             norms = operator.block_norms(state.array)[:count]
-        self.last_length, self.last_steps = length, segment.H.shape[1]
         if self.may_fall_back and agreed(_window_did_badly(segment, length, norms)):
             self.window = None
         if cap.spill is None:
             return Advance(segment, stops, state, 0.0, gram)
 
-        def allowed(share: float) -> float:
-            return float(
-                _allowed(segment.residual, np.array(length), share, rate.min(), segment.scale)
-            )
-
-        if not spill_bound:
-            spilled = segment.spilled[1][-1]
-            self.layers = agreed(cap.layers_needed(norms, spilled, allowed(_SPILL_SHARES[0])))
+        allowed = _allowed(
+            segment.residual, np.array(length), _CUT_SHARE, rate.min(), segment.scale
+        )
         required = Expansion.spanning(state.expansion.families, engine.source)
-        kept, cut = agreed(cut_tail(state.expansion, norms, allowed(_CUT_SHARE), required))
+        kept, cut = agreed(cut_tail(state.expansion, norms, float(allowed), required))
+        self.sizer = agreed(
+            self.sizer.learn(_outcome(cap, segment, state.clock, norms, rate), kept)
+        )
         return Advance(
             segment, stops, state.select(kept), cut * state.scale, gram[np.ix_(kept, kept)]
         )
+
+
+def _outcome(
+    cap: Cap, segment: Segment, clock: float, norms: NDArray[Any], rate: NDArray[Any]
+) -> Outcome:
+    length = np.array(clock - segment.start)
+    aim = _allowed(segment.residual, length, _SPILL_SHARES[0], rate.min(), segment.scale)
+    spilled = np.interp(length, *segment.spilled)
+    return Outcome(cap, segment.start, clock, norms, float(spilled / aim) if spilled else 0.0)
 
 
 def bytes_needed(engine: Engine, cap: Cap, steps: int) -> int:
@@ -301,6 +313,8 @@ def _safe_from_spill(segment: Segment, rate: NDArray[Any]) -> float:
 
 
 def _window_did_badly(segment: Segment, length: float, block_norms: NDArray[Any]) -> bool:
-    """Whether y grew far more than the solution, as it does when the basis loses its rank."""
+    """Whether y soon grew far more than the solution, as it does when the basis loses its rank."""
+    if segment.H.shape[1] > 1.5 * _USUAL_STEPS[0]:
+        return False
     peak = np.interp(length, segment.residual.times, segment.residual.peak)
     return bool(peak > _HIGHEST_PEAK / 3 * max(np.linalg.norm(block_norms), 1))

@@ -1,0 +1,136 @@
+"""Guess the blocks that the next segment needs. Too few cut it short; too many slow each step.
+
+With one parameter the blocks form a row, which grows by so many layers. With several, layers
+would fill a simplex that is mostly zeros, so the sizes of the blocks are extrapolated instead.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._parallel.record import Record
+from ..._polynomials.expansion import Expansion, Meaning, just_below
+from ..._polynomials.ranges import Powers
+from .cap import MOST_BLOCKS, Cap
+
+_FIRST_BLOCKS = 12
+# How much a small block may grow in one segment, and the slowest decay from block to block.
+_BLOCK_GROWTH = 30.0
+_SLOWEST_DECAY = 0.6
+_MOST_SHAPED_TRIES = 3
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A segment from the clock `start` to `end`, and the norms of its last state's blocks."""
+
+    cap: Cap
+    start: float
+    end: float
+    norms: NDArray[Any]
+    # The spill, over what it should have been.
+    excess: float
+
+
+@dataclass
+class Sizer:
+    # The layers that a segment needs beyond those that its last state keeps, and how many its
+    # state gains as `_age` rises by 1.
+    margin: int = 0
+    growth: float = 0.0
+    # With several parameters, the blocks that may matter.
+    shape: list[Powers] = field(default_factory=list)
+
+    def record(self) -> Record:
+        return vars(self) | {"shape": np.array(self.shape, int)}
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Sizer":
+        return cls(**(record | {"shape": list(map(tuple, record["shape"].tolist()))}))
+
+    def first_try(
+        self, meaning: Meaning, monomials: tuple[Powers, ...], start: float, end: float
+    ) -> Cap:
+        if self.shape:
+            return Cap.around(meaning, monomials, including=self.shape)
+        if not self.margin:
+            return Cap.around(meaning, monomials, blocks=len(meaning) + _FIRST_BLOCKS - 1)
+        layers = self.margin + round(self.growth * (_age(end) - _age(start)))
+        return Cap.around(meaning, monomials, layers=layers)
+
+    def learn(self, outcome: Outcome, kept: NDArray[Any]) -> "Sizer":
+        """The guess after a segment whose last state kept these blocks."""
+        cap = outcome.cap
+        if _has_several_parameters(cap):
+            return Sizer(shape=_shape(outcome, _BLOCK_GROWTH))
+        gained = int(np.searchsorted(cap.ends, kept[-1], side="right"))
+        growth = gained / (_age(outcome.end) - _age(outcome.start) or 1)
+        return Sizer(
+            # A stiff solution may have needed more on the way than it does at the end.
+            max(_layers_needed(outcome) - gained, self.margin // 2, 1),
+            (2 * growth + self.growth) / 3 if outcome.start else growth,
+        )
+
+
+def next_try(meaning: Meaning, monomials: tuple[Powers, ...], failed: Outcome, tries: int) -> Cap:
+    """A cap for the state that `failed` started from, after so many tries."""
+    cap = failed.cap
+    if not _has_several_parameters(cap):
+        return Cap.around(meaning, monomials, layers=2 * (len(cap.ends) - 1))
+    assert isinstance(cap.meaning, Expansion)
+    shape = [*_shape(failed, _BLOCK_GROWTH**tries), *cap.meaning.indices * (tries > 1)]
+    blocks = int(1.5 * len(cap.meaning)) if tries >= _MOST_SHAPED_TRIES else 0
+    return Cap.around(meaning, monomials, including=shape, blocks=blocks)
+
+
+def _has_several_parameters(cap: Cap) -> bool:
+    return isinstance(cap.meaning, Expansion) and len(cap.meaning.families) > 1
+
+
+def _age(clock: float) -> float:
+    """Blocks are gained quickly at first, and then ever more slowly."""
+    return float(clock**0.4)
+
+
+def _layers_needed(outcome: Outcome) -> int:
+    """The layers that would have kept the spill at its aim, judged by the last state."""
+    sizes = np.add.reduceat(outcome.norms, outcome.cap.ends[:-1])
+    sizes = np.maximum.accumulate(sizes[::-1])[::-1]
+    if not outcome.excess or not sizes[-1]:
+        return 1 + int(np.sum(sizes > np.finfo(float).eps * sizes[0]))
+    return 1 + int(np.sum(sizes * outcome.excess > sizes[-1]))
+
+
+def _shape(outcome: Outcome, growth: float) -> list[Powers]:
+    """The blocks that, grown by this factor, would spill too much if they were at the edge."""
+    expansion, spill = outcome.cap.meaning, outcome.cap.spill
+    assert isinstance(expansion, Expansion) and spill is not None
+    at_edge = outcome.norms[spill.first :][spill.leading_out]
+    least = np.finfo(float).eps * outcome.norms.max()
+    if outcome.excess:
+        least = max(least, at_edge.sum() / outcome.excess / len(at_edge) / growth)
+    sizes = dict(zip(expansion.indices, expansion.envelope(outcome.norms).tolist(), strict=True))
+    shape = [index for index, size in sizes.items() if size > least]
+    for index in shape:
+        for above in _just_above(index):
+            if above not in sizes and len(shape) <= MOST_BLOCKS:
+                sizes[above] = _extrapolated(sizes, above)
+                shape += [above] * (sizes[above] > least)
+    return shape or [expansion.indices[0]]
+
+
+def _just_above(index: Powers) -> list[Powers]:
+    return [(*index[:axis], k + 1, *index[axis + 1 :]) for axis, k in enumerate(index)]
+
+
+def _extrapolated(sizes: dict[Powers, float], index: Powers) -> float:
+    """The least size that the decay along any axis leads to."""
+    guesses = []
+    for below in just_below(index):
+        if below in sizes:
+            further = tuple(2 * b - i for b, i in zip(below, index, strict=True))
+            decay = sizes[below] / sizes[further] if sizes.get(further) else 1.0
+            guesses.append(sizes[below] * min(decay, _SLOWEST_DECAY))
+    return min(guesses)

@@ -1,0 +1,120 @@
+"""Both paths, and each instruction set of the kernel, against numpy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from parkrylov._blocks import kernel, schedule, tuned
+from parkrylov._blocks.operator import NO_UPDATE, Tail, Update
+from parkrylov._blocks.vectors import padded
+from parkrylov._parallel.petsc import SCALAR
+from parkrylov._polynomials.expansion import Expansion
+from parkrylov._polynomials.families import Chebyshev, Taylor
+from tests.blocks.systems import banded, draw, engine_of, filled, times_L, whole
+
+SHAPES = {
+    "constant": ((Chebyshev,), [(0,)]),
+    "linear": ((Chebyshev,), [(0,), (1,)]),
+    "no constant": ((Chebyshev,), [(1,)]),
+    "taylor": ((Taylor,), [(0,), (1,)]),
+    "cubic": ((Chebyshev,), [(0,), (1,), (3,)]),
+    "two parameters": ((Chebyshev, Taylor), [(0, 0), (1, 0), (0, 1)]),
+}
+
+
+@pytest.fixture(params=["native", "portable", "streaming", "plain"])
+def path(request, monkeypatch):
+    if request.param == "portable":
+        monkeypatch.setattr(kernel, "instruction_set", lambda: "portable")
+    if request.param == "streaming":
+        monkeypatch.setattr(tuned, "_STREAM_BYTES", 0)
+        monkeypatch.setattr(schedule, "_STRIP_ROWS", 16)
+    return {"tuned": request.param != "plain"}
+
+
+def couplings_of(shape, blocks):
+    families, monomials = SHAPES[shape]
+    expansion = Expansion.spanning(families, [])
+    while len(expansion) < blocks:
+        expansion = expansion.grown(np.eye(len(families), dtype=int).tolist())
+    return {k: expansion.select(range(blocks)).coupling(k) for k in monomials}
+
+
+def check_product(comm, rng, matrices, couplings, path, earlier, window, narrower):
+    n, blocks = next(iter(matrices.values())).shape[0], len(next(iter(couplings.values())))
+    widths = [max(blocks - narrower * (4 - i), 1) for i in range(4)]
+    values = [draw(rng, n, width) for width in widths]
+    before, after = draw(rng, earlier), draw(rng, window)
+    with engine_of(comm, matrices, **path) as (operator, workspace):
+        assert operator.path == ("tuned" if path["tuned"] else "plain")
+        vectors, y = [filled(operator, workspace, v) for v in values], workspace.new(blocks)
+        update = Update(0.5, vectors[3 - earlier : 3], before) if earlier else NO_UPDATE
+        last = vectors[4 - window :]
+        finish = Update(-2.0, last, after) if window else NO_UPDATE
+        sums = operator.multiply(vectors[3], update, operator.prepare(couplings), y, last, finish)
+        found = [whole(operator, v.array, padded(blocks)) for v in (vectors[3], y)]
+        weights = operator.survey.weights
+        metric = np.ones(n) if weights is None else operator.layout.gather(weights) ** 2
+
+    values = np.array([np.pad(v, ((0, 0), (0, blocks - v.shape[1]))) for v in values])
+    values[3] = update.scale * values[3] + np.tensordot(before, values[3 - earlier : 3], 1)
+    product = finish.scale * times_L(matrices, couplings, values[3])
+    product += np.tensordot(after, values[4 - window :], 1)
+    for array, expected in zip(found, (values[3], product), strict=True):
+        assert_allclose(array[:, :blocks], expected, atol=1e-13 * abs(expected).max())
+        assert not array[:, blocks:].any()
+    dots = [np.vdot(v, metric[:, None] * product) for v in (product, *values[4 - window :])]
+    assert_allclose([sums.y_squared, *sums.dots], dots, rtol=1e-9)
+    if earlier:
+        assert_allclose(sums.x_squared, metric @ (abs(values[3]) ** 2).sum(axis=1))
+    return metric
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_product_with_its_update_and_inner_products(comm, path, shape):
+    rng = np.random.default_rng(len(shape))
+    for n, blocks, earlier, window, narrower in [
+        (1, 1, 0, 0, 0),
+        (150, 2, 3, 3, 0),
+        (150, 7, 0, 3, 0),
+        (160, 24, 3, 2, 0),
+        (150, 37, 1, 3, 0),
+        (150, 13, 3, 4, 3),
+    ]:
+        matrices = {k: banded(rng, n) for k in SHAPES[shape][1]}
+        couplings = couplings_of(shape, blocks)
+        check_product(comm, rng, matrices, couplings, path, earlier, window, narrower)
+
+
+def test_inner_products_of_a_badly_scaled_system_are_weighted(comm, path):
+    rng = np.random.default_rng(0)
+    wave = sparse.kron(sparse.eye(90), [[0, 1], [-1e6, 0]], "csr").astype(SCALAR)
+    matrices = {(0,): wave, (1,): banded(rng, 180, (0,))}
+    metric = check_product(comm, rng, matrices, couplings_of("linear", 12), path, 3, 3, 0)
+    assert metric.min() == pytest.approx(1) and metric.max() > 1e4
+
+
+def test_combinations_and_their_tail(comm, path):
+    rng, n, widths = np.random.default_rng(1), 70, [1, 3, 6, 9, 9, 9, 9, 9, 9]
+    values = [draw(rng, n, width) for width in widths]
+    rows, stations = draw(rng, 2, len(widths)), draw(rng, len(widths), 4)
+    with engine_of(comm, {(0,): banded(rng, n)}, **path) as (operator, workspace):
+        basis = [filled(operator, workspace, v) for v in values]
+        targets, out = [workspace.new(9).array for _ in rows], workspace.new(4 * 4)
+        operator.combine(basis, rows, targets, Tail(5, 9, stations, out))
+        found, tail = [whole(operator, t, 9) for t in targets], whole(operator, out.array, 16)
+    values = np.array([np.pad(v, ((0, 0), (0, 9 - v.shape[1]))) for v in values])
+    assert_allclose(found, np.tensordot(rows, values, 1), atol=1e-13)
+    expected = np.einsum("jrk,js->rks", values[:, :, 5:], stations)
+    assert_allclose(tail.reshape(n, 4, 4), expected, atol=1e-13)
+
+
+def test_the_basis_is_made_of_petsc_vecs(comm):
+    rng = np.random.default_rng(2)
+    values = draw(rng, 30, 5)
+    with engine_of(comm, {(0,): banded(rng, 30)}) as (operator, workspace):
+        vector = filled(operator, workspace, values)
+        assert vector.vec.norm() == pytest.approx(np.linalg.norm(values))
+        assert_allclose(operator.gram(vector.array)[:5, :5], values.conj().T @ values)
+        assert_allclose(operator.block_norms(vector.array)[:5], np.linalg.norm(values, axis=0))

@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from parkrylov._krylov.exponential import expm, orbit, phi_columns
+from parkrylov._krylov.residual import integrate_residual
+
+pytestmark = pytest.mark.once
+
+
+def test_a_stiff_two_by_two_matrix():
+    a, b = -200.0, -7000.0
+    expected = [[np.exp(a), np.exp(a) / (a - b)], [0, 0]]
+    assert_allclose(expm(np.array([[a, 1], [0, b]])), expected, rtol=1e-10)
+
+
+def test_phi_functions_of_a_number():
+    e = np.exp(-3)
+    assert_allclose(phi_columns(np.array([[-3.0]]), 2), [[e, (1 - e) / 3, (e + 2) / 9]])
+
+
+def test_the_orbit_of_a_rotation():
+    times, y = orbit(np.array([[0.0, -9], [9, 0]]), 5.0)
+    assert times[0] == 0 and times[-1] == 5 and (np.diff(times) > 0).all()
+    assert_allclose(y, [np.cos(9 * times), np.sin(9 * times)], atol=1e-12)
+
+
+def test_the_residual_counts_a_start_that_has_long_decayed():
+    residual = integrate_residual(np.array([[-1e8], [3e7]]), 1.0, 0.0)
+    assert residual.krylov[-1] == pytest.approx(0.3, rel=1e-3)
