@@ -95,8 +95,8 @@ def radau(system: System, t: float, eps: Any, steps: int = 16) -> NDArray[Any]:
     residues = top(poles) / bottom.deriv()(poles) / poles
     A, h, u = system.matrix_at(eps), t / steps, np.zeros_like(system.source)
     # The pattern is symmetric, which halves the fill.
-    ordering = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01}
-    factors = [splu((h * A - pole * system.mass).tocsc(), **ordering) for pole in poles]
+    options = {"SymmetricMode": True, "DiagPivotThresh": 0.01, "ColPerm": "MMD_AT_PLUS_A"}
+    factors = [splu((h * A - pole * system.mass).tocsc(), options=options) for pole in poles]
     for _ in range(steps):
         slope = (A @ u + system.source).astype(complex)
         u += 2 * h * (residues @ [factor.solve(slope) for factor in factors]).real

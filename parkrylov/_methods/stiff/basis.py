@@ -1,5 +1,6 @@
 """An orthonormal basis that grows, and the projection of the system on it."""
 
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -101,20 +102,30 @@ class Basis:
 
     def append(self, column: NDArray[Any]) -> bool:
         """Add the new part of one vector, unless that is mere rounding."""
+        if self.size == self.system.layout.size:
+            return False
+        self._reserve(self.size + 1)
+        both, left = self._store[:, : self.size + 1], 1.0
+        new = both[:, -1]
+        new[:] = column
         with logged("StiffBasis"):
-            first = norm = self.system.norms(column[:, None])[0]
-            left = 1.0
-            while norm > 0 and left > _NEGLIGIBLE and self.size < self.system.layout.size:
-                column = column / norm
-                column -= self.vectors @ self.coordinates(column)
-                norm = self.system.norms(column[:, None])[0]
-                left *= norm
-                if norm > 0.5 and left > _NEGLIGIBLE:
-                    self._keep(column[:, None] / norm)
-                    return True
-        if not np.isfinite(first):
-            raise ComputationError("a product or a linear solve gave NaN or Inf")
-        return False
+            for sweep in count():
+                # One reduction gives the norm too.
+                products = self.system.summed(_inner(both, new))
+                overlaps, norm = products[:-1], np.sqrt(products[-1].real)
+                if not np.isfinite(norm):
+                    raise ComputationError("a product or a linear solve gave NaN or Inf")
+                left *= norm if sweep else float(norm > 0)
+                if left <= _NEGLIGIBLE:
+                    return False
+                new -= self.vectors @ overlaps
+                outside = 1 - np.linalg.norm(overlaps / norm) ** 2
+                if outside > 0.5:
+                    new /= norm * np.sqrt(outside)
+                    self.size += 1
+                    break
+                new /= norm
+        return True
 
     def extend(self, block: NDArray[Any], threshold: float) -> NDArray[Any]:
         """Add the principal directions of what the basis lacks of `block`, down to `threshold`.
@@ -171,8 +182,8 @@ class Basis:
         self._store = store
 
     def _project(self, old: int, size: int) -> None:
-        system, new, count = self.system, self._store[:, old:size], len(self._operators)
-        projected = np.zeros((count, size, size), SCALAR)
+        system, new, terms = self.system, self._store[:, old:size], len(self._operators)
+        projected = np.zeros((terms, size, size), SCALAR)
         projected[:, :old, :old] = self._projected
         images = [system.product(operator, new) for operator in self._operators]
         unsymmetric = {
@@ -183,17 +194,17 @@ class Basis:
         joined = np.concatenate([image.T for image in images]).T
         local = np.vstack([_inner(self._store[:, :size], joined), self._sketched_rows(joined)])
         parts = np.array(np.hsplit(system.summed(local), len(images)))
-        projected[:, :, old:] = parts[:count, :size]
-        rows = parts[:count, :old].copy()
+        projected[:, :, old:] = parts[:terms, :size]
+        rows = parts[:terms, :old].copy()
         if system.assembled:
-            rows[list(unsymmetric)] = parts[count:, :old]
+            rows[list(unsymmetric)] = parts[terms:, :old]
         else:
             # A shell need not have a transpose.
             for k, each in unsymmetric.items():
                 rows[k] = system.summed(_inner(system.product(each, self.vectors[:, :old]), new))
         projected[:, old:, :old] = rows.conj().transpose(0, 2, 1)
         self._projected = projected
-        self._sketched = np.concatenate([self._sketched, parts[:count, size:]], axis=2)
+        self._sketched = np.concatenate([self._sketched, parts[:terms, size:]], axis=2)
         data = system.summed(_inner(new, self._data))
         self._projected_data = np.vstack([self._projected_data, data])
 

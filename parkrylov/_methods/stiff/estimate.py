@@ -15,8 +15,9 @@ from .sampling import place_of
 _HUGE, _TINY = 1e140, 1e-150
 # With fewer digits than this, a small residual says little of the error.
 LOOSEST = 1e-3
-# The checks confirm the tolerance, but cannot see errors far below it, which get this margin.
-_MARGIN = 4.0
+# The checks confirm the tolerance, but see little below it. So the further below it an estimate
+# lies, the wider is its margin, between these factors.
+_MARGINS = 4.0, 30.0
 
 
 def column_norms(columns: NDArray[Any]) -> NDArray[Any]:
@@ -104,5 +105,8 @@ def history(
         )
         ratios = np.where(sizes[zero] > 2 * _TINY, sizes[gap] / sizes[zero], 0)
         total += prod(map(comb, order, k)) * np.maximum(ratios, least) * own
-    limit = np.inf if any(order) else 0.9 * allowed
-    return History(np.maximum(total, np.minimum(_MARGIN * total, limit)), sizes[zero])
+    if any(order):
+        return History(_MARGINS[0] * total, sizes[zero])
+    room = 0.9 * allowed / total
+    margins = np.minimum(np.clip(np.sqrt(room), *_MARGINS), np.maximum(room, 1))
+    return History(margins * total, sizes[zero])

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..._errors import ComputationError, InputError
-from ..._parallel.collective import largest
+from ..._parallel.collective import largest, on_root
 from ..._parallel.petsc import SCALAR, logged
 from ..problem import Settings
 from .system import System
@@ -230,16 +231,14 @@ class Solvers:
         return [*own, *parallel] if parallel else [*own, patched]
 
     def _is_small_and_narrow(self) -> bool:
-        layout = self.system.layout
-        if layout.size > _SMALL:
+        system = self.system
+        if not _NARROW < system.layout.size <= _SMALL:
+            return system.layout.size <= _NARROW
+        pattern = sum(abs(rows) for rows in system.rows).astype(bool)
+        if largest(system.comm, np.diff(pattern.indptr)) > 2 * _NARROW:
             return False
-        width = 0
-        if layout.size > _NARROW and layout.local_size:
-            block = sum(abs(rows[:, layout.owned]) for rows in self.system.rows).tocsr()
-            place = np.argsort(reverse_cuthill_mckee(block))
-            rows, columns = block.nonzero()
-            width = abs(place[rows] - place[columns]).max(initial=0)
-        return largest(self.system.comm, float(width)) <= _NARROW
+        parts = system.comm.gather(pattern)
+        return on_root(system.comm, lambda: _bandwidth(sparse.vstack(parts, "csr")) <= _NARROW)
 
     @contextmanager
     def mass_inverse(self) -> Iterator[Callable[[NDArray[Any]], NDArray[Any]]]:
@@ -262,6 +261,12 @@ class Solvers:
         yield solve
         for solver in self._kept:
             solver.weights = _UNSET
+
+
+def _bandwidth(pattern: sparse.csr_matrix) -> int:
+    place = np.argsort(reverse_cuthill_mckee(pattern))
+    rows, columns = pattern.nonzero()
+    return int(abs(place[rows] - place[columns]).max(initial=0))
 
 
 @contextmanager
