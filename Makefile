@@ -44,7 +44,7 @@ test-wheel: ## install from a wheel and from a git URL, and solve outside the ch
 
 test-slurm: ## run jobscripts/ under a SLURM of its own on this machine
 	@scripts/install plot test
-	@scripts/apt-install slurmctld slurmd slurm-client munge
+	@scripts/apt-install slurmctld slurmd slurm-client munge libpmix-dev
 	@$(WITH_MPI) "$(BIN)/python" -m pytest -q -m slow tests/jobscripts $(ARGS)
 
 test-64: ## run the tests on Debian's PETSc with 64-bit indices

@@ -160,7 +160,7 @@ def test_a_launcher_that_mpi_does_not_understand_fails_the_job(slurm, tmp_path):
 
 
 def test_slurms_signal_saves_the_run(slurm, tmp_path):
-    # With a limit of two minutes the script's signal is due at once.
+    # The script's signal is due two minutes before the limit.
     job = slurm.submit("run.sbatch", write_oscillators(tmp_path, 1e6), cwd=tmp_path, minutes=3)
     code, _, log = slurm.finish(job)
     assert code == "75:0", log
