@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pytest
 
-from parkrylov import ComputationError
+from parkrylov import ParkrylovError
 from tests.solve.random_cases import random_case
 from tests.solve.truth import assert_right, judge
 
@@ -27,7 +27,7 @@ def test_many(comm):
     for case in map(random_case, range(count)):
         try:
             sol = case.model.solve(case.t, case.eps, **case.options)
-        except ComputationError as error:
+        except ParkrylovError as error:
             refused.append(f"{case.words}: {error}")
             continue
         verdict = judge(sol, case.model, case.options["rtol"])
