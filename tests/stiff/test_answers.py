@@ -27,7 +27,7 @@ def derivative(problem, t, eps, order):
     return factorial(order) * (linalg.expm(t * big)[-len(v) : -1, : len(v)] @ v)
 
 
-@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.once)])
 def test_derivatives(solution, order):
     for t, eps in [(1.0, 0.2), (0.1, 1.7)]:
         exact = derivative(PROBLEM, t, eps, order)
@@ -62,6 +62,7 @@ def test_the_same_bits_again_and_after_loading(solution, shared_path):
         assert other.error(0.3, 1.1) == solution.error(0.3, 1.1)
 
 
+@pytest.mark.once
 def test_an_interrupted_run_resumes(shared_path):
     with pytest.raises(Interrupted):
         PROBLEM.solve(checkpoint=shared_path / "run.h5", wall_time=0)
@@ -69,14 +70,14 @@ def test_an_interrupted_run_resumes(shared_path):
     assert_promise(PROBLEM, resume(shared_path / "run.h5"))
 
 
-def test_an_interrupted_extension_keeps_the_result(solution, shared_path):
+def test_an_interrupted_extension_keeps_the_result(shared_path):
     path = shared_path / "run.h5"
     short = replace(PROBLEM, t=1e-3)
     short.solve().save(path)
     with pytest.raises(Interrupted):
         resume(path, t=1.0, wall_time=0)
     assert_promise(short, load(path))
-    assert_promise(PROBLEM, resume(path, checkpoint_every=0))
+    assert_promise(PROBLEM, resume(path))
 
 
 @pytest.mark.once

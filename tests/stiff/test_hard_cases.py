@@ -33,6 +33,7 @@ def test_the_slow_modes_remain():
         assert error < 1e-5 * np.linalg.norm(exact)
 
 
+@pytest.mark.once
 @pytest.mark.parametrize(("size", "rate"), [(1e-200, 1e12), (1e200, 1e-12)])
 def test_scales(size, rate):
     plain = rod(40, eps=(0.5, 2.0))
@@ -43,12 +44,14 @@ def test_scales(size, rate):
     assert error <= solution.error(0.3 / rate, 0.7) / size <= 1e-6 * np.linalg.norm(exact)
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("eps", [(1000.0, 1000.1), (2.0, 2.0)])
 def test_narrow_ranges(eps):
     problem = rod(40, eps=eps)
     assert_promise(problem, problem.solve(), eps)
 
 
+@pytest.mark.once
 def test_a_source_that_vanishes_in_the_range():
     problem = rod(40, eps=(0.0, 1.0))
     problem.source = {(1,): problem.source[(0,)]}

@@ -26,7 +26,7 @@ def solve_with():
     "options",
     [
         {"ksp_type": "cg", "pc_type": "bjacobi"},
-        {"pc_type": "gamg"},
+        pytest.param({"pc_type": "gamg"}, marks=pytest.mark.once),
         {"pc_factor_mat_solver_type": "mumps"},
     ],
     ids=["cg", "gamg", "mumps"],

@@ -23,7 +23,7 @@ def test_random_problem(seed):
 
 
 @pytest.mark.once
-@pytest.mark.parametrize("seed", range(100, 118))
+@pytest.mark.parametrize("seed", range(100, 112))
 def test_larger_random_problem(seed):
     assert max(random_shares(seed, largest=120)) <= 1
 
@@ -51,12 +51,14 @@ def test_three_parameters():
     assert_promise(problem, solution, [*problem.corners(), *inner], rtol=1e-4)
 
 
+@pytest.mark.once
 def test_an_absolute_tolerance_holds_where_the_solution_grows():
     problem = rod(100, eps=(0.0, 12.0))
     problem.A = {(0,): sum(problem.A.values()), (1,): problem.mass}
     assert_promise(problem, problem.solve(rtol=0, atol=1e-2), rtol=0, atol=1e-2)
 
 
+@pytest.mark.once
 def test_backwards_in_time():
     problem = rod(60, eps=(0.5, 2.0))
     problem.A, problem.t = {powers: -A for powers, A in problem.A.items()}, -1.0

@@ -54,7 +54,7 @@ class Ladder:
 
     def both(self, times: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
         """y and y' as columns. Each time takes the rungs that its binary digits name."""
-        size = np.linalg.norm(self.generator[:, :-1], 1)
+        size = float(np.linalg.norm(self.generator[:, :-1], 1))
         rungs = int(np.ceil(np.log2(max(size / _FIRST_RUNG, 1))))
         step = 2.0**-rungs
         counts = np.tile(np.floor(times / step), 2)

@@ -28,6 +28,7 @@ _INTERPOLATION = 0.2
 _LARGEST_INTERPOLATED = 500
 # An estimate this far above the allowed error shows that the small model has failed.
 _FAILED = 30.0
+_SCALES = "t_end", "unit", "rtol", "atol"
 
 
 @dataclass
@@ -117,7 +118,7 @@ class StiffPiece:
             errors = self._paths.get((_key(point), order), lambda: self._errors(flow, point, order))
             total = errors.at(self._clock.times, tau, column_norms(flow.states(np.array([tau])))[0])
         if self._interpolates(order) and (found := self._series_at(tau)):
-            total += 2 * found[1][0]
+            total = np.hypot(total, 2 * found[1][0])
         return float(total * self.unit)
 
     def _errors(self, flow: Flow, point: NDArray[Any], order: Powers) -> History:
@@ -133,7 +134,7 @@ class StiffPiece:
             "vectors": Rows(self.vectors),
             "observed": self.observed,
             "model": _as_record(self.model),
-            **{name: getattr(self, name) for name in ("t_end", "unit", "rtol", "atol")},
+            **{name: getattr(self, name) for name in _SCALES},
         }
         return record | ({"gauge": _as_record(self.gauge)} if self.gauge else {})
 
@@ -145,8 +146,8 @@ class StiffPiece:
             record["observed"],
             Model(**record["model"]),
             Gauge(**record["gauge"]) if "gauge" in record else None,
-            *(float(record[name]) for name in ("t_end", "unit", "rtol", "atol")),
-            problem.t_eval,
+            t_eval=problem.t_eval,
+            **{name: float(record[name]) for name in _SCALES},
         )
 
     def _scaled(self, times: Any) -> Any:

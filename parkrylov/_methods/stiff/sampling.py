@@ -15,6 +15,8 @@ _TIMES_PER_DECADE, _LATE_TIMES = 10, 24
 _SHIFT_RATIO = 150.0
 # Not round, so that it is no rate of a model made up for a test.
 _LOWEST_SHIFT = 60.1
+# The highest shift is the stiffness over this.
+_TOP = 30.0
 # A shift σ serves the times around this over σ.
 _REACH = 10.0
 
@@ -36,7 +38,7 @@ class Clock:
         # Uneven, so that no period hides between them.
         late = (np.arange(1, _LATE_TIMES + 1) / _LATE_TIMES) ** 1.1
         times = np.append(early[early < late[2]], late[2:])
-        top = max(stiffness / 30, _LOWEST_SHIFT)
+        top = max(stiffness / _TOP, _LOWEST_SHIFT)
         gaps = int(np.ceil(np.log(top / _LOWEST_SHIFT) / np.log(_SHIFT_RATIO) - 0.2))
         shifts = np.geomspace(_LOWEST_SHIFT, top, gaps + 1)
         bands = abs(np.log(np.outer(times, shifts) / _REACH)).argmin(axis=1)

@@ -23,7 +23,8 @@ _NARROW, _SMALL = 500, 100_000
 _MISMATCH = 12.0
 _MOST_KEPT = 40
 _UNSET = np.zeros(1)
-_ITERATIVE = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_gmres_restart": 100}
+_RESTART = 100
+_ITERATIVE = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_gmres_restart": _RESTART}
 
 
 class SolveFailed(ComputationError):
@@ -181,7 +182,7 @@ class Solvers:
     def _measure(self, solver: Solver) -> int:
         """The bytes of one solver on the fullest rank, roughly."""
         system, pc = self.system, solver.ksp.getPC()
-        entries = _ITERATIVE["ksp_gmres_restart"] * system.layout.local_size  # type: ignore[operator]
+        entries = float(_RESTART * system.layout.local_size)
         if pc.getType() in ("lu", "cholesky"):
             total = pc.getFactorMatrix().getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
             entries = largest(system.comm, total) / system.comm.size
@@ -234,7 +235,7 @@ class Solvers:
         system = self.system
         if not _NARROW < system.layout.size <= _SMALL:
             return system.layout.size <= _NARROW
-        pattern = sum(abs(rows) for rows in system.rows).astype(bool)
+        pattern = sum(map(abs, system.rows), system.identity).astype(bool)
         if largest(system.comm, np.diff(pattern.indptr)) > 2 * _NARROW:
             return False
         parts = system.comm.gather(pattern)
