@@ -49,8 +49,8 @@ class Model:
 
     def solve(self, **options: Any) -> "parkrylov.Solution":
         """Collective. The options are those of `parkrylov.solve`."""
-        extras = {"mass": self.mass, "source": self.source, "outputs": self.outputs}
-        return parkrylov.solve(self.matrices, self.u0, comm=self.comm, **extras, **options)
+        options.update(mass=self.mass, source=self.source, outputs=self.outputs)
+        return parkrylov.solve(self.matrices, self.u0, comm=self.comm, **options)
 
     def matrix_at(self, eps: Any) -> PETSc.Mat:
         """A(ε) as a new matrix. Collective; the caller destroys it."""

@@ -18,7 +18,7 @@ _DPI = 100
 def convergence(history: History, title: str, symbol: str, path: Path) -> None:
     """The error and its estimates, with a colour for each ε."""
     axes = _error_axes(title, (1e-16, 1e3))
-    kinds = [
+    kinds: list[tuple[str, Any, Any]] = [
         ("error", "-", history.errors),
         ("estimate", "--", history.estimates),
         ("with truncation term", ":", history.with_truncation),

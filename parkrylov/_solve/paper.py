@@ -178,7 +178,7 @@ class Run:
         t, points, steps = self._agreed(t, eps, steps, truncation)
         phi = self._iteration.basis.phi(t, steps)
         terms = self._iteration.error_terms(t, points.ravel(), phi, truncation)
-        errors = sum(terms).reshape(points.shape)
+        errors = terms.sum(axis=0).reshape(points.shape)
         return errors if errors.ndim else float(errors)
 
     def destroy(self) -> None:

@@ -134,7 +134,7 @@ class Basis:
 
     def _measure(self, vector: BlockVector) -> None:
         # Late blocks are too small to be squared as they are.
-        sizes = abs(vector.array[:, : vector.blocks])
+        sizes = np.abs(vector.array[:, : vector.blocks])
         peaks = sizes.max(axis=0, initial=np.finfo(float).tiny)
         self.layout.comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
         sizes /= peaks
