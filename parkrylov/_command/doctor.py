@@ -23,7 +23,7 @@ Findings = Iterator[tuple[str, str]]
 PROBLEM, NOTE = "Problem", "Note"
 
 _PARALLEL_SOLVERS = ("mumps", "superlu_dist", "mkl_cpardiso", "pastix", "strumpack")
-_SERIAL_SOLVERS = ("umfpack", "klu", "superlu", "mkl_pardiso")
+_SERIAL_SOLVERS = ("suitesparse", "superlu", "mkl_pardiso")
 _SETTINGS = ("PETSC_DIR", "PETSC_ARCH", "SLEPC_DIR", "PETSC_OPTIONS", "PARKRYLOV_PETSC")
 
 
@@ -97,9 +97,20 @@ def _python() -> Findings:
 
 def _mpi() -> Findings:
     import mpi4py
+
+    mpi4py.rc(initialize=False, finalize=True)
     from mpi4py import MPI
 
     vendor, version = MPI.get_vendor()
+    if not MPI.Is_initialized():
+        # A recent MPICH aborts as it starts under this launcher, so the report would come too late.
+        if os.environ.get("OMPI_COMM_WORLD_RANK") == "0" and vendor != "Open MPI":
+            print(
+                f"Open MPI's mpirun started this, but mpi4py uses {vendor}. If MPI now fails to "
+                f"start, use the mpiexec that came with that {vendor}.",
+                flush=True,
+            )
+        MPI.Init_thread()
     yield "MPI", f"{vendor} {'.'.join(map(str, version))}, mpi4py {mpi4py.__version__}"
     launcher = launched()
     yield "ranks", f"{MPI.COMM_WORLD.size}" + (f", started by {launcher[0]}" if launcher else "")

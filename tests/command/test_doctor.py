@@ -52,6 +52,20 @@ def test_the_mpirun_of_another_mpi_is_found_on_the_path(tmp_path, monkeypatch, c
 
 
 @pytest.mark.once
+def test_a_foreign_launcher_is_named_before_mpi_can_abort(launch):
+    program = """
+import mpi4py, os
+mpi4py.rc.initialize = False
+from mpi4py import MPI
+from parkrylov._command.doctor import doctor
+MPI.get_vendor, MPI.Init_thread = lambda: ("MPICH", (5,)), lambda: os._exit(16)
+doctor()
+"""
+    done = launch(None, sys.executable, "-c", program, env={"OMPI_COMM_WORLD_RANK": 0})
+    assert done.returncode == 16 and "mpiexec that came with that MPICH" in done.stdout
+
+
+@pytest.mark.once
 def test_copies_of_rank_0_are_a_problem(monkeypatch, capsys):
     monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "8")
     assert doctor() == 1

@@ -118,7 +118,10 @@ def stiff(part: Part) -> Iterator[str]:
         rows.append(["ratio to the quickest; must be 10×, aim 50×", *gains, "", ""])
     if result := part.get("pymor"):
         times = [figure(result["seconds"]), ""]
-        facts = [f"{result['values']} training values, {result['size']} vectors", checked(result["error"], case.rtol)]
+        facts = [
+            f"{result['values']} training values, {result['size']} vectors",
+            checked(result["error"], case.rtol),
+        ]
         rows.append(["pyMOR's reduced basis, t/50, t/5 and t", *times, *facts])
     grid = [figure(part[f"ours final {ranks}"]["evaluation"]["outputs"]) for ranks in RANKS]
     rows.append([f"parkrylov, outputs on {OUTPUT_GRID} × {OUTPUT_GRID}", *grid, "", ""])

@@ -22,7 +22,7 @@ from .rival import Rival, Setting, Solve
 
 # A change this much slower than the best, before its dial is tuned, is dropped.
 _HOPELESS = 1.3
-# A setting may fail at a sample or a time that the search has not seen; it has so many rungs left.
+# A setting may fail at a sample or a time that the search has not seen; so many rungs follow it.
 _FALLBACKS = 5
 _ROUNDS = 2
 
@@ -60,11 +60,10 @@ def search(
                 found.sort(key=lambda trial: trial.seconds)
     if not found:
         raise ComputationError(f"no setting of {name} meets the error")
-    return [
-        trial.setting | {rival.dial: value}
-        for trial in found
-        for value in rival.ladder[trial.rung : trial.rung + _FALLBACKS]
-    ], len(tried)
+    rungs = [(trial, rival.ladder[trial.rung :][:_FALLBACKS]) for trial in found]
+    rungs.append((found[0], rival.ladder[found[0].rung :][_FALLBACKS:]))
+    settings = [trial.setting | {rival.dial: value} for trial, values in rungs for value in values]
+    return settings, len(tried)
 
 
 def measure(
