@@ -16,7 +16,7 @@ from .._parallel.petsc import Matrix, as_mat, logged, new_vec, user_code
 
 # A mass matrix is well conditioned, so past this size iterating beats factorising.
 _LARGEST_FACTORISED = 200_000
-_SMALL = 5000
+_SMALL = 20_000
 _GOOD_ERROR, _USELESS_ERROR = 1e-13, 1e-5
 
 SINGULAR_MASS = (

@@ -398,11 +398,38 @@ TARGET INLINE void NAME(tail_chunk)(const Combination *c, double *out, int64_t l
   }
 }
 
+/* A tile of n targets at once, from real vectors of their own width. */
+TARGET INLINE void NAME(combine_tile)(const Combination *c, int64_t first, int64_t target, int n) {
+  const int64_t count = c->count, length = TILE * c->basis->width, start = first * c->basis->width;
+  const double *coefficients = c->coefficients + target * count;
+  for (int64_t at = start; at < start + length; at += 2 * LANES) {
+    V sum[6][2];
+    EACH(i, n) sum[i][0] = sum[i][1] = ZERO;
+    for (int64_t j = 0; j < count; j++) {
+      const double *q = c->basis[j].data + at;
+      FETCH(q + 80, 2);
+      EACH(i, n) EACH(k, 2) sum[i][k] += coefficients[i * count + j] * AT(q + k * LANES);
+    }
+    EACH(i, n) EACH(k, 2) PUT(c->targets[target + i].data + at + k * LANES, sum[i][k]);
+  }
+}
+
 /* All combinations in one reading of the basis, whose widths must not decrease. */
 TARGET static void NAME(combine)(const Combination *c) {
+  int is_uniform = !c->complex_scalars;
+  for (int64_t i = 0; i < c->target_count; i++)
+    is_uniform &= c->targets[i].width == c->basis->width;
   for (int64_t first = 0; first < c->rows; first += TILE) {
     const int64_t rows = MIN(TILE, c->rows - first);
-    for (int64_t i = 0; i < c->target_count; i++) {
+    int64_t i = 0;
+    while (is_uniform && rows == TILE && i < c->target_count) {
+      const int n = MIN(c->target_count - i, 6);
+#define TARGETS(n) case n: NAME(combine_tile)(c, first, i, n); break;
+      switch (n) { TARGETS(1) TARGETS(2) TARGETS(3) TARGETS(4) TARGETS(5) TARGETS(6) }
+#undef TARGETS
+      i += n;
+    }
+    for (; i < c->target_count; i++) {
       const Block target = c->targets[i];
       const Update sum = {0, c->count, c->basis,
                           c->coefficients + (i * c->count << c->complex_scalars)};

@@ -28,8 +28,8 @@ _KEPT_BY_FULL = 0.5
 _KEPT_BY_WINDOW = 1e-4
 _MOST_PASSES = 3
 # After a forecast, y needs no pass if it would leave this share, and ‖y‖² is this near to 1.
-_KEPT_BY_FORECAST = 0.7
-_UNEVEN = 3.0
+_KEPT_BY_FORECAST = 0.65
+_UNEVEN = 4.0
 
 
 class Arnoldi:

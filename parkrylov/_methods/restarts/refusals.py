@@ -9,13 +9,17 @@ from ..._errors import ComputationError
 from ..problem import Problem
 from .cap import MOST_BLOCKS
 from .state import State
-from .stepper import TOO_WIDE
 
 MOST_STEPS = 10**7
 _STEPS_TO_JUDGE = 5000
 _BLOCKS_TO_JUDGE = 192
 # The solution's size must vary this much over the range for a split to help with rounding.
 _UNEVEN = 50.0
+
+TOO_WIDE = (
+    "the range of eps is too wide for the Krylov method: the solution would need {blocks} "
+    "blocks, which cannot fit; narrow the range, split it with pieces=, or use method='stiff'"
+)
 
 
 class BelowRounding(ComputationError):

@@ -24,8 +24,9 @@ from .outputs import observe
 from .piece import KrylovPiece
 from .probe import Probe
 from .refusals import BelowRounding, below_rounding, check_overflow, check_prospects
+from .room import OutOfRoom
 from .state import State
-from .stepper import WINDOW, Advance, OutOfRoom, Stepper
+from .stepper import WINDOW, Advance, Stepper
 
 # Of the promised error. The rest is for rounding, and for going on to a later time.
 _SPENT = 0.7

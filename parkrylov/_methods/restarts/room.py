@@ -1,0 +1,42 @@
+"""Fit a segment into the memory that is allowed."""
+
+from ..._errors import ComputationError
+from ..._parallel.memory import format_size
+from .cap import MOST_BLOCKS, Cap
+from .engine import Engine
+from .refusals import TOO_WIDE
+from .segment import MOST_STATIONS
+
+_FEWEST_STEPS, _MOST_STEPS = 8, 128
+
+
+class OutOfRoom(ComputationError):
+    """The blocks do not fit in the memory allowed."""
+
+
+def make_room(engine: Engine, cap: Cap) -> int:
+    """Clear the workspace, and return the most steps that fit."""
+    blocks, vector = len(cap.meaning), engine.workspace.bytes_for(len(cap.meaning))
+    least = _bytes_needed(engine, cap, _FEWEST_STEPS)
+    room = engine.memory - engine.held
+    if blocks > MOST_BLOCKS:
+        raise ComputationError(TOO_WIDE.format(blocks=f"more than {MOST_BLOCKS}"))
+    if least > room:
+        raise OutOfRoom(
+            f"the run needs at least {format_size(1.005 * (engine.held + least))} on each rank "
+            f"for {blocks} blocks, but {format_size(engine.memory)} is allowed; raise memory "
+            "(--memory), use more ranks, name fewer times in t_eval, or narrow the range of eps"
+        )
+    most = min(_FEWEST_STEPS + (room - least) // vector, _MOST_STEPS)
+    engine.workspace.reset(_bytes_needed(engine, cap, most) - 2 * vector, room - 2 * vector)
+    return most
+
+
+def _bytes_needed(engine: Engine, cap: Cap, steps: int) -> int:
+    """For the basis, the last state and its copy, and the measuring of the spill."""
+    size = engine.workspace.bytes_for
+    needed = (steps + 3) * size(len(cap.meaning))
+    if cap.spill is not None:
+        needed += size((len(cap.meaning) - cap.spill.first) * MOST_STATIONS)
+        needed += size(len(cap.spill.largest_values) * MOST_STATIONS)
+    return needed
