@@ -62,6 +62,7 @@ def build_operator(
         return PlainOperator(layout, polynomials, mass, options_prefix, facts)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _centred_terms(
     layout: Layout,
     matrices: dict[Powers, Any],

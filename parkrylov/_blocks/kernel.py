@@ -4,6 +4,7 @@ import ctypes
 from ctypes import c_double, c_int, c_int64, c_void_p
 from functools import cache
 from importlib.util import find_spec
+from typing import Any
 
 
 class Block(ctypes.Structure):
@@ -83,12 +84,13 @@ def library() -> ctypes.CDLL | None:
         return None
     kernel = ctypes.CDLL(spec.origin)
     sweep = ctypes.POINTER(Sweep)
-    for function, arguments in (
+    signatures: list[tuple[Any, list[Any]]] = [
         (kernel.parkrylov_multiply, [sweep, c_int, c_int]),
         (kernel.parkrylov_project, [sweep, c_int]),
         (kernel.parkrylov_pack, [sweep, c_void_p, c_int64, c_void_p, c_int]),
         (kernel.parkrylov_combine, [ctypes.POINTER(Combination), c_int]),
-    ):
+    ]
+    for function, arguments in signatures:
         function.argtypes, function.restype = arguments, None
     return kernel
 

@@ -89,7 +89,7 @@ class Operator(ABC):
         self.bytes = 0
         self.norm = survey.norm
         # The error of a product with a vector of norm 1.
-        self.product_error = survey.entry_norm * np.finfo(float).eps / 2
+        self.product_error = float(survey.entry_norm * np.finfo(float).eps / 2)
         self._metric = None if survey.weights is None else survey.weights**2
 
     def __enter__(self) -> "Operator":

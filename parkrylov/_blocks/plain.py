@@ -51,7 +51,7 @@ class PlainOperator(Operator):
             # Entries tell nothing of a shell matrix, and too little of M⁻¹A.
             accuracy = np.finfo(float).eps / 2 + (self._solver.error if self._solver else 0)
             self.norm = max(self.norm, self._sampled_norm())
-            self.product_error = max(self.product_error, accuracy * self.norm)
+            self.product_error = max(self.product_error, float(accuracy * self.norm))
             self._resources = stack.pop_all()
         return self
 

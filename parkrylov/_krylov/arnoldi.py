@@ -115,7 +115,7 @@ class Arnoldi:
             column[rows] += h / scale
             sums = self._operator.project(y, Update(1.0, window, -h), window)
             h, remainder = self._split(sums, gram)
-        self.broke_down = remainder <= noise
+        self.broke_down = bool(remainder <= noise)
         norm = 0.0 if self.broke_down else sqrt(remainder)
 
         exact = column[rows] + h / scale

@@ -39,7 +39,7 @@ def orbit(matrix: NDArray[Any], span: float) -> tuple[NDArray[Any], NDArray[Any]
     overflow.
     """
     points = _POINTS_PER_OCTAVE
-    octaves = int(np.ceil(np.log2(max(span * np.linalg.norm(matrix, 1), 1))))
+    octaves = int(np.ceil(np.log2(max(span * float(np.linalg.norm(matrix, 1)), 1))))
     start = span / 2**octaves
     jump = expm(matrix * (start / points))
     uniform = np.eye(len(matrix), 1, dtype=matrix.dtype)

@@ -148,5 +148,5 @@ def just_below(index: Powers) -> list[Powers]:
 
 
 @lru_cache(maxsize=16)
-def _power(family: Family, power: int, size: int) -> NDArray[Any]:
+def _power(family: Any, power: int, size: int) -> NDArray[Any]:
     return np.linalg.matrix_power(family.multiplication(size), power)

@@ -33,7 +33,7 @@ class History:
         return self.states[bisect_right(self.states, clock, key=lambda state: state.clock) - 1]
 
     def record(self) -> Record:
-        record = vars(self) | {
+        return vars(self) | {
             "balanced": int(self.balanced),
             "states": [state.record() for state in self.states],
             "ledger": self.ledger.record(),
@@ -41,11 +41,10 @@ class History:
             "probe": [self.probe.record()] if self.probe else [],
             "outputs": [segment.record() for segment in self.outputs],
         }
-        return record
 
     @classmethod
     def from_record(cls, record: Record, families: tuple[Family, ...]) -> "History":
-        parts = {
+        parts: Record = {
             "states": [State.from_record(state, families) for state in record["states"]],
             "ledger": Ledger.from_record(record["ledger"]),
             "stepper": Stepper.from_record(record["stepper"]),

@@ -126,5 +126,5 @@ class Ledger:
 
     @classmethod
     def from_record(cls, record: Record) -> "Ledger":
-        tables = {name: Rising(**record[name]) for name in ("size", "gain")}
+        tables: Record = {name: Rising(**record[name]) for name in ("size", "gain")}
         return cls(**(record | tables))

@@ -31,7 +31,7 @@ _FEW_ENTRIES = 200_000
 _MANY_VALUES = 3
 _CACHE_BYTES = 64 << 20
 # Times this close, relatively, are the same time spelled in two ways.
-_SAME_TIME = 2 * np.finfo(float).eps
+_SAME_TIME = 2 * float(np.finfo(float).eps)
 
 
 class KrylovPiece:

@@ -65,7 +65,8 @@ class Probe:
 
         def stops(start: float, stop: float) -> Sequence[float]:
             # A non-normal hump can come and go at any time scale.
-            early = 2.0 ** -np.arange(12 if engine.is_small else 5, 1, -1) if start == 0 else []
+            octaves = 0 if start else 12 if engine.is_small else 5
+            early = 2.0 ** -np.arange(octaves, 1, -1)
             later = np.arange(1, 8) / 8 if engine.is_small else [0.5]
             return (start + (stop - start) * np.union1d(early, later)).tolist()
 

@@ -84,7 +84,7 @@ class Segment:
         if spill is None or basis[-1].blocks <= spill.first:
             engine.operator.combine(basis, self.coordinates(spans), arrays)
         else:
-            stations = _stations(spans[-1], np.linalg.norm(self.H, 1), engine.is_small)
+            stations = _stations(spans[-1], float(np.linalg.norm(self.H, 1)), engine.is_small)
             out = engine.workspace.new((len(self.meaning) - spill.first) * len(stations))
             tail = Tail(spill.first, len(self.meaning), self.coordinates(stations).T, out)
             engine.operator.combine(basis, self.coordinates(spans), arrays, tail)

@@ -48,7 +48,7 @@ class Sizer:
 
     @classmethod
     def from_record(cls, record: Record) -> "Sizer":
-        return cls(**(record | {"shape": list(map(tuple, record["shape"].tolist()))}))
+        return cls(record["margin"], record["growth"], list(map(tuple, record["shape"].tolist())))
 
     def first_try(
         self, meaning: Meaning, monomials: tuple[Powers, ...], start: float, end: float
@@ -117,7 +117,8 @@ def _shape(outcome: Outcome, growth: float) -> list[Powers]:
         for above in _just_above(index):
             if above not in sizes and len(shape) <= MOST_BLOCKS:
                 sizes[above] = _extrapolated(sizes, above)
-                shape += [above] * (sizes[above] > least)
+                if sizes[above] > least:
+                    shape.append(above)
     return shape or [expansion.indices[0]]
 
 

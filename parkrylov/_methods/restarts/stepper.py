@@ -57,8 +57,8 @@ class Stepper:
 
     @classmethod
     def from_record(cls, record: Record) -> "Stepper":
-        parts = {"window": record["window"] or None, "sizer": Sizer.from_record(record["sizer"])}
-        return cls(**(record | parts))
+        sizer = Sizer.from_record(record["sizer"])
+        return cls(**dict(record, window=record["window"] or None, sizer=sizer))
 
     def advance(
         self,
@@ -148,4 +148,4 @@ def _window_did_badly(segment: Segment, length: float, block_norms: NDArray[Any]
     """Whether y soon grew far more than the solution, as it does when the basis loses its rank."""
     peak = np.interp(length, segment.residual.times, segment.residual.peak)
     is_soon = segment.H.shape[1] <= 1.5 * _USUAL_STEPS[0]
-    return bool(is_soon and peak > HIGHEST_PEAK / 3 * max(np.linalg.norm(block_norms), 1))
+    return bool(is_soon and peak > HIGHEST_PEAK / 3 * np.fmax(np.linalg.norm(block_norms), 1))
