@@ -125,6 +125,7 @@ def slurm():
         wait_until(lambda: not cluster.ask("squeue", "--noheader"), 90)
 
 
+launchers = pytest.mark.parametrize("launcher", ["srun --mpi=pmix", "mpirun"])
 FREQUENCIES = np.linspace(0.0, 1.0, 20_000)
 
 
@@ -144,7 +145,7 @@ def check_oscillators(folder, t):
     assert np.linalg.norm(error) <= 1e-7 * np.linalg.norm(exact)
 
 
-@pytest.mark.parametrize("launcher", ["srun --mpi=pmix", "mpirun"])
+@launchers
 def test_one_run(slurm, tmp_path, launcher):
     job = slurm.submit("run.sbatch", write_oscillators(tmp_path, 5), cwd=tmp_path, LAUNCH=launcher)
     code, _, log = slurm.finish(job)
@@ -156,23 +157,26 @@ def test_a_launcher_that_mpi_does_not_understand_fails_the_job(slurm, tmp_path):
     arguments = write_oscillators(tmp_path, 5)
     job = slurm.submit("run.sbatch", arguments, cwd=tmp_path, LAUNCH="srun --mpi=none")
     code, _, log = slurm.finish(job)
-    assert code != "0:0" and not (tmp_path / "run.h5").exists(), log
+    assert code != "0:0" and "Invalid MPI type" not in log and not (tmp_path / "run.h5").exists(), log
 
 
-def test_slurms_signal_saves_the_run(slurm, tmp_path):
+@launchers
+def test_slurms_signal_saves_the_run(slurm, tmp_path, launcher):
     # The script's signal is due two minutes before the limit.
-    job = slurm.submit("run.sbatch", write_oscillators(tmp_path, 1e6), cwd=tmp_path, minutes=3)
+    arguments = write_oscillators(tmp_path, 1e6)
+    job = slurm.submit("run.sbatch", arguments, cwd=tmp_path, minutes=3, LAUNCH=launcher)
     code, _, log = slurm.finish(job)
-    assert code == "75:0", log
+    assert code == "75:0" and "stopped by SIGUSR1" in log, log
     assert (tmp_path / "run.h5").exists()
 
 
 def test_a_run_requeues_itself_until_it_is_done(slurm, tmp_path):
-    arguments = write_oscillators(tmp_path, 3000)
-    job = slurm.submit("requeue.sbatch", arguments, cwd=tmp_path, MARGIN=595, MOST_JOBS=40)
+    # This limit replaces the script's own, so that each job stops early on any machine.
+    arguments = write_oscillators(tmp_path, 60) + " --wall-time 0.001"
+    job = slurm.submit("requeue.sbatch", arguments, cwd=tmp_path)
     code, restarts, log = slurm.finish(job)
     assert code == "0:0" and restarts > 0, log
-    check_oscillators(tmp_path, 3000)
+    check_oscillators(tmp_path, 60)
 
 
 @pytest.mark.parametrize("mode", ["strong", "weak"])
