@@ -1,6 +1,6 @@
 """What the blocks of a block vector mean: coefficients of polynomials, or values at nodes."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import product
@@ -61,7 +61,7 @@ class Expansion:
         matrix = np.ones((len(self), len(self)))
         for family, power, degrees in zip(self.families, powers, self._degrees, strict=True):
             size = 1 << int(degrees.max() + power).bit_length()
-            matrix *= _power(family, power, size)[np.ix_(degrees, degrees)]
+            matrix *= _power(family.multiplication, power, size)[np.ix_(degrees, degrees)]
         return matrix
 
     def monomial(self, powers: Powers) -> NDArray[Any]:
@@ -148,5 +148,5 @@ def just_below(index: Powers) -> list[Powers]:
 
 
 @lru_cache(maxsize=16)
-def _power(family: Any, power: int, size: int) -> NDArray[Any]:
-    return np.linalg.matrix_power(family.multiplication(size), power)
+def _power(multiplication: Callable[[int], NDArray[Any]], power: int, size: int) -> NDArray[Any]:
+    return np.linalg.matrix_power(multiplication(size), power)

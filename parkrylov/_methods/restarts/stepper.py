@@ -57,8 +57,11 @@ class Stepper:
 
     @classmethod
     def from_record(cls, record: Record) -> "Stepper":
-        sizer = Sizer.from_record(record["sizer"])
-        return cls(**dict(record, window=record["window"] or None, sizer=sizer))
+        parts: Record = {
+            "window": record["window"] or None,
+            "sizer": Sizer.from_record(record["sizer"]),
+        }
+        return cls(**(record | parts))
 
     def advance(
         self,
