@@ -35,7 +35,7 @@ def private_comm(comm: Any = None) -> MPI.Intracomm:
     for private in _private_comms:
         if same_ranks(comm, private):
             return private
-    _private_comms.append(comm.Dup())
+    _private_comms.append(MPI.Intracomm(comm.Dup()))
     return _private_comms[-1]
 
 

@@ -129,7 +129,7 @@ def _operand(
             raise InputError(f"{name} holds NaN or Inf in row {row} (counted from 0); remove it")
     if layout is None and comm.size > 1:
         parts = (rows.indptr, rows.indices, values) if sparse.issparse(rows) else (values,)
-        prints = comm.allgather((shape, *(zlib.crc32(np.ascontiguousarray(p)) for p in parts)))
+        prints = comm.allgather((shape, *(zlib.crc32(np.ascontiguousarray(p).data) for p in parts)))
         if len(set(prints)) > 1:
             raise InputError(
                 f"{name} differs from rank to rank; give an array whole and the same on every "

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._methods.piece import Piece, Stats
@@ -56,10 +58,10 @@ def run_tasks(
     homes = [_on_ranks(layout, first, last) for first, last in zip(cuts, cuts[1:], strict=False)]
     copies = [_moved_problem(problem, home) for home in homes]
     earlier = [
-        old and _Packed.of(old).with_rows(lambda rows, k=k: layout.move(rows, homes[k % count]))
+        _Packed.of(old).with_rows(partial(layout.move, target=homes[k % count])) if old else None
         for k, (_, old) in enumerate(tasks)
     ]
-    group, own_stats = comm.Split(mine), Stats()
+    group, own_stats = MPI.Intracomm(comm.Split(mine)), Stats()
     try:
         local = replace(copies[mine], layout=Layout.even(group, layout.size))
         # Within a group, errors are already raised on all ranks.
@@ -79,7 +81,7 @@ def run_tasks(
         outlines, group_stats = comm.bcast((outlines, own_stats), root)
         stats.add(group_stats)
         for packed in found if number == mine else outlines:
-            spread = packed.with_rows(lambda rows, home=home: home.move(rows, layout))
+            spread = packed.with_rows(partial(home.move, target=layout))
             pieces.append(spread.unpack(problem, settings))
     return pieces
 

@@ -66,12 +66,15 @@ def checked_system(
     _check_sizes(first, everything)
     layouts = (operand.layout for operand in everything if operand.layout)
     layout = next(layouts, Layout.even(comm, first.shape[0]))
+
+    def placed(terms: dict[Powers, Operand]) -> dict[Powers, Any]:
+        return {powers: term.in_layout(layout) for powers, term in terms.items()}
+
     return System(
         layout,
-        *(
-            {k: item.in_layout(layout) for k, item in p.items()}
-            for p in (matrices, initial, forcing)
-        ),
+        placed(matrices),
+        placed(initial),
+        placed(forcing),
         mass=masses[0].in_layout(layout) if masses else None,
         outputs_transposed=None if outputs is None else _outputs_transposed(observers, layout),
     )

@@ -64,12 +64,14 @@ def test_a_finished_run_is_extended(path, model, method, t):
 
 
 @pytest.mark.parametrize("t", [-0.5, 0.01])
+@pytest.mark.once
 def test_an_extension_of_a_growing_solution(path, t):
     model = Model([np.sign(t) * np.array([[1.0, 9], [0, 2]]), np.eye(2)[::-1] / 4], np.ones(2))
     model.solve(t, (0, 1), checkpoint=path)
     assert_right(resume(path, t=3 * np.sign(t)), model, points=[0, 1])
 
 
+@pytest.mark.once
 def test_resuming_a_finished_run_changes_nothing(path):
     WAVE.solve(0.3, (0, 1), checkpoint=path)
     before = path.read_bytes()

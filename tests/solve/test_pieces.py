@@ -42,6 +42,7 @@ def test_shell_matrices_take_the_pieces_in_turn():
     assert fractions == sorted(fractions) and 0.5 in fractions and fractions[-1] == 1
 
 
+@pytest.mark.once
 def test_the_first_range_of_some_length_is_split():
     model = Model(dict(zip([(0, 0), (1, 0), (0, 1)], general(5, 2).A, strict=True)), normal(0, 5))
     assert_right(model.solve(0.5, [(1, 1), (0, 1)], pieces=2), model)

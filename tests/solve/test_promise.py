@@ -60,6 +60,7 @@ def test_a_disc():
     assert_right(model.solve(1.0, Disc(0.3 + 0.4j * COMPLEX, 0.8)), model)
 
 
+@pytest.mark.once
 def test_an_absolute_tolerance():
     model = general()
     loose, tight = (model.solve(1.0, (0, 1), rtol=0, atol=atol) for atol in (1e-3, 1e-10))
@@ -68,6 +69,7 @@ def test_an_absolute_tolerance():
     assert loose.stats.block_steps < tight.stats.block_steps
 
 
+@pytest.mark.once
 def test_solutions_many_orders_of_magnitude_apart():
     """At one end of the range the solution is e²⁵ times what it is at the other."""
     model, fractions = Model([SHIFT[:2, :2], np.eye(2)], np.ones(2)), []
@@ -110,6 +112,7 @@ def test_convection_in_two_dimensions_against_slepc():
         mfn.destroy()
 
 
+@pytest.mark.once
 def test_stats():
     stats = damped_wave().solve(3.0, (0, 1)).stats
     for name in ("steps", "products", "restarts", "blocks", "reductions", "bytes", "seconds"):

@@ -52,6 +52,7 @@ def test_any_other_mass_is_solved_with(mass, convert):
     assert_right(sol, model, 1e-5, points=[0.1])
 
 
+@pytest.mark.once
 def test_petsc_options_reach_the_solver_of_the_mass():
     options = {"own_ksp_type": "cg", "own_pc_type": "none", "own_ksp_max_it": 1}
     database, model = PETSc.Options(), replace(MODEL, mass=CONSISTENT)
@@ -118,6 +119,7 @@ def test_a_solution_that_vanishes_in_the_range_needs_atol(u0, source, eps, zero)
 
 
 @pytest.mark.parametrize("name", ["u0", "source"])
+@pytest.mark.once
 def test_a_solution_that_nearly_vanishes_in_the_range(name):
     model = replace(MODEL, **{"u0": None, name: [1e-5 * b1, b0]})
     assert_right(by_krylov(model, (-1, 2), rtol=1e-5), model, 1e-5, points=[0, 1e-3])
@@ -179,6 +181,7 @@ def test_auto_chooses_and_says_why(model, t, method, reason):
     assert_right(sol, model, 1e-6, points=[1])
 
 
+@pytest.mark.once
 def test_auto_cannot_factorise_a_shell():
     sol = solve([as_shell(DIFFUSION)], b0, 1e5, (0, 1), rtol=1e-6)
     assert sol.stats.method == "krylov" and "no entries" in sol.stats.reason
