@@ -54,7 +54,7 @@ def _tensor_grid(values: NDArray[Any], d: int, meets: Callable[[Any], bool]) -> 
     # Errors need not fall with every node, so the first square that suffices is sought in turn.
     side = next(k for k in range(1, _MOST + 1) if suffices([k] * d))
     nearby = product(range(max(side - 4, 1), min(side + 4, _MOST) + 1), repeat=d)
-    return list(next(filter(suffices, sorted(nearby, key=np.prod))))
+    return next(list(shape) for shape in sorted(nearby, key=np.prod) if suffices(shape))
 
 
 def _sparse_grid(values: NDArray[Any], d: int, meets: Callable[[Any], bool]) -> int:

@@ -151,7 +151,7 @@ def main() -> None:
     add("--plot", type=Path, metavar="FILE.csv", help="instead, draw this table as FILE.png")
     options = arguments.parse(parser)
     if options.plot:
-        say("wrote", root_only(WORLD, partial(plot, options.plot)))
+        say(f"wrote {root_only(WORLD, partial(plot, options.plot))}")
         return
     if options.csv:
         # Find out before the solve that the table cannot be written.

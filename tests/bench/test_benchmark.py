@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from drivers.bench import cases, interpolation, jobs, ours, plan, references, scaling
+from drivers.bench import cases, interpolation, jobs, ours, plan, references
 from drivers.bench.report import cells, page
 from drivers.bench.rivals import tuning
 from parkrylov import ComputationError
@@ -88,5 +88,6 @@ def test_the_scaling_driver_gives_one_answer_on_any_number_of_ranks(launch, tmp_
     one, three = csv.DictReader(path.read_text().splitlines())
     assert (one["halo_rows"], three["halo_rows"]) == ("0", "72")
     assert float(one["checksum"]) == pytest.approx(float(three["checksum"]), abs=2e-8)
-    pytest.importorskip("matplotlib")
-    assert scaling.plot(path).read_bytes().startswith(b"\x89PNG")
+    job = launch(None, *driver, "--plot", path)
+    assert job.returncode == 0, job.stderr
+    assert path.with_suffix(".png").read_bytes().startswith(b"\x89PNG")

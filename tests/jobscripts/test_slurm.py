@@ -157,7 +157,9 @@ def test_a_launcher_that_mpi_does_not_understand_fails_the_job(slurm, tmp_path):
     arguments = write_oscillators(tmp_path, 5)
     job = slurm.submit("run.sbatch", arguments, cwd=tmp_path, LAUNCH="srun --mpi=none")
     code, _, log = slurm.finish(job)
-    assert code != "0:0" and "Invalid MPI type" not in log and not (tmp_path / "run.h5").exists(), log
+    assert code != "0:0" and "Invalid MPI type" not in log and not (tmp_path / "run.h5").exists(), (
+        log
+    )
 
 
 @launchers

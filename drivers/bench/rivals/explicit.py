@@ -92,12 +92,13 @@ def _scipy(stack: ExitStack, model: Model, setting: Setting) -> Solve:
 
 def rivals(model: Model) -> dict[str, Rival]:
     balanced = knob("balanced", True, False) if len(model.fields) > 1 else knob("balanced", False)
-    bases = [{"type": "krylov", "basis": size} for size in (5, 3, 8, 4, 12)]
+    bases: list[Setting] = [{"type": "krylov", "basis": size} for size in (5, 3, 8, 4, 12)]
     orthogonal = knob("reorthogonalise", False, True)
-    expokit = [{"type": "expokit", "basis": size} for size in (14, 24)]
+    expokit: list[Setting] = [{"type": "expokit", "basis": size} for size in (14, 24)]
     march = [bases + expokit, orthogonal, balanced]
     # Expokit takes steps of its own, and a large basis needs none.
-    whole = [change | {"calls": 1} for change in (*expokit, {"type": "krylov", "basis": 15})]
+    whole = [change | {"calls": 1} for change in expokit]
+    whole.append({"type": "krylov", "basis": 15, "calls": 1})
     mfn = [knob("calls", 8, 4, 16, 1, 2), bases + whole, orthogonal, balanced]
     schemes = knob("scheme", "8vr", "6vr", "5dp", "5bs")
     return {

@@ -139,6 +139,7 @@ def _solvers(model: Model) -> list[Setting]:
     # The likeliest come first, since a search may run out of time.
     solvers = [s for name in offers if PETSc.Sys.hasExternalPackage(name) for s in offers[name]]
     solvers += ["petsc lu nd", "petsc cholesky nd", "petsc lu qmd"]
+    assert model.mass is not None
     symmetric = all(A.isSymmetric(1e-12 * A.norm()) for A in (*model.terms.values(), model.mass))
     return knob("solver", *(s for s in solvers if symmetric or "cholesky" not in s))
 
