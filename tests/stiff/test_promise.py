@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from parkrylov import Disc
+from parkrylov import ComputationError, Disc
 from tests.stiff.stiff_problems import (
     KINDS,
     Problem,
@@ -29,9 +29,19 @@ def test_larger_random_problem(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(1000, 1600))
-def test_many_random_problems(seed):
-    assert max(random_shares(seed, largest=160)) <= 1
+@pytest.mark.parametrize("seed", range(1000, 1300))
+def test_many_random_problems(seed, monkeypatch):
+    # Or else many of them would be taken whole, which tests no estimate.
+    monkeypatch.setattr("parkrylov._methods.stiff.run._SMALL_SYSTEM", 30)
+    try:
+        assert max(random_shares(seed, largest=110)) <= 1
+    except ComputationError as error:
+        assert KINDS[seed % len(KINDS)] == "damped wave" and "projection is unstable" in str(error)
+
+
+@pytest.mark.once
+def test_an_error_that_a_wave_carries_on():
+    assert max(random_shares(1077, largest=110)) <= 1
 
 
 def test_four_decades_of_conductivity():

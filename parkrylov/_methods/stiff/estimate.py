@@ -60,6 +60,8 @@ class Gauge:
     gains: NDArray[Any]
     # The error that rounding causes, relative to the peak of the solution.
     rounding: float
+    # By time, the largest share of the allowed error that the checks have found.
+    seen: NDArray[Any]
 
     def errors(self, place: NDArray[Any], residuals: NDArray[Any]) -> NDArray[Any]:
         """The error at each of the clock's times, with the worst gains of the nearest places."""
@@ -109,4 +111,5 @@ def history(
         return History(_MARGINS[0] * total, sizes[zero])
     room = 0.9 * allowed / total
     margins = np.minimum(np.clip(np.sqrt(room), *_MARGINS), np.maximum(room, 1))
-    return History(margins * total, sizes[zero])
+    floor = np.minimum(2 * np.maximum.accumulate(gauge.seen), 0.9) * allowed
+    return History(np.maximum(margins * total, floor), sizes[zero])

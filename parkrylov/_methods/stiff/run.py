@@ -84,12 +84,14 @@ class _Search:
         self.thresholds = np.full(len(context.clock.shifts), _THRESHOLD)
         # The gains seen last; they spare the solves for a shift whose residual is tiny.
         self.gains = np.zeros(len(context.clock.times))
+        # By time, the shares of the allowed error that the latest checks have shown.
+        self.seen = np.zeros_like(self.gains)
 
     def finish(self) -> Gauge:
         """Enrich and check in turn, until the checks pass."""
         context = self.context
         if self.basis.size == 0 or context.system.problem.t_end == 0:
-            return Gauge(np.zeros((1, len(self.domain))), self.gains[None], 0.0)
+            return Gauge(np.zeros((1, len(self.domain))), self.gains[None], 0.0, self.seen)
         context.settings.progress(0.0, "first full solve")
         centre = point_at(self.domain, np.zeros(len(self.domain)))
         if self.basis.size <= context.starts.shape[1]:
@@ -98,11 +100,12 @@ class _Search:
         for _ in range(_MOST_FAILED_CHECKS):
             unused, rim = self._sweep(points)
             checked = list(self._worth_checking(unused))
-            passed = unused + rim
+            passed, self.seen[:] = unused + rim, 0
             if all(map(self._check, checked)) and all(map(self._is_good, passed)):
                 places = np.array([place_of(self.domain, found.point) for found in passed])
                 gains = self.safety * np.array([found.gains for found in passed])
-                return Gauge(places, gains, self._rounding([checked[0], rim[0], rim[-1]]))
+                rounding = self._rounding([checked[0], rim[0], rim[-1]])
+                return Gauge(places, gains, rounding, self.seen)
         raise NotReducible(
             f"the stiff method failed its own checks by full solves {_MOST_FAILED_CHECKS} times; "
             'loosen rtol, narrow the range, or use method="krylov"'
@@ -204,7 +207,9 @@ class _Search:
         self.context.settings.progress(0.9, f"check at ε = {describe(found.point)}")
         with logged("StiffCheck"):
             full = self._full_solve(found.point)
-            excesses = self.context.clock.by_band(full.excesses_of(self.basis, found.states))
+            shares = full.excesses_of(self.basis, found.states)
+        self.seen = np.maximum(self.seen, shares - full.doubt)
+        excesses = self.context.clock.by_band(shares)
         excess = excesses.max()
         if excess > 3 * full.doubt + 1e-3:
             seen = 2 * excess / np.float64(found.excess)
