@@ -17,7 +17,6 @@ from pymor.models.basic import InstationaryModel
 from pymor.operators.constructions import LincombOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ExpressionParameterFunctional as Expression
-from pymor.parameters.functionals import ExpressionParameterFunctional as Expression
 from scipy.linalg import eigh
 
 from drivers import public_models
