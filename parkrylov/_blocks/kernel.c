@@ -88,11 +88,11 @@ static int starts_with_identity(const Sweep *s) { return s->term_count && s->ter
 
 static int changes(const Update *update) { return update->count || update->scale != 1; }
 
-/* A sweep as a fused tile needs it. Where it has fewer vectors x stands in, which costs no traffic. */
+/* A sweep as a fused tile needs it, with all that is small held by value. */
 typedef struct {
   const double *earlier[WINDOW], *window[WINDOW];
   double x_scale, x_coefficients[2 * WINDOW], y_scale, y_coefficients[2 * WINDOW];
-  int is_updated;
+  int earlier_count, window_count, is_updated;
   const double *band; /* set if the one other term can be coupled in registers */
 } Fused;
 
@@ -100,19 +100,20 @@ static int try_to_fuse(const Sweep *s, int64_t chunk, Fused *f) {
   const Update *update = &s->update, *finish = &s->finish;
   if (!starts_with_identity(s) || s->y.width != s->x.width) return 0;
   if (update->count > WINDOW || s->window_count > WINDOW) return 0;
-  for (int i = 0; i < WINDOW; i++) {
-    const Block earlier = i < update->count ? update->vectors[i] : s->x;
-    const Block window = i < s->window_count ? s->window[i] : s->x;
-    if (earlier.width != s->x.width || window.width != s->x.width) return 0;
-    f->earlier[i] = earlier.data;
-    f->window[i] = window.data;
+  *f = (Fused){.x_scale = update->scale, .earlier_count = update->count,
+               .y_scale = finish->scale, .window_count = s->window_count};
+  for (int i = 0; i < update->count; i++) {
+    if (update->vectors[i].width != s->x.width) return 0;
+    f->earlier[i] = update->vectors[i].data;
   }
-  for (int i = 0; i < 2 * WINDOW; i++) {
-    f->x_coefficients[i] = i < update->count << s->complex_scalars ? update->coefficients[i] : 0;
-    f->y_coefficients[i] = i < finish->count << s->complex_scalars ? finish->coefficients[i] : 0;
+  for (int i = 0; i < s->window_count; i++) {
+    if (s->window[i].width != s->x.width) return 0;
+    f->window[i] = s->window[i].data;
   }
-  f->x_scale = update->scale;
-  f->y_scale = finish->scale;
+  for (int i = 0; i < update->count << s->complex_scalars; i++)
+    f->x_coefficients[i] = update->coefficients[i];
+  for (int i = 0; i < finish->count << s->complex_scalars; i++)
+    f->y_coefficients[i] = finish->coefficients[i];
   const Term *last = s->terms + s->term_count - 1;
   const int fits = s->term_count == 2 && last->width == s->x.width && last->width <= chunk;
   f->band = fits && !s->complex_scalars ? last->band : NULL;

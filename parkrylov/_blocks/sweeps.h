@@ -243,6 +243,7 @@ TARGET INLINE void NAME(fused_chunk)(const Sweep *s, const Fused *f, const doubl
     if (local.is_updated) {
       EACH(k, n) sum[k] = local.x_scale * AT(x + there + k * LANES);
       EACH(i, WINDOW) {
+        if (i == local.earlier_count) break;
         const double *q = local.earlier[i] + there;
         FETCH(q + update.lead, n);
         EACH(k, n) sum[k] += TIMES(local.x_coefficients, i, AT(q + k * LANES), complex_scalars);
@@ -261,8 +262,9 @@ TARGET INLINE void NAME(fused_chunk)(const Sweep *s, const Fused *f, const doubl
     NAME(add_row)(sum, &constant, x + k0, width, row, n, complex_values);
     EACH(k, n) sum[k] *= local.y_scale;
     EACH(i, WINDOW) {
+      if (i == local.window_count) break;
       const double *q = local.window[i] + here;
-      if (i < WINDOW - 1) FETCH(q + product.lead, n); /* the last is x, which is at hand */
+      if (i + 1 < local.window_count) FETCH(q + product.lead, n); /* the last is x, which is at hand */
       EACH(k, n) sum[k] += TIMES(local.y_coefficients, i, AT(q + k * LANES), complex_scalars);
     }
     if (stream) EACH(k, n) STREAM(y + here + k * LANES, sum[k]);
@@ -270,6 +272,7 @@ TARGET INLINE void NAME(fused_chunk)(const Sweep *s, const Fused *f, const doubl
 
     y_squared += metric[r] * NAME(square)(sum, n);
     EACH(i, WINDOW) {
+      if (i == local.window_count) break;
       const double *q = local.window[i] + here;
       V real = AT(q) * sum[0], imaginary = ZERO;
       EACH(k, n - 1) real += AT(q + (k + 1) * LANES) * sum[k + 1];
@@ -281,8 +284,10 @@ TARGET INLINE void NAME(fused_chunk)(const Sweep *s, const Fused *f, const doubl
   }
   s->sums[0] += TOTAL(x_squared);
   s->sums[1] += TOTAL(y_squared);
-  EACH(i, 2 * WINDOW)
-  if (i < 2 * s->window_count && (complex_scalars || i % 2 == 0)) s->sums[2 + i] += TOTAL(dots[i]);
+  EACH(i, 2 * WINDOW) {
+    if (i < 2 * local.window_count && (complex_scalars || i % 2 == 0))
+      s->sums[2 + i] += TOTAL(dots[i]);
+  }
 }
 
 TARGET static void NAME(fused_tile)(const Sweep *s, const Fused *f, const double *coupled,

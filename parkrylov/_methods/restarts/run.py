@@ -26,7 +26,7 @@ from .probe import Probe
 from .refusals import BelowRounding, below_rounding, check_overflow, check_prospects
 from .room import OutOfRoom
 from .state import State
-from .stepper import WINDOW, Advance, Stepper
+from .stepper import Advance, Stepper
 
 # Of the promised error. The rest is for rounding, and for going on to a later time.
 _SPENT = 0.7
@@ -99,9 +99,7 @@ def _begin(
         log_norm = np.inf
     ledger = Ledger.opened(log_norm, log_of(lower, state.scale), not engine.source, rounding)
 
-    choice = settings.orthogonalization
-    full = choice == "full" or (choice == "auto" and engine.is_small)
-    stepper = Stepper(None if full else WINDOW, may_fall_back=choice == "auto")
+    stepper = Stepper.starting(engine, settings.orthogonalization)
     caution = np.exp(log_norm * end) if ledger.is_bound else 1.25 * PROBE_SAFETY
     history = History(unit, balanced, [state], ledger, stepper, float(caution))
     if problem.outputs_transposed is not None:

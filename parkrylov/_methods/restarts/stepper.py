@@ -18,9 +18,11 @@ from .segment import Segment, Stops
 from .sizing import Outcome, Sizer, next_try
 from .state import State
 
-WINDOW = 3
+# An operator that mostly damps is nearly symmetric or skew, and the shorter window serves it.
+_WINDOWS = (2, 3)
+_DAMPED = 0.25
 # Longer segments waste fewer steps, but their basis must be used often to pay for its pages.
-_USUAL_STEPS = (26, 60)
+_USUAL_STEPS = (32, 60)
 _USES_OF_A_PAGE = 10
 # A segment whose spill allows less of its length than this is run again with more blocks.
 _WORTH_KEEPING = 0.25
@@ -50,6 +52,14 @@ class Stepper:
     last_length: float = 0.0
     last_steps: int = 0
     residual_size: float = 1.0
+
+    @classmethod
+    def starting(cls, engine: Engine, orthogonalization: str) -> "Stepper":
+        survey, is_auto = engine.operator.survey, orthogonalization == "auto"
+        if orthogonalization == "full" or (is_auto and engine.is_small):
+            return cls(None, False)
+        is_damped = is_auto and not survey.is_blind and survey.damping > _DAMPED
+        return cls(_WINDOWS[0 if is_damped else 1], is_auto)
 
     def record(self) -> Record:
         numbers = {"window": self.window or 0, "may_fall_back": int(self.may_fall_back)}
@@ -132,7 +142,7 @@ class Stepper:
         if operator.survey.weights is not None:
             norms = operator.block_norms(state.array)[:count]
         if self.may_fall_back and agreed(_window_did_badly(segment, length, norms)):
-            self.window = None
+            self.window = _WINDOWS[1] if self.window == _WINDOWS[0] else None
         if cap.spill is None:
             return Advance(segment, stops, state, 0.0, gram)
 
@@ -150,5 +160,5 @@ class Stepper:
 def _window_did_badly(segment: Segment, length: float, block_norms: NDArray[Any]) -> bool:
     """Whether y soon grew far more than the solution, as it does when the basis loses its rank."""
     peak = np.interp(length, segment.residual.times, segment.residual.peak)
-    is_soon = segment.H.shape[1] <= 1.5 * _USUAL_STEPS[0]
+    is_soon = segment.H.shape[1] <= 1.25 * _USUAL_STEPS[0]
     return bool(is_soon and peak > HIGHEST_PEAK / 3 * np.fmax(np.linalg.norm(block_norms), 1))
