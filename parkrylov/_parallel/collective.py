@@ -50,10 +50,10 @@ def collective(comm: MPI.Intracomm, *, patience: float | None = None) -> Iterato
     The body must not communicate, unless `patience` is given: a rank that fails then waits
     that many seconds for the others, which may be stuck in the body, and aborts the job.
     """
-    failure: Exception | None = None
+    failure: BaseException | None = None
     try:
         yield
-    except Exception as error:
+    except (Exception, SystemExit, KeyboardInterrupt) as error:
         failure = error
     first = np.array([comm.size if failure is None else comm.rank])
     if comm.size > 1:
@@ -67,6 +67,8 @@ def collective(comm: MPI.Intracomm, *, patience: float | None = None) -> Iterato
     if comm.size == 1 and isinstance(failure, ParkrylovError):
         raise failure
     kind, message = comm.bcast(_describe(failure, comm) if failure else None, root=culprit)
+    if isinstance(failure, SystemExit | KeyboardInterrupt):
+        raise failure
     raise kind(message) from failure
 
 
@@ -90,7 +92,7 @@ def largest(comm: MPI.Intracomm, local: NDArray[Any] | float) -> float:
     return comm.allreduce(float(np.asarray(local, float).max(initial=-np.inf)), MPI.MAX)
 
 
-def _describe(error: Exception, comm: MPI.Intracomm) -> tuple[type[ParkrylovError], str]:
+def _describe(error: BaseException, comm: MPI.Intracomm) -> tuple[type[ParkrylovError], str]:
     if isinstance(error, ParkrylovError):
         return type(error), str(error)
     # petsc4py wraps what a shell matrix raises.
@@ -98,7 +100,7 @@ def _describe(error: Exception, comm: MPI.Intracomm) -> tuple[type[ParkrylovErro
     return ComputationError, f"rank {comm.rank} raised {type(cause).__name__}: {cause}"
 
 
-def _abort_unless_joined(request: MPI.Request, failure: Exception, patience: float) -> None:
+def _abort_unless_joined(request: MPI.Request, failure: BaseException, patience: float) -> None:
     deadline = time.monotonic() + patience
     while not request.Test():
         if time.monotonic() > deadline:

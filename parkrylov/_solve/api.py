@@ -84,7 +84,7 @@ def solve(
         t_end, domain = options.checked_end(t), options.checked_domain(eps)
         rtol, atol = options.checked_tolerances(rtol, atol)
         times = options.checked_t_eval(t_eval, t_end)
-        numbers = {"domain": domain, "t_end": t_end, "t_eval": times, "rtol": rtol, "atol": atol}
+        numbers = (domain, t_end, times, rtol, atol)
         options.checked_choice(method, "method", ("auto", "krylov", "stiff"))
         options.checked_choice(orthogonalization, "orthogonalization", ("auto", "window", "full"))
         options.check_hooks(progress, options_prefix)
@@ -96,7 +96,9 @@ def solve(
             A, u0, mass=mass, source=source, outputs=outputs, parameters=len(domain), comm=comm
         )
         check_powers(system, domain)
-        problem = Problem(**(vars(system) | numbers))
+        problem = Problem(
+            **vars(system), domain=domain, t_end=t_end, t_eval=times, rtol=rtol, atol=atol
+        )
         settings = Settings(budget(comm, memory), orthogonalization, bool(tuned), options_prefix)
         tasks: list[Task] = [(part, None) for part in domains]
         return _run(problem, settings, method, tasks, Stats(), checkpoint, watch, progress)

@@ -23,6 +23,12 @@ def test_other_errors_name_the_first_rank_that_failed(comm):
             raise KeyError(comm.rank)
 
 
+def test_a_rank_that_exits_does_not_strand_the_others(comm):
+    with pytest.raises(ComputationError if comm.rank else SystemExit), collective(comm):
+        if comm.rank == 0:
+            raise SystemExit(3)
+
+
 def test_rank_0_decides_for_all(comm):
     assert on_root(comm, lambda: 7 + comm.rank) == 7
     with pytest.raises(ComputationError, match="ZeroDivisionError"):
