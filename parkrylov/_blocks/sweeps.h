@@ -387,20 +387,22 @@ TARGET static void NAME(pack)(const Sweep *s, const int64_t *rows, int64_t count
   }
 }
 
-TARGET INLINE void NAME(tail_chunk)(const Combination *c, double *out, int64_t lane, int64_t time,
-                                    int64_t first, int64_t rows, int n) {
-  const int64_t parts = 1 + c->complex_scalars;
-  for (int64_t r = first; r < first + rows; r++) {
-    V sum[8];
-    for (int k = 0; k < n; k++) sum[k] = ZERO;
-    for (int64_t j = c->count - 1; j >= 0 && lane < c->basis[j].width; j--)
-      for (int64_t part = 0; part < parts; part++) {
-        const double value = c->basis[j].data[r * c->basis[j].width + lane + part];
-        const double *y = c->tail_coefficients + (j * parts + part) * c->tail_times + time;
-        for (int k = 0; k < n; k++) sum[k] += value * AT(y + k * LANES);
-      }
-    for (int k = 0; k < n; k++) PUT(out + r * c->tail.width + k * LANES, sum[k]);
+/* The tail's blocks from `block` to `block + n` of one row, at one vector of times. */
+TARGET INLINE void NAME(tail_chunk)(const Combination *c, int64_t row, int64_t block, int64_t time,
+                                    int n) {
+  const int64_t parts = 1 + c->complex_scalars, lane = c->tail_first + block * parts;
+  V sum[8];
+  EACH(k, n) sum[k] = ZERO;
+  for (int64_t j = c->count - 1; j >= 0 && lane < c->basis[j].width; j--) {
+    const int64_t room = c->basis[j].width - lane;
+    const double *q = c->basis[j].data + row * c->basis[j].width + lane;
+    for (int64_t part = 0; part < parts; part++) {
+      const V y = AT(c->tail_coefficients + (j * parts + part) * c->tail_times + time);
+      if (n * parts <= room) EACH(k, n) sum[k] += q[k * parts + part] * y;
+      else EACH(k, n) sum[k] += (k * parts < room ? q[k * parts + part] : 0) * y;
+    }
   }
+  EACH(k, n) PUT(c->tail.data + row * c->tail.width + (block + k) * c->tail_times + time, sum[k]);
 }
 
 /* A tile of n targets at once, from real vectors of their own width. */
@@ -421,6 +423,7 @@ TARGET INLINE void NAME(combine_tile)(const Combination *c, int64_t first, int64
 
 /* All combinations in one reading of the basis, whose widths must not decrease. */
 TARGET static void NAME(combine)(const Combination *c) {
+  const int64_t tail_blocks = c->tail.width ? c->tail.width / c->tail_times : 0;
   int is_uniform = !c->complex_scalars;
   for (int64_t i = 0; i < c->target_count; i++)
     is_uniform &= c->targets[i].width == c->basis->width;
@@ -441,12 +444,12 @@ TARGET static void NAME(combine)(const Combination *c) {
       NAME(update_rows)(target.data + first * target.width, target.width, &sum,
                         c->complex_scalars, first, rows);
     }
-    int64_t lane = c->tail_first;
-    for (int64_t at = 0; at < c->tail.width; at += c->tail_times, lane += 1 + c->complex_scalars) {
-#define CHUNK(k, n) NAME(tail_chunk)(c, c->tail.data + at + k, lane, k, first, rows, n)
-      IN_CHUNKS(c->tail_times, CHUNK)
+    for (int64_t row = first; row < first + rows && c->tail.width; row++)
+      for (int64_t time = 0; time < c->tail_times; time += LANES) {
+#define CHUNK(k, n) NAME(tail_chunk)(c, row, (k) / LANES, time, n)
+        IN_CHUNKS(tail_blocks * LANES, CHUNK)
 #undef CHUNK
-    }
+      }
   }
 }
 

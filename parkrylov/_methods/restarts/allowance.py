@@ -46,11 +46,8 @@ def spill_reach(segment: Segment, rate: NDArray[Any]) -> float:
     return np.inf if good[-1] else float(stations[good].max(initial=0))
 
 
-def spill_excess(segment: Segment, length: float, rate: NDArray[Any]) -> float:
-    """The spill over its aim."""
-    aim = _allowed(segment.residual, length, _SPILL_SHARES[0] * rate.min(), segment.scale)
-    spilled = np.interp(length, *segment.spilled)
-    return float(spilled / aim) if spilled else 0.0
+def spill_aim(segment: Segment, length: float, rate: NDArray[Any]) -> float:
+    return float(_allowed(segment.residual, length, _SPILL_SHARES[0] * rate.min(), segment.scale))
 
 
 def allowed_cut(segment: Segment, length: float, rate: NDArray[Any]) -> float:

@@ -34,7 +34,7 @@ class Cap:
         monomials: tuple[Powers, ...],
         *,
         including: Sequence[Powers] = (),
-        layers: int = 1,
+        layers: int = 0,
         blocks: int = 0,
     ) -> "Cap":
         """With at least so many layers around the blocks to include, and so many blocks in all."""
@@ -55,9 +55,8 @@ class Cap:
         couplings = {k: outer.coupling(k)[:, :size] for k in monomials}
         leading_out = {k: c[size:] for k, c in couplings.items() if any(k)}
         first = int(np.argmax(sum(c.any(axis=0) for c in leading_out.values()) > 0))
-        spill = Spill(
-            first, {k: c[:, first:] for k, c in leading_out.items()}, outer.largest_values[size:]
-        )
+        from_edge = {k: c[:, first:] for k, c in leading_out.items()}
+        spill = Spill(first, from_edge, outer.indices[size:], outer.largest_values[size:])
         return cls(inner, tuple(ends), {k: c[:size] for k, c in couplings.items()}, spill)
 
 

@@ -29,8 +29,10 @@ from .state import State
 from .stepper import Advance, Stepper
 
 # Of the promised error. The rest is for rounding, and for going on to a later time.
-_SPENT = 0.7
+_SPENT = 0.6
 _MOST_SAVINGS = 3.0
+# Growth of the probe up to this factor is allowed for. More is mostly that of the solution too.
+_HUMP = 4.0
 # A logarithmic norm that allows more growth than this is too crude to use.
 _USEFUL_BOUND = 8.0
 _ROWS_PER_SEGMENT = 8
@@ -100,7 +102,7 @@ def _begin(
     ledger = Ledger.opened(log_norm, log_of(lower, state.scale), not engine.source, rounding)
 
     stepper = Stepper.starting(engine, settings.orthogonalization)
-    caution = np.exp(log_norm * end) if ledger.is_bound else 1.25 * PROBE_SAFETY
+    caution = np.exp(log_norm * end) if ledger.is_bound else PROBE_SAFETY
     history = History(unit, balanced, [state], ledger, stepper, float(caution))
     if problem.outputs_transposed is not None:
         H = np.zeros((1, 1))
@@ -126,7 +128,7 @@ def _march(
         # What earlier segments have saved may be spent now.
         left = np.maximum(budget - error, 0.1 * budget * (1 - state.clock / end))
         rate = np.minimum(left / (end - state.clock), _MOST_SAVINGS * budget / end)
-        rate /= history.caution
+        rate /= history.caution * np.exp(np.minimum(ledger.gain.logs[-1], np.log(_HUMP)))
         advance = _advance(engine, keeper, history.stepper, rate)
         _enter(engine, problem, history, advance)
         keeper.add([*advance.stops, advance.state])

@@ -17,6 +17,7 @@ from ..._krylov.exponential import expm
 from ..._krylov.residual import Residual
 from ..._parallel.petsc import SCALAR, logged
 from ..._polynomials.expansion import Meaning
+from ..._polynomials.ranges import Powers
 from .engine import Engine
 from .state import State
 
@@ -30,13 +31,9 @@ class Spill:
 
     first: int
     couplings: Couplings
-    # The largest value of each polynomial that it reaches.
+    # The polynomials that it reaches, and the largest value of each.
+    indices: tuple[Powers, ...]
     largest_values: NDArray[Any]
-
-    @property
-    def leading_out(self) -> NDArray[np.bool_]:
-        """Which of the blocks from `first` on it acts on."""
-        return np.any([coupling.any(axis=0) for coupling in self.couplings.values()], axis=0)
 
 
 @dataclass
@@ -53,6 +50,8 @@ class Segment:
     residual_size: NDArray[Any]
     # Times, and the integral of the spill up to each.
     spilled: tuple[NDArray[Any], NDArray[Any]]
+    # The size of the spill into each polynomial, at each of those times.
+    spill_sizes: NDArray[Any] | None = None
 
     def coordinates(self, spans: Sequence[float] | NDArray[Any]) -> NDArray[Any]:
         """exp(sH) e_1 for each s, as rows."""
@@ -62,8 +61,10 @@ class Segment:
     def errors(self, spans: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
         """The error on each cell that is committed up to each s, and apart from it the rounding."""
         residual = self.residual
+        # A span that rounding has pushed just past a grid point is not charged up to the next.
+        within = spans - 4 * np.finfo(float).eps * (self.start + spans)
         krylov, spilled, rounding = (
-            values[np.minimum(np.searchsorted(times, spans), len(times) - 1)] * (spans > 0)
+            values[np.minimum(np.searchsorted(times, within), len(times) - 1)] * (spans > 0)
             for times, values in (
                 (residual.times, residual.krylov),
                 self.spilled,
@@ -88,7 +89,8 @@ class Segment:
             out = engine.workspace.new((len(self.meaning) - spill.first) * len(stations))
             tail = Tail(spill.first, len(self.meaning), self.coordinates(stations).T, out)
             engine.operator.combine(basis, self.coordinates(spans), arrays, tail)
-            self.spilled = stations, _integrated_spill(engine, spill, out, stations)
+            self.spill_sizes = _spill_sizes(engine, spill, out, len(stations))
+            self.spilled = stations, _integral(self.spill_sizes.sum(axis=0), stations)
         return [
             State(clock, self.meaning, array, self.scale)
             for clock, array in zip(clocks, arrays, strict=True)
@@ -109,13 +111,14 @@ def _stations(span: float, norm: float, is_small: bool) -> NDArray[Any]:
     return span * (ratio ** max(needed / count, 1)) ** np.arange(count - 1, -1, -1)
 
 
-def _integrated_spill(
-    engine: Engine, spill: Spill, tail: BlockVector, stations: NDArray[Any]
-) -> NDArray[Any]:
-    operator, identity = engine.operator, np.eye(len(stations))
-    couplings = {powers: np.kron(c, identity) for powers, c in spill.couplings.items()}
-    out = engine.workspace.new(len(spill.largest_values) * len(stations))
+def _spill_sizes(engine: Engine, spill: Spill, tail: BlockVector, stations: int) -> NDArray[Any]:
+    operator = engine.operator
+    couplings = {powers: np.kron(c, np.eye(stations)) for powers, c in spill.couplings.items()}
+    out = engine.workspace.new(len(spill.indices) * stations)
     operator.multiply(tail, NO_UPDATE, operator.prepare(couplings), out, [])
-    sizes = spill.largest_values @ operator.block_norms(out.array).reshape(-1, len(stations))
+    return spill.largest_values[:, None] * operator.block_norms(out.array).reshape(-1, stations)
+
+
+def _integral(sizes: NDArray[Any], stations: NDArray[Any]) -> NDArray[Any]:
     highest = np.maximum(sizes, np.append(0, sizes[:-1]))
     return _BETWEEN_STATIONS * np.cumsum(highest * np.diff(stations, prepend=0))

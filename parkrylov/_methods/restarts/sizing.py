@@ -14,11 +14,15 @@ from ..._parallel.record import Record
 from ..._polynomials.expansion import Expansion, Meaning, just_below
 from ..._polynomials.ranges import Powers
 from .cap import MOST_BLOCKS, Cap
+from .segment import Segment
 
 _FIRST_BLOCKS = 12
-# How much a small block may grow in one segment, and the slowest decay from block to block.
-_BLOCK_GROWTH = 30.0
-_SLOWEST_DECAY = 0.6
+# The spill's growth from one station to the last goes on, to this power, for the next segment.
+_STEEPEST_TREND, _TREND_POWER = 100.0, 2.0
+# A block matters if it would take this share of the spill, which is about so many times its norm.
+_SHARE_OF_A_BLOCK = 0.02
+_SPILL_PER_NORM = 10.0
+_SLOWEST_DECAY = 0.4
 _MOST_SHAPED_TRIES = 3
 
 
@@ -30,8 +34,24 @@ class Outcome:
     start: float
     end: float
     norms: NDArray[Any]
-    # The spill, over what it should have been.
-    excess: float
+    # The spill, and what it should have been.
+    spilled: float
+    aim: float
+    # What a segment after this one would spill into each polynomial just outside the cap.
+    outlook: dict[Powers, float]
+
+    @classmethod
+    def of(
+        cls, cap: Cap, segment: Segment, end: float, norms: NDArray[Any], aim: float
+    ) -> "Outcome":
+        length, outlook = end - segment.start, {}
+        if cap.spill is not None and segment.spill_sizes is not None:
+            before, last = segment.spill_sizes[:, -2:].T
+            trend = np.clip(last / np.maximum(before, 1e-300), 1, _STEEPEST_TREND)
+            sizes = length * np.maximum(before, last) * trend**_TREND_POWER
+            outlook = dict(zip(cap.spill.indices, sizes.tolist(), strict=True))
+        spilled = float(np.interp(length, *segment.spilled))
+        return cls(cap, segment.start, end, norms, spilled, aim, outlook)
 
 
 @dataclass
@@ -64,7 +84,7 @@ class Sizer:
         """The guess after a segment whose last state kept these blocks."""
         cap = outcome.cap
         if _has_several_parameters(cap):
-            return Sizer(shape=_shape(outcome, _BLOCK_GROWTH))
+            return Sizer(shape=_shape(outcome, _SHARE_OF_A_BLOCK))
         gained = int(np.searchsorted(cap.ends, kept[-1], side="right"))
         growth = gained / (_age(outcome.end) - _age(outcome.start) or 1)
         return Sizer(
@@ -80,7 +100,7 @@ def next_try(meaning: Meaning, monomials: tuple[Powers, ...], failed: Outcome, t
     if not _has_several_parameters(cap):
         return Cap.around(meaning, monomials, layers=2 * (len(cap.ends) - 1))
     assert isinstance(cap.meaning, Expansion)
-    shape = [*_shape(failed, _BLOCK_GROWTH**tries), *cap.meaning.indices * (tries > 1)]
+    shape = [*_shape(failed, _SHARE_OF_A_BLOCK**tries), *cap.meaning.indices * (tries > 1)]
     blocks = int(1.5 * len(cap.meaning)) if tries >= _MOST_SHAPED_TRIES else 0
     return Cap.around(meaning, monomials, including=shape, blocks=blocks)
 
@@ -98,20 +118,18 @@ def _layers_needed(outcome: Outcome) -> int:
     """The layers that would have kept the spill at its aim, judged by the last state."""
     sizes = np.add.reduceat(outcome.norms, outcome.cap.ends[:-1])
     sizes = np.maximum.accumulate(sizes[::-1])[::-1]
-    if not outcome.excess or not sizes[-1]:
+    if not outcome.spilled or not sizes[-1]:
         return 1 + int(np.sum(sizes > np.finfo(float).eps * sizes[0]))
-    return 1 + int(np.sum(sizes * outcome.excess > sizes[-1]))
+    return 1 + int(np.sum(sizes / sizes[-1] * outcome.spilled > outcome.aim))
 
 
-def _shape(outcome: Outcome, growth: float) -> list[Powers]:
-    """The blocks that, grown by this factor, would spill too much if they were at the edge."""
-    expansion, spill = outcome.cap.meaning, outcome.cap.spill
-    assert isinstance(expansion, Expansion) and spill is not None
-    at_edge = outcome.norms[spill.first :][spill.leading_out]
-    least = np.finfo(float).eps * outcome.norms.max()
-    if outcome.excess:
-        least = max(least, at_edge.sum() / outcome.excess / len(at_edge) / growth)
-    sizes = dict(zip(expansion.indices, expansion.envelope(outcome.norms).tolist(), strict=True))
+def _shape(outcome: Outcome, share: float) -> list[Powers]:
+    """The blocks that, if left out, would take more than this share of the spill."""
+    expansion = outcome.cap.meaning
+    assert isinstance(expansion, Expansion)
+    inside = _SPILL_PER_NORM * expansion.envelope(outcome.norms)
+    sizes = dict(zip(expansion.indices, inside.tolist(), strict=True)) | outcome.outlook
+    least = max(share * outcome.aim, float(np.finfo(float).eps * outcome.norms.max()))
     shape = [index for index, size in sizes.items() if size > least]
     for index in shape:
         for above in _just_above(index):

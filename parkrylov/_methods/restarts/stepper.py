@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..._errors import ComputationError
 from ..._parallel.record import Record
 from ..._polynomials.expansion import Expansion
-from .allowance import HIGHEST_PEAK, allowed_cut, krylov_reach, spill_excess, spill_reach
+from .allowance import HIGHEST_PEAK, allowed_cut, krylov_reach, spill_aim, spill_reach
 from .cap import Cap, cut_tail
 from .engine import Engine
 from .iteration import Pace, iterate
@@ -123,7 +123,7 @@ class Stepper:
         safe = agreed(spill_reach(segment, rate))
         if safe < _WORTH_KEEPING * length:
             norms = engine.operator.block_norms(states[-1].array)[: len(cap.meaning)]
-            return Outcome(cap, state.clock, clock, norms, spill_excess(segment, length, rate))
+            return Outcome.of(cap, segment, clock, norms, spill_aim(segment, length, rate))
         if safe < length:
             states.clear()
             clock = state.clock + safe
@@ -149,8 +149,7 @@ class Stepper:
         required = Expansion.spanning(state.expansion.families, engine.source)
         allowed = allowed_cut(segment, length, rate)
         kept, cut = agreed(cut_tail(state.expansion, norms, allowed, required))
-        excess = spill_excess(segment, length, rate)
-        outcome = Outcome(cap, segment.start, state.clock, norms, excess)
+        outcome = Outcome.of(cap, segment, state.clock, norms, spill_aim(segment, length, rate))
         self.sizer = agreed(self.sizer.learn(outcome, kept))
         return Advance(
             segment, stops, state.select(kept), cut * state.scale, gram[np.ix_(kept, kept)]
