@@ -36,7 +36,7 @@ class Sizes:
     paper_advection: tuple[int, ...] = (40, 32, 24, 16)
     paper_memory: float = 2 * GIB
     large: int = 128
-    large_memory: int = 16 * GIB
+    large_memory: int = 16 * 10**9
     growth: tuple[int, ...] = (40, 59, 87)
     solves: int = 200
     scaling_grid: int = 32
