@@ -12,11 +12,14 @@ _POINTS_PER_OCTAVE = 64
 
 def expm(matrix: NDArray[Any]) -> NDArray[Any]:
     """The exponential of a dense matrix."""
-    # In some scipy releases the usual routine overflows on a stiff 2×2 matrix, and loses
-    # digits from order 400 on.
-    if len(matrix) == 2:
-        return scipy.linalg.expm(np.pad(matrix, (0, 1)))[:2, :2]
-    return (scipy.linalg if len(matrix) < 400 else scipy.sparse.linalg).expm(matrix)
+    # Left to scale by itself, scipy overflows on a stiff 2×2 matrix in some releases, and makes
+    # a hundred times the rounding that we allow for in others. Some lose digits from order 400 on.
+    squarings = max(int(np.frexp(np.linalg.norm(matrix, 1))[1]), 0)
+    library = scipy.linalg if len(matrix) < 400 else scipy.sparse.linalg
+    result = library.expm(matrix * 0.5**squarings)
+    for _ in range(squarings):
+        result = result @ result
+    return result
 
 
 def phi_columns(matrix: NDArray[Any], count: int) -> NDArray[Any]:

@@ -28,3 +28,9 @@ def test_the_orbit_of_a_rotation():
 def test_the_residual_counts_a_start_that_has_long_decayed():
     residual = integrate_residual(np.array([[-1e8], [3e7]]), 1.0, 0.0)
     assert residual.krylov[-1] == pytest.approx(0.3, rel=1e-3)
+
+
+def test_a_long_rotation_is_off_by_a_few_roundoffs_a_radian():
+    for t in np.geomspace(10, 1e6, 12):
+        found = expm(np.array([[0, t, 0], [-t, 0, 0], [0, 0, 0]]))[0, :2]
+        assert abs(found - [np.cos(t), np.sin(t)]).max() < 6e-16 * t
