@@ -11,7 +11,7 @@ from scipy import sparse
 from .._errors import InputError
 from .._parallel.collective import largest, summed
 from .._parallel.layout import Layout
-from .._parallel.petsc import Matrix, logged
+from .._parallel.petsc import SCALAR, Matrix, logged
 from .._polynomials.centring import centred, monomial_in_x
 from .._polynomials.families import family_of
 from .._polynomials.ranges import Domain, Powers
@@ -54,6 +54,9 @@ def build_operator(
                 # M's diagonal stood in for M: good for scales, but it proves nothing.
                 facts = replace(facts, log_norm=np.inf)
             elif tuned and all(layout.comm.allgather(kernel.library() is not None)):
+                # The kernel's scratch is as wide as the couplings, so A = 0 needs a term too.
+                zero = sparse.csr_matrix((layout.local_size, layout.size), dtype=SCALAR)
+                terms = terms or {(0,) * len(domain): zero}
                 return TunedOperator(layout, terms, halo, facts, diagonal)
         polynomials = [
             (matrix, {k: time_unit * value for k, value in monomial_in_x(domain, powers).items()})

@@ -105,6 +105,8 @@ class TunedOperator(Operator):
     ) -> Sums:
         sweep, sums = self._sweep(y, finish, window)
         sweep.x, sweep.update = _block(x.array), _update(update)
+        # A wider vector would run over the kernel's scratch.
+        assert max(sweep.x.width, sweep.y.width) <= prepared.stride - 2 * prepared.margin
         sweep.term_count, sweep.terms = len(prepared.terms), prepared.terms
         order = self._schedule
         sweep.products, sweep.interior = _address(order.products), order.interior

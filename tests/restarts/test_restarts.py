@@ -47,3 +47,11 @@ def test_a_segment_that_ends_at_a_station_is_not_charged_for_the_next():
     segment = Segment(0.1, None, 1.0, [], None, residual, np.ones(1), spilled)
     span = (0.1 + 0.2) - 0.1
     assert span > 0.2 and segment.errors(np.array([span]))[0] == 1e-9
+
+
+@pytest.mark.parametrize("A", [[0 * SECOND], [None, 0 * SECOND]], ids=["constant", "linear"])
+def test_a_zero_operator_carries_many_blocks(A):
+    terms = [np.roll(PULSE, 5 * k) for k in range(20)]
+    sol = parkrylov.solve(A, terms, 2.0, (-1, 1), source=PULSE, atol=1e-10, method="krylov")
+    expected = sum(0.5**k * term for k, term in enumerate(terms)) + 1.5 * PULSE
+    assert np.linalg.norm(sol.array(1.5, 0.5) - expected) < 1e-8
