@@ -62,7 +62,7 @@ def file_of(name: str) -> str | None:
     before, _, variable = path.rpartition(":")
     if os.path.isfile(path):
         return path
-    return before if re.fullmatch(r"[\w./]+", variable) and os.path.isfile(before) else None
+    return before if re.fullmatch(r"[\w./{}]+", variable) and os.path.isfile(before) else None
 
 
 def _split_exponents(text: str) -> tuple[Powers | None, str]:

@@ -11,6 +11,8 @@ from . import values
 from .expressions import names_files
 
 _PETSC_OPTION = re.compile(r"-[A-Za-z]\w*")
+# A mistyped term must not pass for the value of an option before it, as the rest would move up.
+_LIKE_A_TERM = re.compile(r"(?i)[^:]*\.(mtx|mm|mat|npy|npz|csv|petsc)\b")
 _SOLVE_EXAMPLES = """\
 A term is a file, model.mat:NAME, or a sum such as 'A2.mtx - A1.mtx' or '0.2*A.mtx + 0.4*B.mtx'.
 With one --eps the terms multiply 1, eps, eps^2, ...; with several, 1, eps[0], eps[1], ...
@@ -81,7 +83,7 @@ def _separate(words: list[str], parser: argparse.ArgumentParser) -> tuple[list[s
             parser.error(f"write -{word} with two dashes; one dash is for PETSc's options")
         elif _PETSC_OPTION.fullmatch(word) and not names_files(word) and word != "-inf":
             petsc.append(option := word)
-        elif last and ("file" in last or not names_files(word)):
+        elif last and ("file" in last or not (names_files(word) or _LIKE_A_TERM.match(word))):
             petsc.append(word)
         else:
             ours.append(values.protected(word))
