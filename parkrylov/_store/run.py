@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import __version__
+from .._errors import InputError
 from .._methods.piece import Piece, Stats
 from .._methods.problem import Problem
 from .._parallel.layout import Layout
@@ -21,6 +22,11 @@ from .shells import assembled, fingerprint
 
 def write_run(path: PathLike, problem: Problem, pieces: Sequence[Piece], stats: Stats) -> None:
     """Collective."""
+    if any(matrix is None for matrix in problem.matrices.values()):
+        raise InputError(
+            "this result was loaded without its shell matrices, so it cannot be saved; copy its "
+            "file, or give the matrices to load as A="
+        )
     with logged("Save"):
         record: Record = {
             "written_by": f"parkrylov {__version__}",

@@ -79,6 +79,8 @@ def test_shell_matrices_are_stored_or_asked_for(comm, shared_path, monkeypatch):
     assert abs(load(path).array(1, 0.9) - model.state(1, 0.9)).max() <= 1e-6
     with pytest.raises(InputError, match="A="):
         load(path).array(0.37, 0.9)
+    with pytest.raises(InputError, match="A="):
+        load(path).save(path)
     with pytest.raises(InputError, match="not the one"):
         load(path, A=A[::-1])
     for given in (A, model.A):
