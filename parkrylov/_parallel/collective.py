@@ -79,6 +79,16 @@ def on_root(comm: MPI.Intracomm, work: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
+def check_same(comm: MPI.Intracomm, *arguments: Any) -> None:
+    """Refuse arguments that differ between the ranks, which would hang or mix. Collective."""
+    same = all(
+        np.array_equal(mine, first) if isinstance(mine, np.ndarray) else mine == first
+        for mine, first in zip(arguments, comm.bcast(arguments), strict=True)
+    )
+    if not comm.allreduce(same, MPI.LAND):
+        raise InputError("this call is collective, so its arguments must be the same on every rank")
+
+
 def summed(comm: MPI.Intracomm, local: NDArray[Any]) -> NDArray[Any]:
     """The sum of an array over the ranks, in one reduction. Collective."""
     total = np.array(local, order="C")

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from .._errors import ComputationError, InputError
 from .._methods.piece import Piece, Stats
 from .._methods.problem import Problem
-from .._parallel.collective import collective, summed
+from .._parallel.collective import check_same, collective, summed
 from .._parallel.petsc import SCALAR, as_scalars, new_vec
 from .._polynomials.ranges import Disc, Powers
 from .._store.run import write_run
@@ -163,17 +163,13 @@ class Solution:
     def _agreed(
         self, t: ArrayLike, eps: ArrayLike, order: Order
     ) -> tuple[NDArray[Any], NDArray[Any], Powers]:
-        """The checked arguments of a collective call, which would hang or mix if they differed."""
+        """The checked arguments of a collective call."""
         comm = self._problem.layout.comm
         with collective(comm):
-            mine: tuple[Any, ...] = self._checked(t, eps, order)
-        first = comm.bcast(mine)
-        with collective(comm):
-            if not all(map(np.array_equal, mine, first)):
-                raise InputError(
-                    "this call is collective, so t, eps and order must be the same on every rank"
-                )
-        return first
+            checked = self._checked(t, eps, order)
+        check_same(comm, *checked)
+        # Equal values may still differ in type, and so take different paths.
+        return comm.bcast(checked)
 
     def _outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
         values = np.empty((len(times), len(points), self._output_count()), self._scalar)

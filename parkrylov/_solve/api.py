@@ -12,7 +12,7 @@ from .._errors import InputError, Interrupted
 from .._files.results import load
 from .._methods.piece import Piece, Stats
 from .._methods.problem import Problem, Settings
-from .._parallel.collective import collective
+from .._parallel.collective import check_same, collective
 from .._parallel.memory import budget
 from .._parallel.terms import comm_of
 from .._parallel.threads import one_blas_thread
@@ -89,7 +89,7 @@ def solve(
         options.checked_choice(orthogonalization, "orthogonalization", ("auto", "window", "full"))
         options.check_hooks(progress, options_prefix)
         domains = _parts(domain, options.checked_pieces(pieces))
-    _check_same(comm, numbers, method, orthogonalization, bool(tuned), domains, options_prefix)
+    check_same(comm, numbers, method, orthogonalization, bool(tuned), domains, options_prefix)
     watch = _watch(comm, checkpoint, checkpoint_every, wall_time, started)
     with watch.listening() if checkpoint is not None else nullcontext():
         system = checked_system(
@@ -139,7 +139,7 @@ def resume(
             [*problem.t_eval, *options.checked_t_eval(t_eval, t_end)], t_end
         )
         options.check_hooks(progress, options_prefix)
-    _check_same(comm, t_end, times, options_prefix)
+    check_same(comm, t_end, times, options_prefix)
     if saved.t == t_end and times == problem.t_eval and checkpoint in (None, path):
         return saved
     if any(matrix is None for matrix in problem.matrices.values()):
@@ -188,7 +188,7 @@ def _run(
         solution = Solution(problem, pieces, stats)
         finished = solution.t == problem.t_end
         cause = watch.ending(comm)
-        # A method that starts again, for more accuracy, must not cost the file what it holds.
+        # A run that has started again, for more accuracy, replaces a longer result only to stop.
         if checkpoint is not None and (cause or abs(solution.t) >= reached):
             solution.save(checkpoint)
         if finished:
@@ -219,12 +219,7 @@ def _watch(
     with collective(comm):
         limit = options.checked_seconds(wall_time, "wall_time", checkpoint)
         interval = options.checked_seconds(every, "checkpoint_every", checkpoint)
-    _check_same(comm, checkpoint is None)
+    check_same(comm, checkpoint is None)
     if checkpoint is not None:
         check_writable(checkpoint, comm)
     return Watch(limit, interval, started)
-
-
-def _check_same(comm: MPI.Intracomm, *values: Any) -> None:
-    if not comm.allreduce(comm.bcast(values) == values, MPI.LAND):
-        raise InputError("this call is collective, so its options must be the same on every rank")

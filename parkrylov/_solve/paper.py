@@ -6,7 +6,6 @@ from math import inf
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
@@ -14,7 +13,7 @@ from .._errors import ComputationError, InputError
 from .._krylov.apriori import check_count, check_scale, term_count
 from .._methods.paper.basis import series
 from .._methods.paper.iteration import Iteration
-from .._parallel.collective import collective
+from .._parallel.collective import check_same, collective
 from .._parallel.memory import budget
 from .._parallel.petsc import SCALAR, Matrix, as_scalars, new_vec
 from .._polynomials.ranges import Disc, Powers
@@ -87,7 +86,7 @@ class Run:
         self._layout, self._matrices = system.layout, system.matrices
         with collective(self._layout.comm):
             check_scale(1.0 if scale is None else scale)
-        _check_same(self._layout.comm, scale)
+        check_same(self._layout.comm, scale)
         self._kept: Iteration | None = Iteration(
             system.layout, system.matrices, system.initial[0,], scale, memory
         )
@@ -129,7 +128,7 @@ class Run:
                 raise InputError("to stop on the estimate, give both t and eps")
             if not 0 < checked_number(rtol, "rtol") < 1:
                 raise InputError(f"rtol must be between 0 and 1, not {rtol!r}")
-        _check_same(self._layout.comm, steps, t is None, rtol, truncation)
+        check_same(self._layout.comm, steps, t is None, rtol, truncation)
         last = self.steps + int(steps)
         if t is None or eps is None:
             self._iteration.advance(last)
@@ -158,7 +157,7 @@ class Run:
         t, _, steps = self._agreed(t, 0, steps)
         with collective(self._layout.comm):
             check_count("index", index, 0)
-        _check_same(self._layout.comm, index)
+        check_same(self._layout.comm, index)
         return new_vec(self._layout, self._unscaled(self._iteration.blocks(t, steps), int(index)))
 
     def coefficients(self, t: float, *, steps: int | None = None) -> NDArray[Any]:
@@ -232,15 +231,8 @@ class Run:
                 check_count("steps", steps, 1)
                 if steps > self.steps and not self._iteration.is_exact:
                     raise InputError(f"the run has {self.steps} steps, not {steps}; extend it")
-        _check_same(self._layout.comm, t, points, points.dtype.kind, steps, *others)
+        check_same(self._layout.comm, t, points, points.dtype.kind, steps, *others)
         return t, points, self.steps if steps is None else min(int(steps), self.steps)
-
-
-def _check_same(comm: MPI.Intracomm, *arguments: Any) -> None:
-    first = comm.bcast(arguments)
-    with collective(comm):
-        if not all(map(np.array_equal, arguments, first)):
-            raise InputError("this call is collective, so every rank must give the same arguments")
 
 
 def _finite(rows: NDArray[Any]) -> NDArray[Any]:

@@ -212,5 +212,5 @@ def test_refusals_of_a_run(comm):
     with pytest.raises(InputError, match="has 3 steps"):
         run.array(1, 1, steps=4)
     if comm.size > 1:
-        with pytest.raises(InputError, match="same arguments"):
+        with pytest.raises(InputError, match="same on every rank"):
             run.array(1, comm.rank)
