@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,8 @@ from petsc4py import PETSc
 from .._errors import InputError
 from .._methods.piece import Piece, Stats
 from .._methods.problem import Problem, Settings
+from .._methods.restarts.piece import KrylovPiece
+from .._methods.stiff.piece import StiffPiece
 from .._parallel.collective import collective, largest, on_root
 from .._parallel.layout import Layout
 from .._parallel.memory import budget, format_size
@@ -27,7 +28,7 @@ from .._store.records import read_rows
 from .._store.run import domain_from, powers_of, problem_from
 from .._store.shells import fingerprint
 
-_PIECES = {"krylov": ("restarts", "KrylovPiece"), "stiff": ("stiff", "StiffPiece")}
+_PIECES: dict[str, type[Piece]] = {"krylov": KrylovPiece, "stiff": StiffPiece}
 
 # Products with the same matrix differ by rounding between numbers of ranks.
 _SAME_MATRIX = 1e-12
@@ -72,8 +73,7 @@ def load(
 def _piece_class(path: PathLike, method: str) -> type[Piece]:
     if method not in _PIECES:
         raise InputError(f"{path} comes from the method {method!r}; upgrade parkrylov to read it")
-    package, name = _PIECES[method]
-    return getattr(import_module(f".._methods.{package}.piece", __package__), name)
+    return _PIECES[method]
 
 
 def _promoted(name: str, leaf: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Exponentials and φ-functions of the small matrix. Every rank computes them."""
+"""Exponentials of the small matrix. Every rank computes them."""
 
 from typing import Any
 
@@ -20,19 +20,6 @@ def expm(matrix: NDArray[Any]) -> NDArray[Any]:
     for _ in range(squarings):
         result = result @ result
     return result
-
-
-def phi_columns(matrix: NDArray[Any], count: int) -> NDArray[Any]:
-    """exp(H) e_1, φ_1(H) e_1, …, φ_count(H) e_1 as columns, from one augmented exponential.
-
-    Source: Al-Mohy and Higham, SIAM J. Sci. Comput. 33 (2011), theorem 2.1.
-    """
-    size = len(matrix)
-    augmented = np.eye(size + count, k=1, dtype=matrix.dtype)
-    augmented[:size] = 0
-    augmented[:size, :size] = matrix
-    augmented[0, size : size + 1] = 1
-    return expm(augmented)[:size, [0, *range(size, size + count)]]
 
 
 def orbit(matrix: NDArray[Any], span: float) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -18,10 +18,6 @@ _SAMPLES_PER_DEGREE = 4
 BETWEEN_SAMPLES = 0.09
 
 
-def cell_count(families: tuple[Family, ...]) -> int:
-    return _RESOLUTION[len(families)][0] ** len(families)
-
-
 def sample_cells(families: tuple[Family, ...], degrees: tuple[int, ...]) -> NDArray[Any]:
     """Points that resolve polynomials of these degrees, as cells by samples by parameters."""
     count, most = _RESOLUTION[len(families)]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from parkrylov._krylov.exponential import expm, orbit, phi_columns
+from parkrylov._krylov.exponential import expm, orbit
 from parkrylov._krylov.residual import integrate_residual
 
 pytestmark = pytest.mark.once
@@ -12,11 +12,6 @@ def test_a_stiff_two_by_two_matrix():
     a, b = -200.0, -7000.0
     expected = [[np.exp(a), np.exp(a) / (a - b)], [0, 0]]
     assert_allclose(expm(np.array([[a, 1], [0, b]])), expected, rtol=1e-10)
-
-
-def test_phi_functions_of_a_number():
-    e = np.exp(-3)
-    assert_allclose(phi_columns(np.array([[-3.0]]), 2), [[e, (1 - e) / 3, (e + 2) / 9]])
 
 
 def test_the_orbit_of_a_rotation():

@@ -1,0 +1,82 @@
+"""The shape of the package: which way its imports point, and which names are public."""
+
+import ast
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import parkrylov
+
+pytestmark = pytest.mark.once
+
+words = str.split
+PACKAGE = Path(parkrylov.__file__).parent
+# Each may import only those after it.
+LAYERS = words("""__main__ _command bounds _solve _files _solution _store _methods _krylov _blocks
+    _polynomials _parallel _errors __version__""")
+
+
+def imports():
+    """Each module, with each name that it imports, both in full and split at the dots."""
+    for path in sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}):
+        module = path.relative_to(PACKAGE.parent).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((module, alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                home = resolve_name("." * node.level + (node.module or ""), ".".join(module[:-1]))
+                yield from ((module, [*home.split("."), alias.name]) for alias in node.names)
+
+
+IMPORTS = list(imports())
+INTERNAL = [(module, name) for module, name in IMPORTS if name[0] == "parkrylov"]
+
+
+def public(thing):
+    return {name for name in dir(thing) if not name.startswith("_")}
+
+
+def test_imports_point_down():
+    assert {module[1] for module, _ in IMPORTS} == set(LAYERS[:-2])
+    assert not [(m, name) for m, name in INTERNAL if LAYERS.index(name[1]) < LAYERS.index(m[1])]
+
+
+def test_the_methods_do_not_know_each_other():
+    pairs = {(m[2], name[2]) for m, name in INTERNAL if m[1] == name[1] == "_methods"}
+    assert {used for user, used in pairs if user != used} == {"piece", "problem"}
+
+
+def test_the_polynomials_need_only_numpy():
+    used = {name[0] for module, name in IMPORTS if module[1] == "_polynomials"}
+    assert used - sys.stdlib_module_names == {"numpy", "parkrylov"}
+    assert {name[1] for module, name in INTERNAL if module[1] == "_polynomials"} == {"_polynomials"}
+
+
+def test_the_names_of_the_package():
+    names = words("""ComputationError Disc InputError Interrupted ParkrylovError Solution bounds
+        infinite_arnoldi load read_matrix read_vector resume solve""")
+    assert sorted(parkrylov.__all__) == sorted(public(parkrylov)) == names
+    assert all(getattr(parkrylov, name) for name in names)
+
+
+def test_the_names_of_the_bounds():
+    names = words("""Norms coefficient krylov krylov_coefficients log_norm measure operator_log_norm
+        operator_norm remainder remainder_linear total two_norm""")
+    assert sorted(parkrylov.bounds.__all__) == names
+
+
+def test_the_names_of_the_results():
+    problem = [[[-1.0]], [[1.0]]], [1.0]
+    sol = parkrylov.solve(*problem, 1.0, (0, 1), outputs=[1.0])
+    with parkrylov.infinite_arnoldi(*problem, steps=2) as run:
+        found = [public(sol), public(sol.output_statistics(1.0)), set(sol.stats), public(run)]
+    expected = [
+        "array derivative eps error mean output_statistics outputs save stats t t_eval variance",
+        "mean quantile sobol_first sobol_total std variance",
+        "block_steps blocks bytes error_kind factorizations messages method orthogonalization "
+        "path products reason reductions restarts seconds solves steps traffic",
+        "H array coefficient coefficients destroy error extend scale steps",
+    ]
+    assert found == [set(words(names)) for names in expected]
