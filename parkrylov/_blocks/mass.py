@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from .._errors import ComputationError, InputError, ParkrylovError
 from .._parallel.layout import Layout
 from .._parallel.noise import noise
-from .._parallel.petsc import Matrix, as_mat, logged, new_vec, user_code
+from .._parallel.petsc import Matrix, as_mat, logged, new_vec, pivoting_packages, user_code
 
 # A mass matrix is well conditioned, so past this size iterating beats factorising.
 _LARGEST_FACTORISED = 200_000
@@ -76,8 +76,7 @@ def _kinds_to_try(size: int, shell: bool) -> list[str]:
     """On a small matrix PETSc's own LU solves far more quickly, but it does not pivot."""
     if shell or size > _LARGEST_FACTORISED:
         return ["iterative"]
-    packages = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
-    return ["petsc"] * (size <= _SMALL) + (packages[:1] or ["iterative"])
+    return ["petsc"] * (size <= _SMALL) + (pivoting_packages()[:1] or ["iterative"])
 
 
 def _set_defaults(solver: MassSolver, kind: str) -> None:

@@ -10,9 +10,10 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from ..._blocks.mass import SINGULAR_MASS
 from ..._errors import ComputationError, InputError
 from ..._parallel.collective import largest, on_root
-from ..._parallel.petsc import SCALAR, logged
+from ..._parallel.petsc import SCALAR, logged, pivoting_packages
 from ..problem import Settings
 from .system import System
 
@@ -196,7 +197,6 @@ class Solvers:
     def _options_to_try(self) -> list[dict[str, Any]]:
         """Defaults under the user's options: the quickest first, then those that pivot."""
         system, given = self.system, PETSc.Options(self.prefix or None)
-        has = PETSc.Sys.hasExternalPackage
         if not system.assembled:
             return [{**_ITERATIVE, "pc_type": "none"}]
         if given.hasName("pc_factor_mat_solver_type") or given.getString("pc_type", "") in (
@@ -209,22 +209,22 @@ class Solvers:
         symmetric = all(system.hermitian.values()) and SCALAR.kind != "c"
         kinds = ["cholesky", "lu"] if symmetric else ["lu"]
         inner = "redundant_" if system.comm.size > 1 else ""
+        ordering = "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd"
         own = [
             {
                 "ksp_type": "preonly",
                 "pc_type": "redundant",
                 f"{inner}pc_type": kind,
                 f"{inner}pc_factor_mat_solver_type": "petsc",
-                f"{inner}pc_factor_mat_ordering_type": "amd" if has("suitesparse") else "nd",
+                f"{inner}pc_factor_mat_ordering_type": ordering,
             }
             for kind in kinds
         ]
         parallel: list[dict[str, Any]] = [
             {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": package}
             | ({"mat_mumps_icntl_14": 60} if package == "mumps" else {})
-            for package, offered in (("mumps", kinds), ("superlu_dist", ["lu"]))
-            for kind in offered
-            if has(package)
+            for package in pivoting_packages()
+            for kind in (kinds if package == "mumps" else ["lu"])
         ]
         patched = own[-1] | _ITERATIVE | {f"{inner}pc_factor_shift_type": "nonzero"}
         if parallel and not self._is_small_and_narrow():
@@ -253,12 +253,9 @@ class Solvers:
                 solve = self.exact(np.eye(len(system.mats))[0]).solve
             regular = system.peak(solve(image) - probe) <= 1e-3
         except SolveFailed as error:
-            regular, cause = False, "" if choices[0]["ksp_type"] == "preonly" else f", or {error}"
+            regular, cause = False, "" if choices[0]["ksp_type"] == "preonly" else f"; or {error}"
         if not regular:
-            raise InputError(
-                "the mass matrix is singular; eliminate the algebraic unknowns, such as "
-                f"Dirichlet nodes, or give their rows a mass{cause}"
-            )
+            raise InputError(SINGULAR_MASS + cause)
         yield solve
         for solver in self._kept:
             solver.weights = _UNSET
