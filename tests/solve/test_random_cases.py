@@ -18,6 +18,13 @@ def test_a_few(comm, number):
     assert_right(sol, case.model, case.options["rtol"])
 
 
+@pytest.mark.once
+def test_a_stiff_problem_that_grows_on_a_third_of_its_range_only():
+    case = random_case(1519)
+    sol = case.model.solve(case.t, case.eps, **case.options)
+    assert_right(sol, case.model, case.options["rtol"])
+
+
 @pytest.mark.slow
 def test_many(comm):
     count = int(os.environ.get("PARKRYLOV_CASES", 2000))
@@ -30,7 +37,11 @@ def test_many(comm):
         except ParkrylovError as error:
             refused.append(f"{case.words}: {error}")
             continue
-        verdict = judge(sol, case.model, case.options["rtol"])
+        try:
+            verdict = judge(sol, case.model, case.options["rtol"])
+        except ParkrylovError as error:
+            broken.append(f"{case.words}: {error}")
+            continue
         if not verdict.excess <= 1:
             broken.append(f"{case.words}: by a factor of {verdict.excess:.3g}")
         if not verdict.understatement <= 1:

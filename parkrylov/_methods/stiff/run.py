@@ -19,7 +19,7 @@ from .examine import Finding, examine, rounding_at
 from .flows import ROUNDOFF
 from .full_solve import FullSolution, below_rounding, full_solve, out_of_reach
 from .piece import StiffPiece
-from .sampling import corners, describe, fresh_points, place_of, point_at, varying
+from .sampling import corners, describe, fresh_points, holds_zero, place_of, point_at, varying
 
 __all__ = ["NotReducible", "run"]
 
@@ -114,7 +114,7 @@ class _Search:
     def _sweep(self, points: Iterator[NDArray[Any]]) -> tuple[list[Finding], list[Finding]]:
         """Enrich until one basis passes at a run of fresh points and at the corners."""
         dimension = varying(self.domain)
-        wanted = max(8 * dimension, 5 * dimension**2, 1)
+        wanted = max(8 * dimension, 5 * dimension**2, 1) + 4 * holds_zero(self.domain)
         rim, done = corners(self.domain), 0.0
         for point in rim:
             self._passes(point)

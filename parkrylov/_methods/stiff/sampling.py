@@ -91,6 +91,11 @@ def varying(domain: Domain) -> int:
     return sum(part.radius > 0 for part in domain)
 
 
+def holds_zero(domain: Domain) -> bool:
+    """Whether the one range holds ε = 0, near which every third fresh point is drawn."""
+    return len(domain) == 1 and isinstance(part := domain[0], Interval) and part.lo <= 0 <= part.hi
+
+
 def corners(domain: Domain) -> list[NDArray[Any]]:
     """The extreme points, and ε = 0 if it lies within, since there a term of A vanishes."""
     axes: list[list[Any]] = []
@@ -118,7 +123,9 @@ def fresh_points(domain: Domain) -> Iterator[NDArray[Any]]:
         ratio = (1 + ratio) ** (1 / (size + 1))
     strides = ratio ** -np.arange(1.0, size + 1)
     for k in count(1):
-        shares = iter((0.5 + k * strides) % 1)
+        # The points near 0 have a sequence of their own, so that they leave no hole in the other.
+        place = k // 3 if k % 3 == 0 and holds_zero(domain) else k - k // 3 * holds_zero(domain)
+        shares = iter((0.5 + place * strides) % 1)
         yield np.array([_draw(part, shares, k) for part in domain])
 
 
