@@ -387,9 +387,9 @@ TARGET static void NAME(pack)(const Sweep *s, const int64_t *rows, int64_t count
   }
 }
 
-/* The tail's blocks from `block` to `block + n` of one row, at one vector of times. */
+/* One vector of times of the tail, for n blocks of a row, or for one block of n rows. */
 TARGET INLINE void NAME(tail_chunk)(const Combination *c, int64_t row, int64_t block, int64_t time,
-                                    int n) {
+                                    int n, int by_rows) {
   const int64_t parts = 1 + c->complex_scalars, lane = c->tail_first + block * parts;
   V sum[8];
   EACH(k, n) sum[k] = ZERO;
@@ -398,11 +398,27 @@ TARGET INLINE void NAME(tail_chunk)(const Combination *c, int64_t row, int64_t b
     const double *q = c->basis[j].data + row * c->basis[j].width + lane;
     for (int64_t part = 0; part < parts; part++) {
       const V y = AT(c->tail_coefficients + (j * parts + part) * c->tail_times + time);
-      if (n * parts <= room) EACH(k, n) sum[k] += q[k * parts + part] * y;
+      if (by_rows) EACH(k, n) sum[k] += q[k * c->basis[j].width + part] * y;
+      else if (n * parts <= room) EACH(k, n) sum[k] += q[k * parts + part] * y;
       else EACH(k, n) sum[k] += (k * parts < room ? q[k * parts + part] : 0) * y;
     }
   }
-  EACH(k, n) PUT(c->tail.data + row * c->tail.width + (block + k) * c->tail_times + time, sum[k]);
+  double *out = c->tail.data + row * c->tail.width + block * c->tail_times + time;
+  EACH(k, n) PUT(out + k * (by_rows ? c->tail.width : c->tail_times), sum[k]);
+}
+
+TARGET static void NAME(tail_tile)(const Combination *c, int64_t first, int64_t rows) {
+  const int64_t blocks = c->tail.width / c->tail_times;
+  for (int64_t time = 0; time < c->tail_times; time += LANES) {
+    int64_t row = first;
+    for (; blocks < 8 && row + 8 <= first + rows; row += 8)
+      for (int64_t block = 0; block < blocks; block++) NAME(tail_chunk)(c, row, block, time, 8, 1);
+    for (; row < first + rows; row++) {
+#define CHUNK(k, n) NAME(tail_chunk)(c, row, (k) / LANES, time, n, 0)
+      IN_CHUNKS(blocks * LANES, CHUNK)
+#undef CHUNK
+    }
+  }
 }
 
 /* A tile of n targets at once, from real vectors of their own width. */
@@ -423,8 +439,7 @@ TARGET INLINE void NAME(combine_tile)(const Combination *c, int64_t first, int64
 
 /* All combinations in one reading of the basis, whose widths must not decrease. */
 TARGET static void NAME(combine)(const Combination *c) {
-  const int64_t tail_blocks = c->tail.width ? c->tail.width / c->tail_times : 0;
-  int is_uniform = !c->complex_scalars;
+  int is_uniform = !c->complex_scalars && c->target_count > 1;
   for (int64_t i = 0; i < c->target_count; i++)
     is_uniform &= c->targets[i].width == c->basis->width;
   for (int64_t first = 0; first < c->rows; first += TILE) {
@@ -444,12 +459,7 @@ TARGET static void NAME(combine)(const Combination *c) {
       NAME(update_rows)(target.data + first * target.width, target.width, &sum,
                         c->complex_scalars, first, rows);
     }
-    for (int64_t row = first; row < first + rows && c->tail.width; row++)
-      for (int64_t time = 0; time < c->tail_times; time += LANES) {
-#define CHUNK(k, n) NAME(tail_chunk)(c, row, (k) / LANES, time, n)
-        IN_CHUNKS(tail_blocks * LANES, CHUNK)
-#undef CHUNK
-      }
+    if (c->tail.width) NAME(tail_tile)(c, first, rows);
   }
 }
 
