@@ -12,21 +12,22 @@ from .expansion import Expansion, Meaning, Nodes
 _MOST_DESCENTS = 30
 # A cell's search goes on while a step leaves less than this of the squared norm.
 _FALLING = 0.8
+# Of the polynomials at the samples, at a time. Several discs have millions of samples.
+_MOST_VALUES = 1 << 22
 
 
 def greatest_norms(meaning: Meaning, gram: NDArray[Any]) -> NDArray[Any]:
     if isinstance(meaning, Nodes):
         return meaning.norms(np.sqrt(gram.diagonal().real))
-    _, values = _sampled(meaning)
+    _, squares = _sampled_squares(meaning, gram)
     triangle = _triangle(meaning, gram)
-    upper = np.sqrt(_squares(values, gram).max(axis=1) + _noise(triangle))
+    upper = np.sqrt(squares.max(axis=1) + _noise(triangle))
     return np.minimum(upper + BETWEEN_SAMPLES * upper.max(), triangle)
 
 
 def least_norms(expansion: Expansion, gram: NDArray[Any]) -> NDArray[Any]:
     """A norm can dip sharply between samples, so each cell is searched from its lowest one."""
-    points, values = _sampled(expansion)
-    squares = _squares(values, gram)
+    points, squares = _sampled_squares(expansion, gram)
     least, cells = squares.min(axis=1), np.arange(len(points))
     x, noise = points[cells, squares.argmin(axis=1)], _noise(_triangle(expansion, gram))
     for _ in range(_MOST_DESCENTS if len(expansion) > 1 else 0):
@@ -57,8 +58,7 @@ def _descended(
 
 
 def _squares(values: NDArray[Any], gram: NDArray[Any]) -> NDArray[Any]:
-    flat = values.reshape(-1, len(gram))
-    return np.einsum("pk,pk->p", flat.conj() @ gram, flat).real.reshape(values.shape[:-1])
+    return np.einsum("pk,pk->p", values.conj() @ gram, values).real
 
 
 def _triangle(expansion: Expansion, gram: NDArray[Any]) -> float:
@@ -70,9 +70,18 @@ def _noise(triangle: float) -> float:
     return float(16 * np.finfo(float).eps * triangle * triangle)
 
 
+def _sampled_squares(expansion: Expansion, gram: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Points as cells by samples by parameters, and the squared norm at each."""
+    points, values = _sampled(expansion)
+    flat = points.reshape(-1, points.shape[-1])
+    starts = range(len(values), len(flat), len(values))
+    rest = [_squares(expansion.values(flat[k : k + len(values)]), gram) for k in starts]
+    return points, np.concatenate([_squares(values, gram), *rest]).reshape(points.shape[:2])
+
+
 @lru_cache(maxsize=2)
 def _sampled(expansion: Expansion) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Points as cells by samples by parameters, and values as cells by samples by blocks."""
+    """The points, and the values at as many of them as may be kept, as points by blocks."""
     points = sample_cells(expansion.families, tuple(np.max(expansion.indices, axis=0)))
-    values = expansion.values(points.reshape(-1, points.shape[-1]))
-    return points, values.reshape(*points.shape[:2], -1)
+    kept = points.reshape(-1, points.shape[-1])[: _MOST_VALUES // len(expansion)]
+    return points, expansion.values(kept)
