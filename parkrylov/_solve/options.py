@@ -14,6 +14,7 @@ from .._polynomials.ranges import Disc, Domain, Interval, Range
 
 # A result cannot be trusted to more digits than a few sums keep.
 _SMALLEST_RTOL = 1e-14
+_MOST_DISCS = 2
 _MOST_PIECES = 10_000
 
 
@@ -69,6 +70,11 @@ def checked_domain(eps: Any) -> Domain:
         raise InputError(
             f"eps has {len(domain)} parameters, but the limit is {MAX_PARAMETERS}, past which the "
             "work grows out of reach; fix some of them, and add their terms to the constant one"
+        )
+    if sum(isinstance(part, Disc) for part in domain) > _MOST_DISCS:
+        raise InputError(
+            f"at most {_MOST_DISCS} parameters can range over a Disc, since the error is checked "
+            "on a grid of all of them; give the others as (lo, hi)"
         )
     return domain
 

@@ -1,5 +1,7 @@
 """What cannot be solved is refused on every rank, with its cause."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -7,6 +9,7 @@ from petsc4py import PETSc
 
 import parkrylov
 from parkrylov import ComputationError, Disc, InputError, solve
+from parkrylov._methods.stiff import run as stiff
 from tests.solve.models import ROTATION, as_mat, as_shell, as_vec, general, laplacian
 from tests.solve.truth import assert_right
 
@@ -54,6 +57,7 @@ several_ranks = pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="needs a sec
         ({"eps": Disc(0, -1)}, "radius"),
         ({"eps": [(0, 1), (0, 1)]}, "dictionary"),
         ({"eps": [(0, 1)] * 6}, "limit is 5"),
+        ({"eps": [parkrylov.Disc(0, 1)] * 3}, "at most 2"),
         ({"rtol": 1e-17}, "below the rounding"),
         ({"rtol": 0}, "below the rounding"),
         ({"rtol": 2}, "rtol"),
@@ -158,3 +162,13 @@ def test_a_failed_run_leaves_an_earlier_result(shared_path):
         solve([np.diag([30.0, 1])], [1e300, 1], 1.0, (0, 1), checkpoint=path)
     assert_right(parkrylov.load(path), model, points=[0.8])
     assert list(shared_path.iterdir()) == [path]
+
+
+def test_the_stiff_method_refuses_ranks_that_round_differently(comm, monkeypatch):
+    monkeypatch.setattr(stiff, "_rounding_sample", lambda: bytes(comm.rank))
+    with (
+        pytest.raises(parkrylov.InputError, match="rounds alike")
+        if comm.size > 1
+        else nullcontext()
+    ):
+        assert parkrylov.solve([-np.eye(2)], [1, 1], 1.0, (0, 1), method="stiff").t == 1

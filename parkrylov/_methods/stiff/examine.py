@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from .basis import Basis
 from .context import Context
 from .estimate import column_norms, peaks
-from .flows import ROUNDOFF
+from .flows import EPSILON
 from .model import Trajectory
 from .system import monomials
 
@@ -73,7 +73,7 @@ def rounding_at(context: Context, basis: Basis, point: NDArray[Any]) -> tuple[fl
     It can reach the roundoff times the stiffness, but is far less where the fast modes are local.
     Without rounding, the residual would have no part in the basis; so that part measures it.
     """
-    worst = ROUNDOFF * (context.stiffness + 64)
+    worst = EPSILON * (context.stiffness + 64)
     if worst < 0.02 * context.relative:
         return worst, worst / context.relative
     model, times = context.model(basis), context.clock.times
@@ -87,7 +87,7 @@ def rounding_at(context: Context, basis: Basis, point: NDArray[Any]) -> tuple[fl
         for tau, residual in zip(times[chosen], inside.T, strict=True)
     ]
     sizes = peaks(path.states)
-    relative = 4 * (errors / sizes[chosen]).max() + 64 * ROUNDOFF
+    relative = 4 * (errors / sizes[chosen]).max() + 64 * EPSILON
     return float(relative), float(relative * sizes[-1] / context.allowance(path.states)[-1])
 
 

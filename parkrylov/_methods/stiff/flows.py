@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-ROUNDOFF = float(np.finfo(float).eps)
+EPSILON = float(np.finfo(float).eps)
 # The ladder starts from a step whose matrix has this norm, where this many terms suffice.
 _FIRST_RUNG, _TAYLOR_TERMS = 2.0**-6, 7
 # This pole gives exp(z) to rounding by this degree, for all real z below the slack.
@@ -120,7 +120,7 @@ def modes(
     rates, drive = shift - 1 / inverses, drive / inverses
     parts = np.column_stack([start, drive, drive / np.maximum(abs(rates), 1)])
     sums, terms = np.linalg.norm(vectors @ parts, axis=0), np.linalg.norm(parts, axis=0)
-    cancellation = max(accuracy / (ROUNDOFF * shift), 10)
+    cancellation = max(accuracy / (EPSILON * shift), 10)
     if np.all(np.isfinite(terms)) and np.all(terms <= cancellation * sums):
         return Modes(vectors, rates, start, drive, real)
     return None

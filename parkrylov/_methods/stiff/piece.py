@@ -14,7 +14,7 @@ from ..piece import Snapshot
 from ..problem import Problem, Settings
 from .basis import Basis
 from .estimate import Gauge, History, allowance, column_norms, history
-from .flows import ROUNDOFF, Flow
+from .flows import EPSILON, Flow
 from .interpolation import MOST_NODES, chebyshev_series, evaluate
 from .model import Model
 from .sampling import Clock, describe, from_unit, place_of, to_unit
@@ -85,7 +85,9 @@ class StiffPiece:
         if self._interpolates(order) and tau > 0 and (found := self._series_at(tau)):
             # The series has far fewer terms than the basis has vectors.
             states = self._recent_states.get(tau, lambda: found[0][..., 0] @ self._basis.T)
-            return self._in_units(evaluate(states, to_unit(self.domain[0], point.real))[0])
+            # The caller looks for overflow, on all ranks together.
+            with np.errstate(over="ignore"):
+                return evaluate(states, to_unit(self.domain[0], point.real))[0] * self.unit
         return self._basis @ self._at_time(t, point[None], order)[0]
 
     def snapshot(self, t: float) -> Snapshot:
@@ -112,7 +114,7 @@ class StiffPiece:
                 monomials(self.model.initial_powers, point)
             )
             start = self._direct(np.zeros(1), point, order)
-            return float(64 * ROUNDOFF * self.unit * (sizes + np.linalg.norm(start)))
+            return float(64 * EPSILON * self.unit * (sizes + np.linalg.norm(start)))
         with np.errstate(all="ignore"):
             flow = self._flow(point)
             errors = self._paths.get((_key(point), order), lambda: self._errors(flow, point, order))

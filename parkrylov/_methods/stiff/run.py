@@ -2,26 +2,25 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import cache
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..._errors import ComputationError, InputError
 from ..._parallel.petsc import SCALAR, logged
-from ..._polynomials.cells import MAX_PARAMETERS
 from ..._polynomials.ranges import Disc
 from ..piece import Stats
 from ..problem import Problem, Settings
 from .context import Context, NotReducible, Stopped
 from .estimate import Gauge, peaks
 from .examine import Finding, examine, rounding_at
-from .flows import ROUNDOFF
+from .flows import EPSILON
 from .full_solve import FullSolution, below_rounding, full_solve, out_of_reach
 from .piece import StiffPiece
 from .sampling import corners, describe, fresh_points, holds_zero, place_of, point_at, varying
-
-__all__ = ["NotReducible", "run"]
 
 _LARGEST_BASIS = 1500
 # The least factor between an estimate and the error that is reported.
@@ -60,16 +59,24 @@ def run(
 
 
 def _refuse_unsupported(problem: Problem) -> None:
-    if varying(problem.domain) > MAX_PARAMETERS:
+    # Every rank decides from its own copy of the small model, so all must round alike.
+    comm, sample = problem.layout.comm, _rounding_sample()
+    if not comm.allreduce(comm.bcast(sample) == sample, MPI.LAND):
         raise InputError(
-            f"the stiff method takes at most {MAX_PARAMETERS} parameters, not "
-            f"{varying(problem.domain)}; fix some of them"
+            "the stiff method needs ranks whose BLAS rounds alike; use nodes of one kind, or fix "
+            "its kernels (OPENBLAS_CORETYPE=Haswell, MKL_CBWR=AVX2)"
         )
     if SCALAR.kind != "c" and any(isinstance(part, Disc) for part in problem.domain):
         raise InputError(
             "on a Disc the stiff method solves complex systems, but this PETSc has real scalars; "
             "use a complex build of PETSc, or give eps as (lo, hi)"
         )
+
+
+@cache
+def _rounding_sample() -> bytes:
+    matrix = np.random.default_rng(0).standard_normal((37, 37))
+    return np.linalg.eigvalsh(np.exp(matrix @ matrix.T / 37)).tobytes()
 
 
 class _Search:
@@ -165,7 +172,7 @@ class _Search:
         clock, size = self.context.clock, self.basis.size
         weighted = full.states / (full.allowed * self.thresholds[clock.bands])
         left, values, right = np.linalg.svd(weighted, full_matrices=False)
-        threshold = max(1.0, 10 * ROUNDOFF * values.max(initial=0))
+        threshold = max(1.0, 10 * EPSILON * values.max(initial=0))
         kept = values > threshold / 2
         lacked = self.basis.extend(full.basis.expand(left[:, kept] * values[kept]), threshold)
         self.context.has_news |= self.basis.size > size
