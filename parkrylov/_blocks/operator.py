@@ -78,6 +78,8 @@ class Operator(ABC):
     """
 
     path: ClassVar[str]
+    # How many block vectors a sweep allocates for itself.
+    temporaries: ClassVar[int] = 0
 
     def __init__(self, layout: Layout, monomials: Sequence[Powers], survey: Survey) -> None:
         self.layout = layout

@@ -22,6 +22,7 @@ class PlainOperator(Operator):
     """Matrices cannot be added here, so each comes with its own polynomial in x."""
 
     path = "plain"
+    temporaries = 3
 
     def __init__(
         self,

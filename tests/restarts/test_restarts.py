@@ -1,5 +1,7 @@
 """The choices of the restarted method, by their counts."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -55,3 +57,11 @@ def test_a_zero_operator_carries_many_blocks(A):
     sol = parkrylov.solve(A, terms, 2.0, (-1, 1), source=PULSE, atol=1e-10, method="krylov")
     expected = sum(0.5**k * term for k, term in enumerate(terms)) + 1.5 * PULSE
     assert np.linalg.norm(sol.array(1.5, 0.5) - expected) < 1e-8
+
+
+@pytest.mark.parametrize("given", ["u0", "source"])
+def test_the_error_counts_what_cancels_in_a_polynomial(given):
+    polynomial, eps = [np.array([1 - 1e6 / 3]), np.array([1 / 3])], 1e6 + 0.3
+    sol = parkrylov.solve([np.zeros((1, 1))], t=1.0, eps=(1e6, 1e6 + 0.9), **{given: polynomial})
+    exact = Fraction(polynomial[0][0]) + Fraction(eps) * Fraction(polynomial[1][0])
+    assert 1e-13 < abs(sol.array(1, eps)[0] - float(exact)) <= sol.error(1, eps) < 1e-8

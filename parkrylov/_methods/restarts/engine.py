@@ -5,11 +5,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ..._blocks.build import build_operator
 from ..._blocks.operator import Operator
 from ..._blocks.vectors import Workspace
+from ..._krylov.residual import ROUNDOFF
+from ..._parallel.collective import largest
 from ..._parallel.layout import Layout
 from ..._polynomials.centring import centred
 from ..._polynomials.ranges import Powers
@@ -26,6 +29,8 @@ class Engine:
     workspace: Workspace
     # time_unit · M⁻¹ b, as a polynomial in x.
     source: dict[Powers, NDArray[Any]]
+    # Its relative error.
+    source_error: float
     # The bytes allowed on one rank, and how many of them are not the segment's to use.
     memory: int
     held: int = 0
@@ -67,6 +72,15 @@ def running(
     """Collective."""
     with operator, Workspace(problem.layout, operator.halo_rows) as workspace:
         source = centred(problem.domain, problem.source, time_unit)
-        yield Engine(
-            operator, workspace, {k: operator.solve_mass(b) for k, b in source.items()}, memory
-        )
+        source = {powers: operator.solve_mass(b) for powers, b in source.items()}
+        yield Engine(operator, workspace, source, centring_error(problem, problem.source), memory)
+
+
+def centring_error(problem: Problem, polynomial: dict[Powers, NDArray[Any]]) -> float:
+    """The relative rounding in writing a polynomial in x, where terms may cancel. Collective."""
+    if not any(map(any, polynomial)):
+        return 0.0
+    comm, reach = problem.layout.comm, [abs(part.centre) + part.radius for part in problem.domain]
+    before = sum(largest(comm, abs(v)) * np.prod(np.power(reach, k)) for k, v in polynomial.items())
+    after = sum(largest(comm, abs(v)) for v in centred(problem.domain, polynomial, 1.0).values())
+    return float(8 * ROUNDOFF * before / after) if after else 0.0

@@ -48,7 +48,8 @@ def iterate(
         nearly_invariant = abs(H[-1, -1]) <= 1e-6 * abs(H[:, -1]).max()
         if steps < check and not nearly_invariant:
             continue
-        residual = integrate_residual(H, remaining, operator.product_error)
+        source_error = engine.source_error * float(np.linalg.norm(H[:, 0]))
+        residual = integrate_residual(H, remaining, operator.product_error + source_error)
         length = krylov_reach(residual, np.array(pace.residual_size), rate, scale)
         length, peaked = agreed((length, is_at_peak(residual, length)))
         if length >= remaining or steps >= most or arnoldi.broke_down or peaked:

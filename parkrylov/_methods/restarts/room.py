@@ -17,7 +17,9 @@ class OutOfRoom(ComputationError):
 def make_room(engine: Engine, cap: Cap) -> int:
     """Clear the workspace, and return the most steps that fit."""
     blocks, vector = len(cap.meaning), engine.workspace.bytes_for(len(cap.meaning))
-    least = _bytes_needed(engine, cap, _FEWEST_STEPS)
+    # The last state and its copy, and the operator's own vectors, lie outside the workspace.
+    outside = (2 + engine.operator.temporaries) * vector
+    least = _bytes_needed(engine, cap, _FEWEST_STEPS) + outside
     room = engine.memory - engine.held
     if blocks > MOST_BLOCKS:
         raise ComputationError(TOO_WIDE.format(blocks=f"more than {MOST_BLOCKS}"))
@@ -28,14 +30,14 @@ def make_room(engine: Engine, cap: Cap) -> int:
             "(--memory), use more ranks, name fewer times in t_eval, or narrow the range of eps"
         )
     most = min(_FEWEST_STEPS + (room - least) // vector, _MOST_STEPS)
-    engine.workspace.reset(_bytes_needed(engine, cap, most) - 2 * vector, room - 2 * vector)
+    engine.workspace.reset(_bytes_needed(engine, cap, most), room - outside)
     return most
 
 
 def _bytes_needed(engine: Engine, cap: Cap, steps: int) -> int:
-    """For the basis, the last state and its copy, and the measuring of the spill."""
+    """For the basis and the measuring of the spill."""
     size = engine.workspace.bytes_for
-    needed = (steps + 3) * size(len(cap.meaning))
+    needed = (steps + 1) * size(len(cap.meaning))
     if cap.spill is not None:
         needed += size((len(cap.meaning) - cap.spill.first) * MOST_STATIONS)
         needed += size(len(cap.spill.largest_values) * MOST_STATIONS)

@@ -9,14 +9,13 @@ from numpy.typing import NDArray
 
 from ..._blocks.operator import Counts, Operator
 from ..._errors import ComputationError
-from ..._krylov.residual import ROUNDOFF
 from ..._polynomials.centring import centred
 from ..._polynomials.expansion import Expansion
 from ..._polynomials.extremes import greatest_norms, least_norms
 from ..._polynomials.families import family_of
 from ..piece import Stats
 from ..problem import Problem, Settings
-from .engine import Engine, operator_of, running, time_unit_of
+from .engine import Engine, centring_error, operator_of, running, time_unit_of
 from .history import History
 from .keeping import Keeper
 from .ledger import PROBE_SAFETY, Ledger, log_of
@@ -94,8 +93,7 @@ def _begin(
     state = State.of_polynomial(problem.layout, initial, expansion)
     gram = operator.gram(state.array, weighted=False)
     lower, upper = least_norms(expansion, gram), greatest_norms(expansion, gram)
-    is_exact = not any(map(any, problem.initial))
-    rounding = 0.0 if is_exact else 8 * ROUNDOFF * state.scale * upper.max()
+    rounding = centring_error(problem, problem.initial) * state.scale * upper.max()
     log_norm = max(operator.survey.log_norm, 0.0)
     if log_norm * end > np.log(_USEFUL_BOUND):
         log_norm = np.inf
