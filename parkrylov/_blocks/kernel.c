@@ -30,8 +30,9 @@ typedef struct {
 
 /* One A_l with its matrix of multiplication, as y[k] += weights[s][k] z[source of s and k]. */
 typedef struct {
+  const int32_t *kinds; /* see stencils.py */
   const int64_t *starts;
-  const int32_t *columns;
+  const int32_t *offsets;
   const double *values;
   int64_t complex_values;
   int64_t slots; /* -1 for the identity, which must come first */
@@ -83,6 +84,10 @@ typedef struct {
   int64_t tail_first, tail_times;
   const double *tail_coefficients; /* basis vectors by parts of a scalar by tail_times */
 } Combination;
+
+INLINE int is_empty(const Term *term, int64_t row) {
+  return term->starts[term->kinds[row]] == term->starts[term->kinds[row] + 1];
+}
 
 static int starts_with_identity(const Sweep *s) { return s->term_count && s->terms->slots < 0; }
 

@@ -13,8 +13,9 @@ class Block(ctypes.Structure):
 
 class Term(ctypes.Structure):
     _fields_ = [
+        ("kinds", c_void_p),
         ("starts", c_void_p),
-        ("columns", c_void_p),
+        ("offsets", c_void_p),
         ("values", c_void_p),
         ("complex_values", c_int64),
         ("slots", c_int64),

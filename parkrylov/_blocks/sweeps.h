@@ -140,8 +140,9 @@ TARGET static void NAME(add_sums)(const Sweep *s, Block y, int64_t first, int64_
 /* sum += one row of A_l times n vectors of x */
 TARGET INLINE void NAME(add_row)(V *sum, const Term *term, const double *x, int64_t width,
                                  int64_t r, int n, int complex_values) {
-  for (int64_t entry = term->starts[r], end = term->starts[r + 1]; entry < end; entry++) {
-    const double *row = x + term->columns[entry] * width;
+  const int64_t *starts = term->starts + term->kinds[r];
+  for (int64_t entry = starts[0], end = starts[1]; entry < end; entry++) {
+    const double *row = x + (r + term->offsets[entry]) * width;
     EACH(k, n) sum[k] += TIMES(term->values, entry, AT(row + k * LANES), complex_values);
   }
 }
@@ -193,7 +194,7 @@ TARGET static void NAME(couple_rows)(Block y, const double *z, int64_t stride, c
     return;
   }
   for (int64_t r = 0; r < rows; r++, y.data += y.width, z += stride) {
-    if (term->starts[first + r] == term->starts[first + r + 1]) continue;
+    if (is_empty(term, first + r)) continue;
     for (int64_t s = 0; s < term->slots; s++) {
       const double *weights = term->weights + s * term->width;
       const int32_t *sources = term->sources + s * term->width;
@@ -255,7 +256,7 @@ TARGET INLINE void NAME(fused_chunk)(const Sweep *s, const Fused *f, const doubl
     const int64_t row = product.row + r;
     if (coupled) EACH(k, n) sum[k] = AT(coupled + r * width + k0 + k * LANES);
     else EACH(k, n) sum[k] = ZERO;
-    if (!complex_scalars && local.band && linear.starts[row] < linear.starts[row + 1]) {
+    if (!complex_scalars && local.band && !is_empty(&linear, row)) {
       NAME(add_row)(sum, &linear, x, width, row, n, 0);
       NAME(couple_row)(sum, local.band, width, n);
     }
@@ -306,7 +307,9 @@ TARGET static int NAME(couple_tile)(const Sweep *s, int64_t first, int64_t rows)
   int is_coupled = 0;
   for (int64_t i = starts_with_identity(s); i < s->term_count; i++) {
     const Term *term = s->terms + i;
-    if (term->starts[first] == term->starts[first + rows]) continue;
+    int64_t empty_rows = 0;
+    while (empty_rows < rows && is_empty(term, first + empty_rows)) empty_rows++;
+    if (empty_rows == rows) continue;
     if (!is_coupled++) memset(y.data, 0, rows * y.width * sizeof(double));
     NAME(sparse_rows)(z, s->stride, term, s->x, first, rows);
     NAME(couple_rows)(y, z, s->stride, term, first, rows);
@@ -330,9 +333,12 @@ TARGET static void NAME(staged_tile)(const Sweep *s, int64_t first, int64_t rows
 }
 
 TARGET static void NAME(update_tile)(const Sweep *s, int64_t tile) {
-  if (!changes(&s->update)) return;
   const int64_t first = tile * TILE, rows = MIN(TILE, s->rows - first);
   const Block x = {s->x.data + first * s->x.width, s->x.width};
+  if (!changes(&s->update)) {
+    for (int64_t k = 0; k < rows * x.width; k += 8) FETCH(x.data + k, 1);
+    return;
+  }
   NAME(update_rows)(x.data, x.width, &s->update, s->complex_scalars, first, rows);
   s->sums[0] += NAME(dot)(x, x, s->metric ? s->metric + first : NULL, rows, 0);
 }

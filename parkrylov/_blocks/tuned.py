@@ -17,6 +17,7 @@ from . import kernel
 from .halo import Halo
 from .operator import NO_UPDATE, Couplings, Operator, Sums, Tail, Update
 from .schedule import plan
+from .stencils import Stencils
 from .survey import Survey
 from .vectors import BlockVector, padded
 
@@ -58,21 +59,19 @@ class TunedOperator(Operator):
         self._halo = halo
         self._mass_diagonal = mass_diagonal
         self.halo_rows = halo.size
-        self._rows = {
-            powers: (term.indptr.astype(np.int64), halo.local_columns(term), _narrowed(term.data))
-            for powers, term in terms.items()
-        }
-        patterns = (parts[:2] for parts in self._rows.values())
-        self._schedule = plan(patterns, layout.local_size, self._tile)
-        self._matrix_bytes = sum(array.nbytes for parts in self._rows.values() for array in parts)
+        patterns = {k: (term.indptr, halo.local_columns(term)) for k, term in terms.items()}
+        self._schedule = plan(patterns.values(), layout.local_size, self._tile)
+        self._stencils = {k: Stencils.of(*patterns[k], _narrowed(terms[k].data)) for k in terms}
+        self._matrix_bytes = sum(stencils.nbytes for stencils in self._stencils.values())
         self.bytes = max(layout.comm.allgather(self._matrix_bytes))
 
     def prepare(self, couplings: Couplings) -> _Prepared:
         width = _DOUBLES * padded(max((max(c.shape) for c in couplings.values()), default=1))
         terms, arrays, margin = [], [], 0
         for powers, coupling in sorted(couplings.items()):
-            starts, columns, values = self._rows[powers]
-            term = kernel.Term(*map(_address, (starts, columns, values)), np.iscomplexobj(values))
+            rows = self._stencils[powers]
+            addresses = map(_address, (rows.kinds, rows.starts, rows.offsets, rows.values))
+            term = kernel.Term(*addresses, np.iscomplexobj(rows.values))
             term.slots = -1
             if any(powers):
                 weights, places = _slots(on_real_pairs(coupling) if _COMPLEX else coupling, width)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from parkrylov._blocks import kernel, schedule, tuned
+from parkrylov._blocks import kernel, schedule, stencils, tuned
 from parkrylov._blocks.operator import NO_UPDATE, Tail, Update
 from parkrylov._blocks.vectors import padded
 from parkrylov._parallel.petsc import SCALAR
@@ -85,6 +85,19 @@ def test_a_product_with_its_update_and_inner_products(comm, path, shape):
         matrices = {k: banded(rng, n) for k in SHAPES[shape][1]}
         couplings = couplings_of(shape, blocks)
         check_product(comm, rng, matrices, couplings, path, earlier, window, narrower)
+
+
+@pytest.mark.parametrize("hashes_collide", [False, True])
+def test_rows_that_repeat_are_stored_once(comm, monkeypatch, hashes_collide):
+    monkeypatch.setattr(stencils, "_SAMPLE_ROWS", 40)
+    if hashes_collide:
+        monkeypatch.setattr(stencils, "_MIXERS", (np.uint64(0),) * 2)
+    rng = np.random.default_rng(3)
+    matrices = {(k,): sparse.kron(sparse.eye(99), banded(rng, 5), "csr") for k in (0, 1)}
+    check_product(comm, rng, matrices, couplings_of("linear", 9), {"tuned": True}, 3, 3, 0)
+    A = matrices[0,]
+    stored = stencils.Stencils.of(A.indptr, A.indices, A.data)
+    assert len(stored.values) == A.nnz // (1 if hashes_collide else 99)
 
 
 def test_inner_products_of_a_badly_scaled_system_are_weighted(comm, path):

@@ -49,10 +49,12 @@ class State:
     def values_at(self, x: NDArray[Any]) -> NDArray[Any]:
         """Rows by points, without the scale."""
         values = self.expansion.values(x).T[: self.array.shape[1]]
+        # BLAS is far quicker on whole rows, so what lies past the blocks gets the weight 0.
+        values = np.pad(values, ((0, self.array.shape[1] - len(values)), (0, 0)))
         if np.iscomplexobj(values) and not np.iscomplexobj(self.array):
             # Spares numpy a complex copy of the blocks.
-            return (self.blocks @ np.ascontiguousarray(values).view(float)).view(complex)
-        return self.blocks @ values
+            return (self.array @ np.ascontiguousarray(values).view(float)).view(complex)
+        return self.array @ values
 
     def select(self, blocks: NDArray[Any]) -> "State":
         """The state with these blocks alone, given in rising order."""
