@@ -70,8 +70,8 @@ class TunedOperator(Operator):
         terms, arrays, margin = [], [], 0
         for powers, coupling in sorted(couplings.items()):
             rows = self._stencils[powers]
-            addresses = map(_address, (rows.kinds, rows.starts, rows.offsets, rows.values))
-            term = kernel.Term(*addresses, np.iscomplexobj(rows.values))
+            term = kernel.Term(**{name: _address(array) for name, array in vars(rows).items()})
+            term.complex_values = np.iscomplexobj(rows.values)
             term.slots = -1
             if any(powers):
                 weights, places = _slots(on_real_pairs(coupling) if _COMPLEX else coupling, width)
