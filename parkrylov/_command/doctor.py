@@ -199,18 +199,8 @@ def _libraries() -> Findings:
 def _hdf5() -> Findings:
     import h5py
 
-    parallel = h5py.get_config().mpi
-    kind = "parallel" if parallel else "serial"
+    kind = "parallel" if h5py.get_config().mpi else "serial"
     yield "HDF5", f"{h5py.version.hdf5_version}, {kind}, h5py {h5py.__version__}"
-    if parallel:
-        return
-    advice = "h5py is serial: results are written correctly, but by one rank at a time."
-    debian = [Path(p, "h5py") for p in sys.path if Path(p, "h5py", "_debian_h5py_mpi").is_dir()]
-    if Path(h5py.__file__).parent in debian:
-        advice += " Set H5PY_ALWAYS_USE_MPI=1 to get Debian's parallel one."
-    elif debian:
-        advice += " It hides Debian's parallel one; `pip uninstall h5py` brings that back."
-    yield NOTE, advice
 
 
 def _kernel() -> Findings:

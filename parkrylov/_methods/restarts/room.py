@@ -8,6 +8,9 @@ from .refusals import TOO_WIDE
 from .segment import MOST_STATIONS
 
 _FEWEST_STEPS, _MOST_STEPS = 8, 128
+# Further steps leave this share of the memory for the copy of the matrices, the probe, and holes
+# in the heap.
+_RESERVE = 0.12
 
 
 class OutOfRoom(ComputationError):
@@ -29,6 +32,7 @@ def make_room(engine: Engine, cap: Cap) -> int:
             f"for {blocks} blocks, but {format_size(engine.memory)} is allowed; raise memory "
             "(--memory), use more ranks, name fewer times in t_eval, or narrow the range of eps"
         )
+    room = max(room - int(_RESERVE * engine.memory), least)
     most = min(_FEWEST_STEPS + (room - least) // vector, _MOST_STEPS)
     engine.workspace.reset(_bytes_needed(engine, cap, most), room - outside)
     return most
