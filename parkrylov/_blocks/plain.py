@@ -76,7 +76,8 @@ class PlainOperator(Operator):
         finish: Update = NO_UPDATE,
     ) -> Sums:
         _apply(update, x)
-        y.vec.zeroEntries()
+        # Not zeroEntries: recent PETSc skips that on a Vec that it believes to be zero still.
+        y.array[:] = 0
         products = np.empty((x.blocks, self.layout.local_size), SCALAR)
         with logged("Sweep"):
             for term, coupling in prepared.items():

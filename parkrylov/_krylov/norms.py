@@ -72,7 +72,9 @@ def has_transpose(layout: Layout, matrix: Matrix) -> bool:
         try:
             matrix.multTranspose(x, y)
         except PETSc.Error as error:
-            if error.ierr != _UNSUPPORTED:
+            # Recent PETSc wraps the error of a Python matrix in another.
+            causes = error, error.__cause__
+            if _UNSUPPORTED not in (getattr(cause, "ierr", None) for cause in causes):
                 raise
             found = False
     return all(layout.comm.allgather(found))

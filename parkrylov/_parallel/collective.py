@@ -121,5 +121,7 @@ def _abort_unless_joined(request: MPI.Request, failure: BaseException, patience:
                 file=sys.stderr,
                 flush=True,
             )
+            # Or MPICH's launcher may drop the message.
+            time.sleep(1)
             MPI.COMM_WORLD.Abort(1)
         time.sleep(1e-3)

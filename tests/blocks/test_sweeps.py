@@ -131,3 +131,13 @@ def test_the_basis_is_made_of_petsc_vecs(comm):
         assert vector.vec.norm() == pytest.approx(np.linalg.norm(values))
         assert_allclose(operator.gram(vector.array)[:5, :5], values.conj().T @ values)
         assert_allclose(operator.block_norms(vector.array)[:5], np.linalg.norm(values, axis=0))
+
+
+def test_a_product_overwrites_what_its_vector_held(comm, path):
+    rng = np.random.default_rng(4)
+    matrices, values = {(0,): banded(rng, 40)}, draw(rng, 40, 3)
+    with engine_of(comm, matrices, **path) as (operator, workspace):
+        x, y = filled(operator, workspace, values), workspace.new(3)
+        for _ in range(2):
+            operator.multiply(x, NO_UPDATE, operator.prepare({(0,): np.eye(3)}), y, [])
+        assert_allclose(whole(operator, y.array, 3), matrices[0,] @ values, atol=1e-13)

@@ -98,7 +98,8 @@ def test_bad_input_gets_one_line_and_leaves_nothing(comm, command, folder):
     def write():
         np.save("nan.npy", np.r_[U0[:-1], np.nan])
         np.save("short.npy", U0[:-1])
-        (folder / "cut.mtx").write_text((folder / "A1.mtx").read_text()[:400])
+        whole = (folder / "A1.mtx").read_text()
+        (folder / "cut.mtx").write_text(whole[: len(whole) // 2])
         header = "%%MatrixMarket matrix coordinate real general\n"
         (folder / "huge.mtx").write_text(f"{header}{10**12} {10**12} 1\n1 1 1\n")
 

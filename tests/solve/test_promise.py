@@ -31,7 +31,8 @@ def enlarged(model):
     """With more than 1,500 unknowns, past which the solver takes fewer precautions."""
     size = 1500 // SIZE + 1
     still = Model({(0,): np.zeros((size, size)), (1,): np.zeros((size, size))}, None)
-    still.u0 = np.arange(size) % 4 - 1.5
+    # Powers of two, so that the solver gets the very u0 that the reference starts from.
+    still.u0 = np.resize([-2, -0.5, 0.5, 1], size)
     return Product(Model({(k,): a for k, a in enumerate(model.A)}, {(0,): model.u0}), still)
 
 
