@@ -80,7 +80,7 @@ def random_case(seed):
         inner = "transport" if kind in ("oscillating", "wave") else "diffusion"
         # With a source, the second factor must stand still.
         A = {k: 0 * a if forced else a for k, a in operator(inner, other, 3.0).items()}
-        model = Product(model, Model(A, _short(_normal(rng, other))))
+        model = Product(model, Model(A, _short(_normal(rng, other).real)))
     options = {
         "rtol": 10 ** rng.uniform(-8 if kind == "stiff" else -11, -3),
         "orthogonalization": str(rng.choice(["auto", "window", "full"], p=[0.7, 0.15, 0.15])),
