@@ -79,13 +79,18 @@ def on_root(comm: MPI.Intracomm, work: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
-def check_same(comm: MPI.Intracomm, *arguments: Any) -> None:
-    """Refuse arguments that differ between the ranks, which would hang or mix. Collective."""
+def are_same(comm: MPI.Intracomm, *arguments: Any) -> bool:
+    """Whether every rank has the same arguments. Collective."""
     same = all(
         np.array_equal(mine, first) if isinstance(mine, np.ndarray) else mine == first
         for mine, first in zip(arguments, comm.bcast(arguments), strict=True)
     )
-    if not comm.allreduce(same, MPI.LAND):
+    return bool(comm.allreduce(same, MPI.LAND))
+
+
+def check_same(comm: MPI.Intracomm, *arguments: Any) -> None:
+    """Refuse arguments that differ between the ranks, which would hang or mix. Collective."""
+    if not are_same(comm, *arguments):
         raise InputError("this call is collective, so its arguments must be the same on every rank")
 
 

@@ -44,6 +44,11 @@ Domain: TypeAlias = tuple[Range, ...]
 Powers: TypeAlias = tuple[int, ...]
 
 
+def largest_moduli(domain: Domain) -> list[float]:
+    """The largest |ε| in each range."""
+    return [abs(part.centre) + part.radius for part in domain]
+
+
 def split(domain: Domain, axis: int, count: int) -> list[Domain]:
     """`domain` in up to `count` equal parts along `axis`, which is an interval."""
     whole = domain[axis]

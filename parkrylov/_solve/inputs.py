@@ -16,7 +16,7 @@ from .._parallel.layout import Layout
 from .._parallel.operands import Operand, matrix_operand, vector_operand
 from .._parallel.petsc import Matrix
 from .._parallel.terms import comm_of, is_list_of_vectors, matrix_terms, petsc_objects, vector_terms
-from .._polynomials.ranges import Domain, Powers
+from .._polynomials.ranges import Domain, Powers, largest_moduli
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def checked_system(
 
 def check_powers(system: System, domain: Domain) -> None:
     """Refuse a range on which a power of ε overflows. Not collective."""
-    reach = np.array([abs(part.centre) + part.radius for part in domain])
+    reach = largest_moduli(domain)
     for powers in (*system.matrices, *system.initial, *system.source):
         with np.errstate(over="ignore"):
             if np.isinf(np.prod(np.maximum(reach, 1) ** np.array(powers))):

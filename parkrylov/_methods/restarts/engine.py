@@ -15,7 +15,7 @@ from ..._krylov.residual import ROUNDOFF
 from ..._parallel.collective import largest
 from ..._parallel.layout import Layout
 from ..._polynomials.centring import centred
-from ..._polynomials.ranges import Powers
+from ..._polynomials.ranges import Powers, largest_moduli
 from ..problem import Problem, Settings
 from .state import power_of_two
 
@@ -80,7 +80,7 @@ def centring_error(problem: Problem, polynomial: dict[Powers, NDArray[Any]]) -> 
     """The relative rounding in writing a polynomial in x, where terms may cancel. Collective."""
     if not any(map(any, polynomial)):
         return 0.0
-    comm, reach = problem.layout.comm, [abs(part.centre) + part.radius for part in problem.domain]
+    comm, reach = problem.layout.comm, largest_moduli(problem.domain)
     before = sum(largest(comm, abs(v)) * np.prod(np.power(reach, k)) for k, v in polynomial.items())
     after = sum(largest(comm, abs(v)) for v in centred(problem.domain, polynomial, 1.0).values())
     return float(8 * ROUNDOFF * before / after) if after else 0.0

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import ComputationError
+from ..._polynomials.ranges import largest_moduli
 from ..piece import Stats
 from ..problem import Problem, Settings
 from .basis import Basis, sketch
@@ -53,8 +54,7 @@ class Context:
 
     def _reach(self, powers: Iterable[Any]) -> NDArray[Any]:
         """The largest modulus of each monomial."""
-        domain = self.system.problem.domain
-        return monomials(powers, np.array([abs(part.centre) + part.radius for part in domain]))
+        return monomials(powers, np.array(largest_moduli(self.system.problem.domain)))
 
     def _stiffness(self, solve_mass: Callable[[NDArray[Any]], NDArray[Any]]) -> float:
         """About the largest t_end ‖M⁻¹A(ε)‖, by a few steps of the power method."""

@@ -6,10 +6,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..._errors import ComputationError, InputError
+from ..._parallel.collective import are_same
 from ..._parallel.petsc import SCALAR, logged
 from ..._polynomials.ranges import Disc
 from ..piece import Stats
@@ -60,8 +60,7 @@ def run(
 
 def _refuse_unsupported(problem: Problem) -> None:
     # Every rank decides from its own copy of the small model, so all must round alike.
-    comm, sample = problem.layout.comm, _rounding_sample()
-    if not comm.allreduce(comm.bcast(sample) == sample, MPI.LAND):
+    if not are_same(problem.layout.comm, _rounding_sample()):
         raise InputError(
             "the stiff method needs ranks whose BLAS rounds alike; use nodes of one kind, or fix "
             "its kernels (OPENBLAS_CORETYPE=Haswell, MKL_CBWR=AVX2)"

@@ -123,8 +123,10 @@ def fresh_points(domain: Domain) -> Iterator[NDArray[Any]]:
         ratio = (1 + ratio) ** (1 / (size + 1))
     strides = ratio ** -np.arange(1.0, size + 1)
     for k in count(1):
-        # The points near 0 have a sequence of their own, so that they leave no hole in the other.
-        place = k // 3 if k % 3 == 0 and holds_zero(domain) else k - k // 3 * holds_zero(domain)
+        place = k
+        if holds_zero(domain):
+            # The points near 0 have a sequence of their own, and leave no hole in the other.
+            place = k // 3 if k % 3 == 0 else k - k // 3
         shares = iter((0.5 + place * strides) % 1)
         yield np.array([_draw(part, shares, k) for part in domain])
 
