@@ -18,7 +18,18 @@ from petsc4py import PETSc
 import parkrylov
 
 WORLD = MPI.COMM_WORLD
-PHASES = ("Setup", "Sweep", "Halo", "Reduce", "Project", "Combine", "Norms", "Small", "Mass")
+PHASES = (
+    "Setup",
+    "Sweep",
+    "Halo",
+    "Reduce",
+    "Project",
+    "Combine",
+    "Norms",
+    "Small",
+    "Mass",
+    "Widen",
+)
 
 
 def timed(work: Callable[[], Any], comm: Any = WORLD) -> tuple[float, Any]:

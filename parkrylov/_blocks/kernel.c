@@ -5,7 +5,7 @@
  * in doubles; a complex number is two. Offsets are 64-bit and columns are local, so the width of
  * PETSc's indices does not matter.
  *
- * sweeps.h is compiled twice: for any CPU, and for AVX2 with FMA. The choice is made at run time.
+ * lanes.h is compiled for any CPU and for AVX2. The choice is made at run time.
  */
 #include <stdint.h>
 #include <string.h>
@@ -16,11 +16,13 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
 
 /* Rows that pass through all stages of a sweep together, while they are in cache. */
 enum { TILE = 16 };
 /* The longest window whose inner products a fused tile takes. */
 enum { WINDOW = 3 };
+enum { ON = 1, BESIDE = 2 };
 static const double ONES[TILE] = {1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1};
 
 typedef struct {
@@ -41,6 +43,7 @@ typedef struct {
   const int64_t *shifts;  /* if given, the source is k + shifts[s] */
   const int32_t *sources; /* otherwise it is sources[s][k] */
   const double *band;     /* the weights for the shifts -1, 0 and 1, if there are no others */
+  int64_t diagonals;      /* which of these are not zero */
 } Term;
 
 /* x = scale x + the sum of coefficients[i] vectors[i] */
@@ -84,6 +87,80 @@ typedef struct {
   int64_t tail_first, tail_times;
   const double *tail_coefficients; /* basis vectors by parts of a scalar by tail_times */
 } Combination;
+
+/* y = scale (L x + shift x + before y), where y holds the vector before x. */
+typedef struct {
+  double scale, shift, before;
+  /* For each target, the weights of the vector before x and of x; or NULL. */
+  const double *weights;
+  int64_t is_first; /* the targets hold nothing yet */
+  /* A row for the squares of y, and one for those of each A_l x, lane by lane. But for the last
+   * step, only the total of the first row has a meaning. */
+  double *squares;
+  double *x, *y;
+} Step;
+
+/* Some rows of a tile. Like rows lie a period apart, and others side by side. See runs.py. */
+typedef struct {
+  uint8_t first, rows, is_alike;
+} Run;
+enum { RUN_ENTRIES = 8 };
+
+typedef struct {
+  int64_t rows, width;
+  int64_t active; /* the part of each row that takes part; the rest counts as 0 */
+  const double *metric;
+  int64_t term_count;
+  const Term *terms;
+  int64_t period;
+  const int64_t *run_starts; /* by tile */
+  const Run *runs;
+  int64_t step_count;
+  const Step *steps;
+  int64_t target_count;
+  double *const *targets;
+  int64_t margin; /* zeros on either side of the scratch */
+  double *scratch;
+} Recurrence;
+
+/* One step on one tile. Unless `cold` is -1, that tile of x has left the cache, and so has the
+ * task's own tile of y and of the targets. See wavefront.py. */
+typedef struct {
+  int32_t step, tile, cold;
+} Task;
+
+/* Runs ahead of the tasks, so that the wait for their cold tiles is spread evenly among them. */
+typedef struct {
+  const Task *task;
+  int part; /* x, y or a target */
+} Lookout;
+enum { NEAREST = 2, FARTHEST = 96 };
+
+static const double *next_cold_tile(const Recurrence *r, Lookout *out, const Task *now,
+                                    const Task *end) {
+  if (out->task < now + NEAREST) *out = (Lookout){now + NEAREST, 0};
+  for (; out->task < MIN(now + FARTHEST, end); *out = (Lookout){out->task + 1, 0}) {
+    const Task *task = out->task;
+    if (task->cold < 0 || task->step >= r->step_count) continue;
+    const int64_t length = TILE * r->width;
+    switch (out->part++) {
+      case 0: return r->steps[task->step].x + task->cold * length;
+      case 1: return r->steps[task->step].y + task->tile * length;
+      case 2: return r->targets[r->target_count - 1] + task->tile * length;
+    }
+  }
+  return NULL;
+}
+
+INLINE const double *metrics_from(const Recurrence *r, int64_t row) {
+  return r->metric ? r->metric + row : ONES;
+}
+
+INLINE int is_banded(const Recurrence *r, int64_t chunk) {
+  const Term *constant = r->terms, *linear = r->terms + r->term_count - 1;
+  return r->term_count == 2 && constant->slots < 0 && linear->band && linear->width == r->width &&
+         r->active <= chunk && !constant->complex_values && !linear->complex_values;
+}
 
 INLINE int is_empty(const Term *term, int64_t row) {
   return term->starts[term->kinds[row]] == term->starts[term->kinds[row] + 1];
@@ -139,14 +216,14 @@ static Place place(const Sweep *s, const int64_t *order, int64_t i) {
 #define NAME(name) name##_portable
 #define TARGET
 #define STREAM PUT
-#include "sweeps.h"
+#include "lanes.h"
 
 #if defined(__x86_64__)
 #define LANES 4
 #define NAME(name) name##_avx2
 #define TARGET __attribute__((target("avx2,fma")))
 #define STREAM(address, value) _mm256_stream_pd(address, (__m256d)(value))
-#include "sweeps.h"
+#include "lanes.h"
 
 int parkrylov_has_avx2(void) {
   return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
@@ -176,4 +253,8 @@ void parkrylov_pack(const Sweep *sweep, const int64_t *rows, int64_t count, doub
 
 void parkrylov_combine(const Combination *combination, int wide) {
   DISPATCH(wide, combine, combination);
+}
+
+void parkrylov_recur(const Recurrence *recurrence, const Task *tasks, int64_t count, int wide) {
+  DISPATCH(wide, recur, recurrence, tasks, count);
 }

@@ -6,6 +6,11 @@ from functools import cache
 from importlib.util import find_spec
 from typing import Any
 
+from numpy.typing import NDArray
+
+# Flags for the diagonals of a band that are not zero.
+ON, BESIDE = 1, 2
+
 
 class Block(ctypes.Structure):
     _fields_ = [("data", c_void_p), ("width", c_int64)]
@@ -24,6 +29,7 @@ class Term(ctypes.Structure):
         ("shifts", c_void_p),
         ("sources", c_void_p),
         ("band", c_void_p),
+        ("diagonals", c_int64),
     ]
 
 
@@ -77,6 +83,43 @@ class Combination(ctypes.Structure):
     ]
 
 
+class Step(ctypes.Structure):
+    _fields_ = [
+        ("scale", c_double),
+        ("shift", c_double),
+        ("before", c_double),
+        ("weights", c_void_p),
+        ("is_first", c_int64),
+        ("squares", c_void_p),
+        ("x", c_void_p),
+        ("y", c_void_p),
+    ]
+
+
+class Recurrence(ctypes.Structure):
+    _fields_ = [
+        ("rows", c_int64),
+        ("width", c_int64),
+        ("active", c_int64),
+        ("metric", c_void_p),
+        ("term_count", c_int64),
+        ("terms", ctypes.POINTER(Term)),
+        ("period", c_int64),
+        ("run_starts", c_void_p),
+        ("runs", c_void_p),
+        ("step_count", c_int64),
+        ("steps", ctypes.POINTER(Step)),
+        ("target_count", c_int64),
+        ("targets", ctypes.POINTER(c_void_p)),
+        ("margin", c_int64),
+        ("scratch", c_void_p),
+    ]
+
+
+def address(array: NDArray[Any]) -> int:
+    return array.ctypes.data
+
+
 @cache
 def library() -> ctypes.CDLL | None:
     """The kernel, or None if it was not built."""
@@ -90,6 +133,7 @@ def library() -> ctypes.CDLL | None:
         (kernel.parkrylov_project, [sweep, c_int]),
         (kernel.parkrylov_pack, [sweep, c_void_p, c_int64, c_void_p, c_int]),
         (kernel.parkrylov_combine, [ctypes.POINTER(Combination), c_int]),
+        (kernel.parkrylov_recur, [ctypes.POINTER(Recurrence), c_void_p, c_int64, c_int]),
     ]
     for function, arguments in signatures:
         function.argtypes, function.restype = arguments, None

@@ -92,7 +92,7 @@ class Operator(ABC):
         self.norm = survey.norm
         # The error of a product with a vector of norm 1.
         self.product_error = float(survey.entry_norm * np.finfo(float).eps / 2)
-        self._metric = None if survey.weights is None else survey.weights**2
+        self.metric = None if survey.weights is None else survey.weights**2
 
     def __enter__(self) -> "Operator":
         return self
@@ -152,9 +152,7 @@ class Operator(ABC):
         with logged("Norms"):
             for rows in _chunks(array):
                 part = (array[rows] * array[rows].conj()).real
-                squares += (
-                    np.ones(len(part)) if self._metric is None else self._metric[rows]
-                ) @ part
+                squares += (np.ones(len(part)) if self.metric is None else self.metric[rows]) @ part
         return np.sqrt(self.reduce(squares))
 
     def reduce(self, local: NDArray[Any]) -> NDArray[Any]:

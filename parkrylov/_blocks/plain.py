@@ -144,7 +144,7 @@ class PlainOperator(Operator):
 
     def _sums(self, x: BlockVector, y: BlockVector, window: Sequence[BlockVector]) -> Sums:
         def weighted(vector: BlockVector) -> NDArray[Any]:
-            return vector.array if self._metric is None else vector.array * self._metric[:, None]
+            return vector.array if self.metric is None else vector.array * self.metric[:, None]
 
         right = weighted(y)
         dots = [np.vdot(q.array, right[:, : q.array.shape[1]]) for q in (y, *window)]

@@ -26,47 +26,61 @@ class Schedule:
     needed: NDArray[np.int64]
 
 
-def plan(patterns: Iterable[tuple[NDArray[Any], NDArray[Any]]], rows: int, tile: int) -> Schedule:
-    """Each pattern has the row starts and the columns of a matrix; the halo's come after `rows`."""
-    firsts = np.arange(0, rows, tile)
-    tiles = len(firsts)
-    # Which tiles each tile reads. One more column stands for the halo.
-    reads = sparse.eye(tiles, tiles + 1, dtype=bool, format="csr")
-    for starts, columns in patterns:
-        targets = np.where(columns < rows, columns // tile, tiles)
-        entries = np.ones(len(columns), bool), targets, starts[np.append(firsts, rows)]
-        reads = reads + sparse.csr_matrix(entries, reads.shape)
-    needs_halo = reads[:, tiles].getnnz(axis=1) > 0
-    reads = reads[:, :tiles]
+@dataclass(frozen=True)
+class Tiles:
+    """Runs of `length` rows: which of them each one reads, and whether it reads the halo."""
 
-    natural = np.argsort(needs_halo, kind="stable")
-    strips = np.lexsort((_strip_of(reads, tile), needs_halo))
-    products = min(natural, strips, key=lambda order: _far_reads(reads, order, tile))
-    reads = reads[products]
+    length: int
+    reads: sparse.csr_matrix
+    needs_halo: NDArray[np.bool_]
+
+    @classmethod
+    def of(
+        cls, patterns: Iterable[tuple[NDArray[Any], NDArray[Any]]], rows: int, length: int
+    ) -> "Tiles":
+        """Each pattern has a matrix's row starts and columns; the halo's come after `rows`."""
+        firsts = np.arange(0, rows, length)
+        count = len(firsts)
+        # One more column stands for the halo.
+        reads = sparse.eye(count, count + 1, dtype=bool, format="csr")
+        for starts, columns in patterns:
+            targets = np.where(columns < rows, columns // length, count)
+            entries = np.ones(len(columns), bool), targets, starts[np.append(firsts, rows)]
+            reads = reads + sparse.csr_matrix(entries, reads.shape)
+        return cls(length, reads[:, :count], reads[:, count].getnnz(axis=1) > 0)
+
+    def order(self, strip_rows: int, last: NDArray[np.bool_]) -> NDArray[Any]:
+        """The tiles strip by strip if that helps, with those marked `last` at the end."""
+        natural = np.argsort(last, kind="stable")
+        strips = np.lexsort((self._strips(strip_rows), last))
+        return min(natural, strips, key=lambda order: self._far_reads(order, 2 * strip_rows))
+
+    def _strips(self, rows: int) -> NDArray[Any]:
+        """The strip of each tile, if planes are as large as the usual distance to the last read."""
+        reads, own = self.reads, np.arange(self.reads.shape[0])
+        if not len(own):
+            return own
+        ahead = np.maximum.reduceat(reads.indices, reads.indptr[:-1]) - own
+        behind = own - np.minimum.reduceat(reads.indices, reads.indptr[:-1])
+        # A plane need not be a whole number of tiles.
+        distances = np.sort(np.concatenate([ahead, behind]))
+        plane = max(distances[abs(distances - distances[len(own)]) <= 1].mean(), 1)
+        strips = max(round(plane * self.length / rows), 1)
+        return (own % plane / plane * strips).astype(int)
+
+    def _far_reads(self, order: NDArray[Any], rows: int) -> int:
+        place = np.argsort(order)
+        distances = place[self.reads.indices] - np.repeat(place, np.diff(self.reads.indptr))
+        return int(np.sum(abs(distances) * self.length > rows))
+
+
+def plan(tiles: Tiles) -> Schedule:
+    products = tiles.order(_STRIP_ROWS, tiles.needs_halo)
+    reads = tiles.reads[products]
     first_read = np.sort(np.unique(reads.indices, return_index=True)[1])
     return Schedule(
         products.astype(np.int64),
-        int(np.sum(~needs_halo)),
+        int(np.sum(~tiles.needs_halo)),
         reads.indices[first_read].astype(np.int64),
         np.searchsorted(first_read, reads.indptr[1:]).astype(np.int64),
     )
-
-
-def _strip_of(reads: sparse.csr_matrix, tile: int) -> NDArray[Any]:
-    """The strip of each tile, if planes are as large as the usual distance to the last read."""
-    own = np.arange(reads.shape[0])
-    if not len(own):
-        return own
-    ahead = np.maximum.reduceat(reads.indices, reads.indptr[:-1]) - own
-    behind = own - np.minimum.reduceat(reads.indices, reads.indptr[:-1])
-    # A plane need not be a whole number of tiles.
-    distances = np.sort(np.concatenate([ahead, behind]))
-    plane = max(distances[abs(distances - distances[len(own)]) <= 1].mean(), 1)
-    strips = max(round(plane * tile / _STRIP_ROWS), 1)
-    return (own % plane / plane * strips).astype(int)
-
-
-def _far_reads(reads: sparse.csr_matrix, order: NDArray[Any], tile: int) -> int:
-    place = np.argsort(order)
-    distances = place[reads.indices] - np.repeat(place, np.diff(reads.indptr))
-    return int(np.sum(abs(distances) * tile > 2 * _STRIP_ROWS))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# A smaller matrix stays in cache anyway, and so many rows show whether a larger one repeats.
+# So many rows show whether a matrix repeats.
 _SAMPLE_ROWS = 1 << 15
 _MIXERS = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
 
@@ -30,10 +30,8 @@ class Stencils:
         rows = np.arange(len(starts) - 1, dtype=np.int32)
         offsets = columns - np.repeat(rows, np.diff(starts))
         whole = cls(rows, starts.astype(np.int64), offsets, values)
-        if (
-            len(rows) <= _SAMPLE_ROWS
-            or len(np.unique(whole._hashes(_SAMPLE_ROWS))) > _SAMPLE_ROWS / 2
-        ):
+        sample = min(len(rows), _SAMPLE_ROWS)
+        if len(np.unique(whole._hashes(sample))) >= sample / 2:
             return whole
         _, firsts, kinds = np.unique(whole._hashes(len(rows)), True, True)
         # In the order of their first use, in which the kernel will read them.

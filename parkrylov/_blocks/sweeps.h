@@ -1,49 +1,4 @@
-/* The sweeps for one vector length. kernel.c defines LANES, NAME, TARGET and STREAM. */
-
-typedef double NAME(Vector) __attribute__((vector_size(8 * LANES)));
-typedef double NAME(Unaligned) __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
-#define V NAME(Vector)
-#define PUT(address, value) (*(NAME(Unaligned) *)(address) = (value))
-#define AT NAME(load)
-TARGET INLINE V AT(const double *address) { return *(const NAME(Unaligned) *)address; }
-#define ZERO ((V){0})
-#if defined(__clang__)
-#define SHUFFLE __builtin_shufflevector
-#else
-typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
-#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (NAME(Lanes)){__VA_ARGS__})
-#endif
-#if LANES == 2
-#define TIMES_I(v) ((V){(v)[1], (v)[0]} * (V){-1, 1})
-#define TOTAL(v) ((v)[0] + (v)[1])
-#define PREVIOUS(before, v) SHUFFLE(before, v, 1, 2)
-#define NEXT(v, after) SHUFFLE(v, after, 1, 2)
-#else
-#define TIMES_I(v) ((V){(v)[1], (v)[0], (v)[3], (v)[2]} * (V){-1, 1, -1, 1})
-#define TOTAL(v) (((v)[0] + (v)[1]) + ((v)[2] + (v)[3]))
-#define PREVIOUS(before, v) SHUFFLE(SHUFFLE(before, v, 2, 3, 4, 5), v, 1, 4, 3, 6)
-#define NEXT(v, after) SHUFFLE(v, SHUFFLE(v, after, 2, 3, 4, 5), 1, 4, 3, 6)
-#endif
-
-#define EACH(k, n) _Pragma("GCC unroll 8") for (int k = 0; k < (n); k++)
-/* v times entry i of an array of real or complex numbers. */
-#define TIMES(array, i, v, is_complex) \
-  ((is_complex) ? (array)[2 * (i)] * (v) + (array)[2 * (i) + 1] * TIMES_I(v) : (array)[i] * (v))
-#define FETCH(address, n) \
-  EACH(line, ((n) * LANES + 7) / 8) __builtin_prefetch((address) + 8 * line, 0, 2)
-
-/* Runs CALL(k, n) over a row in chunks of n vectors, n a constant so that they stay in registers. */
-#define IN_CHUNKS(width, CALL) \
-  for (int64_t k_ = 0; k_ < (width); k_ += 8 * LANES) switch (((width) - k_) / LANES) { \
-    case 1: CALL(k_, 1); break; \
-    case 2: CALL(k_, 2); break; \
-    case 3: CALL(k_, 3); break; \
-    case 4: CALL(k_, 4); break; \
-    case 5: CALL(k_, 5); break; \
-    case 6: CALL(k_, 6); break; \
-    case 7: CALL(k_, 7); break; \
-    default: CALL(k_, 8); \
-    }
+/* The sweeps of an Arnoldi step, and the combination of its basis. */
 
 /* ---- Linear combinations ---- */
 
@@ -137,90 +92,6 @@ TARGET static void NAME(add_sums)(const Sweep *s, Block y, int64_t first, int64_
 
 /* ---- The product ---- */
 
-/* sum += one row of A_l times n vectors of x */
-TARGET INLINE void NAME(add_row)(V *sum, const Term *term, const double *x, int64_t width,
-                                 int64_t r, int n, int complex_values) {
-  const int64_t *starts = term->starts + term->kinds[r];
-  for (int64_t entry = starts[0], end = starts[1]; entry < end; entry++) {
-    const double *row = x + (r + term->offsets[entry]) * width;
-    EACH(k, n) sum[k] += TIMES(term->values, entry, AT(row + k * LANES), complex_values);
-  }
-}
-
-TARGET INLINE void NAME(sparse_chunk)(double *out, int64_t stride, const Term *term,
-                                      const double *x, int64_t width, int64_t first, int64_t rows,
-                                      int n, int complex_values) {
-  const Term local = *term;
-  for (int64_t r = 0; r < rows; r++, out += stride) {
-    V sum[8];
-    EACH(k, n) sum[k] = ZERO;
-    NAME(add_row)(sum, &local, x, width, first + r, n, complex_values);
-    EACH(k, n) PUT(out + k * LANES, sum[k]);
-  }
-}
-
-/* out = A_l x for some rows. */
-TARGET static void NAME(sparse_rows)(double *out, int64_t stride, const Term *term, Block x,
-                                     int64_t first, int64_t rows) {
-#define CHUNK(k, n) \
-  term->complex_values \
-      ? NAME(sparse_chunk)(out + k, stride, term, x.data + k, x.width, first, rows, n, 1) \
-      : NAME(sparse_chunk)(out + k, stride, term, x.data + k, x.width, first, rows, n, 0)
-  IN_CHUNKS(x.width, CHUNK)
-#undef CHUNK
-}
-
-TARGET INLINE void NAME(shift_chunk)(double *y, int64_t width, const double *z, int64_t stride,
-                                     const Term *term, int64_t offset, int64_t rows, int n) {
-  const int64_t slots = term->slots, slot_width = term->width, *shifts = term->shifts;
-  const double *weights = term->weights + offset;
-  for (int64_t r = 0; r < rows; r++, y += width, z += stride) {
-    V sum[8];
-    for (int k = 0; k < n; k++) sum[k] = AT(y + k * LANES);
-    for (int64_t s = 0; s < slots; s++)
-      for (int k = 0; k < n; k++)
-        sum[k] += AT(weights + s * slot_width + k * LANES) * AT(z + shifts[s] + k * LANES);
-    for (int k = 0; k < n; k++) PUT(y + k * LANES, sum[k]);
-  }
-}
-
-/* y += z times the term's matrix of multiplication. */
-TARGET static void NAME(couple_rows)(Block y, const double *z, int64_t stride, const Term *term,
-                                     int64_t first, int64_t rows) {
-  if (term->shifts) {
-#define CHUNK(k, n) NAME(shift_chunk)(y.data + k, y.width, z + k, stride, term, k, rows, n)
-    IN_CHUNKS(y.width, CHUNK)
-#undef CHUNK
-    return;
-  }
-  for (int64_t r = 0; r < rows; r++, y.data += y.width, z += stride) {
-    if (is_empty(term, first + r)) continue;
-    for (int64_t s = 0; s < term->slots; s++) {
-      const double *weights = term->weights + s * term->width;
-      const int32_t *sources = term->sources + s * term->width;
-      for (int64_t k = 0; k < y.width; k++) y.data[k] += weights[k] * z[sources[k]];
-    }
-  }
-}
-
-TARGET INLINE V NAME(square)(const V *row, int n) {
-  V square = row[0] * row[0];
-  EACH(k, n - 1) square += row[k + 1] * row[k + 1];
-  return square;
-}
-
-/* sum = sum times a tridiagonal coupling, whose three diagonals are `width` apart in `band` */
-TARGET INLINE void NAME(couple_row)(V *sum, const double *band, int64_t width, int n) {
-  V before = ZERO;
-  EACH(k, n) {
-    const V z = sum[k], after = k + 1 < n ? sum[k + 1] : ZERO;
-    const double *weights = band + k * LANES;
-    sum[k] = AT(weights) * PREVIOUS(before, z) + AT(weights + width) * z +
-             AT(weights + 2 * width) * NEXT(z, after);
-    before = z;
-  }
-}
-
 /* All stages for one row after another, so that arithmetic hides the wait for memory.
  *
  * This is the usual step, with a short window and vectors of one width. It does the columns from
@@ -257,8 +128,10 @@ TARGET INLINE void NAME(fused_chunk)(const Sweep *s, const Fused *f, const doubl
     if (coupled) EACH(k, n) sum[k] = AT(coupled + r * width + k0 + k * LANES);
     else EACH(k, n) sum[k] = ZERO;
     if (!complex_scalars && local.band && !is_empty(&linear, row)) {
-      NAME(add_row)(sum, &linear, x, width, row, n, 0);
-      NAME(couple_row)(sum, local.band, width, n);
+      V z[8];
+      EACH(k, n) z[k] = ZERO;
+      NAME(add_row)(z, &linear, x, width, row, n, 0);
+      NAME(add_banded)(sum, z, &linear, width, n);
     }
     NAME(add_row)(sum, &constant, x + k0, width, row, n, complex_values);
     EACH(k, n) sum[k] *= local.y_scale;
@@ -311,8 +184,8 @@ TARGET static int NAME(couple_tile)(const Sweep *s, int64_t first, int64_t rows)
     while (empty_rows < rows && is_empty(term, first + empty_rows)) empty_rows++;
     if (empty_rows == rows) continue;
     if (!is_coupled++) memset(y.data, 0, rows * y.width * sizeof(double));
-    NAME(sparse_rows)(z, s->stride, term, s->x, first, rows);
-    NAME(couple_rows)(y, z, s->stride, term, first, rows);
+    NAME(sparse_rows)(z, s->x.width, s->stride, term, s->x, first, rows);
+    NAME(couple_rows)(y, y.width, z, s->stride, term, first, rows);
   }
   return is_coupled;
 }
@@ -323,7 +196,7 @@ TARGET static void NAME(staged_tile)(const Sweep *s, int64_t first, int64_t rows
   if (!NAME(couple_tile)(s, first, rows)) memset(y.data, 0, rows * y.width * sizeof(double));
   if (starts_with_identity(s)) {
     double *product = s->scratch + 2 * TILE * s->stride;
-    NAME(sparse_rows)(product, s->x.width, s->terms, s->x, first, rows);
+    NAME(sparse_rows)(product, s->x.width, s->x.width, s->terms, s->x, first, rows);
     const Update add = {1, 1, &(Block){product, s->x.width}, (double[]){1}};
     NAME(update_rows)(y.data, y.width, &add, 0, 0, rows);
   }
@@ -468,17 +341,3 @@ TARGET static void NAME(combine)(const Combination *c) {
     if (c->tail.width) NAME(tail_tile)(c, first, rows);
   }
 }
-
-#undef V
-#undef AT
-#undef PUT
-#undef ZERO
-#undef TIMES_I
-#undef TOTAL
-#undef PREVIOUS
-#undef NEXT
-#undef IN_CHUNKS
-#undef LANES
-#undef NAME
-#undef TARGET
-#undef STREAM

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from .._polynomials.expansion import on_real_pairs
 from .._polynomials.ranges import Powers
 from . import kernel
 from .halo import Halo
+from .kernel import address
 from .operator import NO_UPDATE, Couplings, Operator, Sums, Tail, Update
-from .schedule import plan
+from .runs import Runs
+from .schedule import Tiles, plan
 from .stencils import Stencils
 from .survey import Survey
 from .vectors import BlockVector, padded
@@ -28,11 +31,12 @@ _STREAM_BYTES = 8 << 20
 
 
 @dataclass(frozen=True)
-class _Prepared:
+class Prepared:
     terms: Any
     margin: int
     stride: int
     scratch: NDArray[Any]
+    monomials: list[Powers]
     # The kernel has only their addresses.
     arrays: list[NDArray[Any]]
 
@@ -53,51 +57,61 @@ class TunedOperator(Operator):
         super().__init__(layout, sorted(terms), survey)
         library = kernel.library()
         assert library is not None
-        self._kernel = library
-        self._avx2 = kernel.instruction_set() == "avx2"
+        self.kernel = library
+        self.has_avx2 = kernel.instruction_set() == "avx2"
         self._tile = library.parkrylov_tile()
-        self._halo = halo
+        self.halo = halo
         self._mass_diagonal = mass_diagonal
         self.halo_rows = halo.size
         patterns = {k: (term.indptr, halo.local_columns(term)) for k, term in terms.items()}
-        self._schedule = plan(patterns.values(), layout.local_size, self._tile)
+        self.tiles = Tiles.of(patterns.values(), layout.local_size, self._tile)
+        self._schedule = plan(self.tiles)
+        # By the rows of a strip; see recurrence.py.
+        self.wavefronts: dict[int, list[NDArray[np.int32]]] = {}
         self._stencils = {k: Stencils.of(*patterns[k], _narrowed(terms[k].data)) for k in terms}
-        self._matrix_bytes = sum(stencils.nbytes for stencils in self._stencils.values())
-        self.bytes = max(layout.comm.allgather(self._matrix_bytes))
+        self.matrix_bytes = sum(stencils.nbytes for stencils in self._stencils.values())
+        self.bytes = max(layout.comm.allgather(self.matrix_bytes))
 
-    def prepare(self, couplings: Couplings) -> _Prepared:
+    @cached_property
+    def runs(self) -> Runs:
+        with logged("Setup"):
+            return Runs.of(self._stencils, self._tile)
+
+    def prepare(self, couplings: Couplings) -> Prepared:
         width = _DOUBLES * padded(max((max(c.shape) for c in couplings.values()), default=1))
         terms, arrays, margin = [], [], 0
         for powers, coupling in sorted(couplings.items()):
             rows = self._stencils[powers]
-            term = kernel.Term(**{name: _address(array) for name, array in vars(rows).items()})
+            term = kernel.Term(**{name: address(array) for name, array in vars(rows).items()})
             term.complex_values = np.iscomplexobj(rows.values)
             term.slots = -1
             if any(powers):
                 weights, places = _slots(on_real_pairs(coupling) if _COMPLEX else coupling, width)
-                term.slots, term.width, term.weights = len(weights), width, _address(weights)
+                term.slots, term.width, term.weights = len(weights), width, address(weights)
                 if places.ndim == 1:
-                    term.shifts = _address(places)
+                    term.shifts = address(places)
                     margin = max(margin, -(-abs(places).max(initial=0) // 8) * 8)
                     if abs(places).max(initial=0) <= 1:
                         band = np.zeros((3, width))
                         band[places + 1] = weights
-                        term.band = _address(band)
+                        term.band = address(band)
+                        term.diagonals = kernel.ON * band[1].any() + kernel.BESIDE * band[::2].any()
                         arrays.append(band)
                 else:
-                    term.sources = _address(places)
+                    term.sources = address(places)
                 arrays += [weights, places]
             terms.append(term)
         stride = width + 2 * margin
         memory = np.empty(3 * self._tile * stride + 8)
-        scratch = memory[-_address(memory) % 64 // 8 :]
-        return _Prepared((kernel.Term * len(terms))(*terms), margin, stride, scratch, arrays)
+        scratch = memory[-address(memory) % 64 // 8 :]
+        table = (kernel.Term * len(terms))(*terms)
+        return Prepared(table, margin, stride, scratch, sorted(couplings), arrays)
 
     def multiply(
         self,
         x: BlockVector,
         update: Update,
-        prepared: _Prepared,
+        prepared: Prepared,
         y: BlockVector,
         window: Sequence[BlockVector],
         finish: Update = NO_UPDATE,
@@ -108,37 +122,37 @@ class TunedOperator(Operator):
         assert max(sweep.x.width, sweep.y.width) <= prepared.stride - 2 * prepared.margin
         sweep.term_count, sweep.terms = len(prepared.terms), prepared.terms
         order = self._schedule
-        sweep.products, sweep.interior = _address(order.products), order.interior
-        sweep.updates, sweep.needed = _address(order.updates), _address(order.needed)
+        sweep.products, sweep.interior = address(order.products), order.interior
+        sweep.updates, sweep.needed = address(order.updates), address(order.needed)
         sweep.margin, sweep.stride = prepared.margin, prepared.stride
-        sweep.scratch = _address(prepared.scratch)
+        sweep.scratch = address(prepared.scratch)
         sweep.stream = y.array.nbytes > _STREAM_BYTES and sweep.y.data % 32 == 0
         wide = self._is_wide([x, y, *update.vectors, *window])
         with logged("Halo"):
-            rows = self._halo.sent_rows
+            rows = self.halo.sent_rows
             sent = np.empty((len(rows), x.array.shape[1]), SCALAR)
             if len(rows):
-                self._kernel.parkrylov_pack(sweep, _address(rows), len(rows), _address(sent), wide)
-            requests = self._halo.start(sent, x.halo)
+                self.kernel.parkrylov_pack(sweep, address(rows), len(rows), address(sent), wide)
+            requests = self.halo.start(sent, x.halo)
         with logged("Sweep"):
-            self._kernel.parkrylov_multiply(sweep, False, wide)
+            self.kernel.parkrylov_multiply(sweep, False, wide)
         if requests:
             with logged("Halo"):
                 MPI.Request.Waitall(requests)
             with logged("Sweep"):
-                self._kernel.parkrylov_multiply(sweep, True, wide)
+                self.kernel.parkrylov_multiply(sweep, True, wide)
         self.counts.products += len(prepared.terms) * x.blocks
         # Each vector is counted once for reading and once for writing, as STREAM counts.
         read = {id(vector): vector for vector in (x, *update.vectors, *window)}
         moved = [*read.values(), y, *[x] * update.changes]
-        self.counts.traffic += sum(v.array.nbytes for v in moved) + self._matrix_bytes
-        self.counts.messages += self._halo.messages
+        self.counts.traffic += sum(v.array.nbytes for v in moved) + self.matrix_bytes
+        self.counts.messages += self.halo.messages
         return self._reduced(sums)
 
     def project(self, y: BlockVector, update: Update, window: Sequence[BlockVector]) -> Sums:
         sweep, sums = self._sweep(y, update, window)
         with logged("Project"):
-            self._kernel.parkrylov_project(sweep, self._is_wide([y, *update.vectors, *window]))
+            self.kernel.parkrylov_project(sweep, self._is_wide([y, *update.vectors, *window]))
         return self._reduced(sums)
 
     def combine(
@@ -152,15 +166,15 @@ class TunedOperator(Operator):
         job = kernel.Combination(self.layout.local_size, _COMPLEX, len(basis))
         job.basis = _blocks([vector.array for vector in basis])
         job.target_count, job.targets = len(targets), _blocks(targets)
-        job.coefficients = _address(coefficients)
+        job.coefficients = address(coefficients)
         if tail is not None:
             # What the real and the imaginary part of an entry are each multiplied by.
             parts = [tail.coefficients, 1j * tail.coefficients][:_DOUBLES]
             table = np.ascontiguousarray(np.stack(parts, axis=1), SCALAR)
             job.tail, job.tail_first = _block(tail.out.array), tail.first * _DOUBLES
-            job.tail_times, job.tail_coefficients = table.shape[2] * _DOUBLES, _address(table)
+            job.tail_times, job.tail_coefficients = table.shape[2] * _DOUBLES, address(table)
         with logged("Combine"):
-            self._kernel.parkrylov_combine(job, self._is_wide(basis))
+            self.kernel.parkrylov_combine(job, self._is_wide(basis))
 
     def solve_mass(self, rows: NDArray[Any]) -> NDArray[Any]:
         return rows if self._mass_diagonal is None else rows / self._mass_diagonal
@@ -170,8 +184,8 @@ class TunedOperator(Operator):
     ) -> tuple[kernel.Sweep, NDArray[Any]]:
         sums = np.zeros(2 + 2 * len(window))
         sweep = kernel.Sweep(self.layout.local_size, _COMPLEX)
-        sweep.metric = None if self._metric is None else _address(self._metric)
-        sweep.y, sweep.sums = _block(y.array), _address(sums)
+        sweep.metric = None if self.metric is None else address(self.metric)
+        sweep.y, sweep.sums = _block(y.array), address(sums)
         sweep.finish = _update(finish)
         sweep.window_count, sweep.window = len(window), _blocks([q.array for q in window])
         return sweep, sums
@@ -181,15 +195,11 @@ class TunedOperator(Operator):
         return Sums(sums[0], sums[1], sums[2:].view(complex) if _COMPLEX else sums[2::2])
 
     def _is_wide(self, vectors: Sequence[BlockVector]) -> bool:
-        return self._avx2 and min(v.array.shape[1] for v in vectors) * _DOUBLES >= 4
-
-
-def _address(array: NDArray[Any]) -> int:
-    return array.ctypes.data
+        return self.has_avx2 and min(v.array.shape[1] for v in vectors) * _DOUBLES >= 4
 
 
 def _block(array: NDArray[Any]) -> kernel.Block:
-    return kernel.Block(_address(array), array.shape[1] * _DOUBLES)
+    return kernel.Block(address(array), array.shape[1] * _DOUBLES)
 
 
 def _blocks(arrays: Sequence[NDArray[Any]]) -> Any:
@@ -198,7 +208,7 @@ def _blocks(arrays: Sequence[NDArray[Any]]) -> Any:
 
 def _update(update: Update) -> kernel.Update:
     vectors = _blocks([vector.array for vector in update.vectors])
-    return kernel.Update(update.scale, len(vectors), vectors, _address(update.coefficients))
+    return kernel.Update(update.scale, len(vectors), vectors, address(update.coefficients))
 
 
 def _narrowed(values: NDArray[Any]) -> NDArray[Any]:

@@ -1,6 +1,7 @@
 """The distributed block vector, and the memory that a Krylov basis of them lives in."""
 
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ _CACHE_LINE = 64 // SCALAR.itemsize
 # Keeps vectors whose size is a power of two out of the same cache sets.
 _GAP = 5 * _CACHE_LINE
 _MOST_CACHED_VECS = 512
+_CHUNK_ENTRIES = 1 << 15
 
 
 def padded(blocks: int) -> int:
@@ -23,6 +25,24 @@ def padded(blocks: int) -> int:
     if 2 * blocks <= per_register:
         return per_register // 2
     return -(-blocks // per_register) * per_register
+
+
+def aligned(shape: tuple[int, ...]) -> NDArray[Any]:
+    """An array with undefined content that starts at a cache line."""
+    memory = np.empty(prod(shape) + _CACHE_LINE, SCALAR)
+    return memory[-memory.ctypes.data % 64 // SCALAR.itemsize :][: prod(shape)].reshape(shape)
+
+
+def copy_padded(blocks: NDArray[Any], target: NDArray[Any], factor: float = 1.0) -> NDArray[Any]:
+    """Put these columns, times `factor`, first in `target`, and zeros after them."""
+    count, rows = blocks.shape[1], max(_CHUNK_ENTRIES // target.shape[1], 1)
+    # In runs that stay in cache from the one assignment to the other.
+    for first in range(0, len(target), rows):
+        part = target[first : first + rows]
+        part[:], part[:, :count] = 0, blocks[first : first + rows]
+        if factor != 1:
+            part *= factor
+    return target
 
 
 @dataclass(frozen=True)
@@ -34,6 +54,9 @@ class BlockVector:
     array: NDArray[Any]
     halo: NDArray[Any]
     blocks: int
+
+    def fill(self, blocks: NDArray[Any], factor: float = 1.0) -> None:
+        copy_padded(blocks, self.array, factor)
 
 
 class Workspace:
@@ -74,8 +97,7 @@ class Workspace:
             if is_large:
                 give_back()
             size = max(needed, min(4 * needed, limit)) // SCALAR.itemsize
-            memory = np.empty(size + _CACHE_LINE, SCALAR)
-            self._memory = memory[-memory.ctypes.data % 64 // SCALAR.itemsize :][:size]
+            self._memory = aligned((size,))
         elif len(self._vectors) > _MOST_CACHED_VECS:
             self._destroy_vecs()
 

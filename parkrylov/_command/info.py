@@ -40,8 +40,8 @@ def describe(path: Path) -> str:
         span += f", stopped short of {problem['t_end']:.12g}; go on with solve --resume"
     times = [f"{t:g}" for t in problem["t_eval"]]
     outputs = problem.get("outputs_transposed")
-    how = [stats["path"] and f"{stats['path']} path", stats["orthogonalization"]]
-    how[1] = how[1] and f"{how[1]} orthogonalization"
+    kind = stats["orthogonalization"].replace("none", "no")
+    how = [stats["path"] and f"{stats['path']} path", kind and f"{kind} orthogonalization"]
     rows = {
         "file": f"{path}, {format_size(path.stat().st_size)}, from {outline['written_by']}",
         "equation": _equation(problem),

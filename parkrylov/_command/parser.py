@@ -115,7 +115,7 @@ def _solve(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("the run").add_argument
     add("--method", choices=["auto", "krylov", "stiff"], default="auto")
-    add("--orthogonalization", choices=["auto", "window", "full"], default="auto")
+    add("--orthogonalization", choices=["auto", "none", "window", "full"], default="auto")
     add("--memory", type=values.word, metavar="SIZE", help="for each rank, such as 4G")
     add("--pieces", type=int, default=1, metavar="N", help="split the range among groups of ranks")
     duration: dict[str, Any] = {"type": values.seconds, "metavar": "TIME"}

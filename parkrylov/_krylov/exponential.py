@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse.linalg
 from numpy.typing import NDArray
 
-_POINTS_PER_OCTAVE = 64
+_TAYLOR_TERMS = 18
 
 
 def expm(matrix: NDArray[Any]) -> NDArray[Any]:
@@ -22,13 +22,29 @@ def expm(matrix: NDArray[Any]) -> NDArray[Any]:
     return result
 
 
-def orbit(matrix: NDArray[Any], span: float) -> tuple[NDArray[Any], NDArray[Any]]:
+def orbit_at(matrix: NDArray[Any], times: NDArray[Any]) -> NDArray[Any]:
+    """exp(sH) e_1 for each s ≥ 0 as a column, at the price of one exponential."""
+    longest = float(times.max()) or 1.0
+    step = longest * 0.5 ** max(int(np.frexp(longest * np.linalg.norm(matrix, 1))[1]), 0)
+    counts, rests = np.divmod(times, step)
+    columns = first = np.eye(len(matrix), 1, dtype=matrix.dtype)
+    for term in range(_TAYLOR_TERMS, 0, -1):
+        columns = first + matrix @ columns * (rests / term)
+    jump = expm(matrix * step)
+    while True:
+        counts, odd = np.divmod(counts, 2)
+        columns[:, odd > 0] = jump @ columns[:, odd > 0]
+        if not counts.any():
+            return columns
+        jump = jump @ jump
+
+
+def orbit(matrix: NDArray[Any], span: float, points: int = 64) -> tuple[NDArray[Any], NDArray[Any]]:
     """Times s from 0 to `span`, and exp(sH) e_1 at each as a column.
 
-    The spacing doubles with s, so the grid sees a stiff start as well as the end. Entries may
-    overflow.
+    Each doubling of s gets so many `points`, a power of two, so the grid sees a stiff start as
+    well as the end. Entries may overflow.
     """
-    points = _POINTS_PER_OCTAVE
     octaves = int(np.ceil(np.log2(max(span * float(np.linalg.norm(matrix, 1)), 1))))
     start = span / 2**octaves
     jump = expm(matrix * (start / points))

@@ -39,11 +39,13 @@ def integrate_residual(H: NDArray[Any], span: float, product_error: float) -> Re
         in_the_sum = 8 * ROUNDOFF * np.maximum.accumulate(sizes.sum(axis=0))
         return Residual(
             times,
-            _integral(times, abs(H[-1, -1]) * sizes[-1]),
-            _integral(times, 2 * per_time * norms) + in_the_sum,
+            integral(times, abs(H[-1, -1]) * sizes[-1]),
+            integral(times, 2 * per_time * norms) + in_the_sum,
             np.maximum.accumulate(norms),
         )
 
 
-def _integral(times: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
-    return np.concatenate([[0], np.cumsum(np.diff(times) * (values[1:] + values[:-1]) / 2)])
+def integral(times: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
+    """From the first time to each, along the last axis."""
+    sums = np.cumsum(np.diff(times) * (values[..., 1:] + values[..., :-1]) / 2, axis=-1)
+    return np.concatenate([np.zeros_like(sums[..., :1]), sums], axis=-1)

@@ -105,6 +105,14 @@ class Nodes:
     points: NDArray[Any]
     real: bool
 
+    @classmethod
+    def spread(
+        cls, families: tuple[Family, ...], count: int, copies: int = 1, *, real: bool
+    ) -> "Nodes":
+        """A grid of so many values along each parameter, which reaches the range's edge."""
+        grid = np.array(list(product(*(family.probes(count) for family in families))))
+        return cls(np.repeat(grid, copies, axis=0), real)
+
     @property
     def _parts(self) -> int:
         return 2 if self.real and np.iscomplexobj(self.points) else 1

@@ -67,7 +67,7 @@ def solve(
         t_eval: Times that must be cheap to evaluate. Each costs the memory of one state.
         mass, source, outputs: M, b (given like u0), and the C of y = C u.
         method: "krylov", "stiff", or "auto", whose choice `stats.reason` explains.
-        orthogonalization: "window", "full", or "auto", which falls back from one to the other.
+        orthogonalization: "none", "window", "full", or "auto", which takes the quickest.
         tuned: False takes PETSc's own products instead of the compiled kernel.
         memory: What each rank may allocate, in bytes or as "4G". By default, most of what is free.
         pieces: Split the range into so many parts, which run side by side on sub-communicators.
@@ -86,7 +86,7 @@ def solve(
         times = options.checked_t_eval(t_eval, t_end)
         numbers = (domain, t_end, times, rtol, atol)
         options.checked_choice(method, "method", ("auto", "krylov", "stiff"))
-        options.checked_choice(orthogonalization, "orthogonalization", ("auto", "window", "full"))
+        options.checked_choice(orthogonalization, "orthogonalization", options.ORTHOGONALIZATIONS)
         options.check_hooks(progress, options_prefix)
         domains = _parts(domain, options.checked_pieces(pieces))
     check_same(comm, numbers, method, orthogonalization, bool(tuned), domains, options_prefix)

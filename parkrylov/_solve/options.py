@@ -12,6 +12,7 @@ from .._parallel.petsc import as_scalars
 from .._polynomials.cells import MAX_PARAMETERS
 from .._polynomials.ranges import Disc, Domain, Interval, Range
 
+ORTHOGONALIZATIONS = "auto", "none", "window", "full"
 # A result cannot be trusted to more digits than a few sums keep.
 _SMALLEST_RTOL = 1e-14
 _MOST_DISCS = 2

@@ -10,7 +10,26 @@ from parkrylov._blocks.vectors import Workspace
 from parkrylov._parallel.collective import private_comm
 from parkrylov._parallel.layout import Layout
 from parkrylov._parallel.petsc import SCALAR
+from parkrylov._polynomials.expansion import Expansion
+from parkrylov._polynomials.families import Chebyshev, Taylor
 from parkrylov._polynomials.ranges import Interval
+
+SHAPES = {
+    "constant": ((Chebyshev,), [(0,)]),
+    "linear": ((Chebyshev,), [(0,), (1,)]),
+    "no constant": ((Chebyshev,), [(1,)]),
+    "taylor": ((Taylor,), [(0,), (1,)]),
+    "cubic": ((Chebyshev,), [(0,), (1,), (3,)]),
+    "two parameters": ((Chebyshev, Taylor), [(0, 0), (1, 0), (0, 1)]),
+}
+
+
+def couplings_of(shape, blocks):
+    families, monomials = SHAPES[shape]
+    expansion = Expansion.spanning(families, [])
+    while len(expansion) < blocks:
+        expansion = expansion.grown(np.eye(len(families), dtype=int).tolist())
+    return {k: expansion.select(range(blocks)).coupling(k) for k in monomials}
 
 
 def draw(rng, *shape):

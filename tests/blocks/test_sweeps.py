@@ -9,18 +9,16 @@ from parkrylov._blocks import kernel, schedule, stencils, tuned
 from parkrylov._blocks.operator import NO_UPDATE, Tail, Update
 from parkrylov._blocks.vectors import padded
 from parkrylov._parallel.petsc import SCALAR
-from parkrylov._polynomials.expansion import Expansion
-from parkrylov._polynomials.families import Chebyshev, Taylor
-from tests.blocks.systems import banded, draw, engine_of, filled, times_L, whole
-
-SHAPES = {
-    "constant": ((Chebyshev,), [(0,)]),
-    "linear": ((Chebyshev,), [(0,), (1,)]),
-    "no constant": ((Chebyshev,), [(1,)]),
-    "taylor": ((Taylor,), [(0,), (1,)]),
-    "cubic": ((Chebyshev,), [(0,), (1,), (3,)]),
-    "two parameters": ((Chebyshev, Taylor), [(0, 0), (1, 0), (0, 1)]),
-}
+from tests.blocks.systems import (
+    SHAPES,
+    banded,
+    couplings_of,
+    draw,
+    engine_of,
+    filled,
+    times_L,
+    whole,
+)
 
 
 @pytest.fixture(params=["native", "portable", "streaming", "plain"])
@@ -31,14 +29,6 @@ def path(request, monkeypatch):
         monkeypatch.setattr(tuned, "_STREAM_BYTES", 0)
         monkeypatch.setattr(schedule, "_STRIP_ROWS", 16)
     return {"tuned": request.param != "plain"}
-
-
-def couplings_of(shape, blocks):
-    families, monomials = SHAPES[shape]
-    expansion = Expansion.spanning(families, [])
-    while len(expansion) < blocks:
-        expansion = expansion.grown(np.eye(len(families), dtype=int).tolist())
-    return {k: expansion.select(range(blocks)).coupling(k) for k in monomials}
 
 
 def check_product(comm, rng, matrices, couplings, path, earlier, window, narrower):

@@ -37,7 +37,7 @@ def test_blocks_are_dropped_when_the_solution_no_longer_needs_them():
 def test_a_window_that_does_badly_gives_way_unless_it_was_asked_for(monkeypatch, asked, used):
     monkeypatch.setattr(stepper, "HIGHEST_PEAK", 0.0)
     monkeypatch.setattr(stepper, "_USUAL_STEPS", (200, 200))
-    sol = parkrylov.solve([FIRST], PULSE, 300.0, (0, 0), orthogonalization=asked)
+    sol = parkrylov.solve([FIRST], PULSE, 300.0, (0, 0), orthogonalization=asked, tuned=False)
     assert sol.stats.orthogonalization == used
     assert np.linalg.norm(sol.array(300, 0)) == pytest.approx(np.linalg.norm(PULSE), rel=1e-8)
 

@@ -9,6 +9,7 @@ import parkrylov
 from tests.conftest import COMPLEX
 from tests.solve.truth import Model
 
+ORTHOGONALIZATIONS = ("auto", "none", "window", "full")
 KINDS = ("general", "growing", "decaying", "non-normal", "oscillating", "transport", "wave")
 
 
@@ -83,7 +84,7 @@ def random_case(seed):
         model = Product(model, Model(A, _short(_normal(rng, other).real)))
     options = {
         "rtol": 10 ** rng.uniform(-8 if kind == "stiff" else -11, -3),
-        "orthogonalization": str(rng.choice(["auto", "window", "full"], p=[0.7, 0.15, 0.15])),
+        "orthogonalization": str(rng.choice(ORTHOGONALIZATIONS, p=[0.4, 0.3, 0.15, 0.15])),
         "tuned": rng.random() < 0.85,
     }
     words = f"seed {seed}: {kind}, t·‖A‖ ≈ {length:.2g}, {len(powers)} terms, {eps}, {options}"

@@ -34,9 +34,14 @@ def size_named(memory, **options):
 
 
 def test_a_run_fits_itself_to_the_budget():
-    free = diffuse().stats
-    tight = diffuse(memory=0.7 * free.bytes).stats
+    free = diffuse(orthogonalization="window").stats
+    tight = diffuse(orthogonalization="window", memory=0.7 * free.bytes).stats
     assert tight.bytes <= 0.7 * free.bytes and tight.restarts > free.restarts
+
+
+def test_by_default_no_basis_is_stored():
+    leaping, storing = diffuse().stats, diffuse(orthogonalization="window").stats
+    assert leaping.orthogonalization == "none" and leaping.bytes < 0.5 * storing.bytes
 
 
 @pytest.mark.parametrize("method", ["krylov", "stiff"])
@@ -48,6 +53,12 @@ def test_many_times_in_t_eval_are_refused_at_once():
     calls, times = [], np.linspace(0, 10, 1000)
     needed = size_named("30M", t_eval=times, progress=lambda *report: calls.append(report))
     assert needed > 30 << 20 and len(calls) <= 1
+
+
+def test_times_in_t_eval_count_with_the_blocks_that_they_will_have():
+    times = np.linspace(0, 0.5, 100)
+    tight = 0.8 * diffuse(t_eval=times).stats.bytes
+    assert size_named(tight, t_eval=times) > tight
 
 
 def status(name):

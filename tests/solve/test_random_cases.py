@@ -25,6 +25,14 @@ def test_a_stiff_problem_that_grows_on_a_third_of_its_range_only():
     assert_right(sol, case.model, case.options["rtol"])
 
 
+@pytest.mark.once
+def test_a_tolerance_that_leaps_cannot_meet_is_met_without_them():
+    case = random_case(1485)
+    sol = case.model.solve(case.t, case.eps, **case.options)
+    assert sol.stats.orthogonalization == "window"
+    assert_right(sol, case.model, case.options["rtol"])
+
+
 @pytest.mark.slow
 def test_many(comm):
     count = int(os.environ.get("PARKRYLOV_CASES", 2000))

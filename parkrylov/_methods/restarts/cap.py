@@ -27,6 +27,12 @@ class Cap:
     couplings: Couplings
     spill: Spill | None
 
+    @property
+    def reached(self) -> tuple[Powers, ...]:
+        """The blocks, followed by the polynomials of the spill."""
+        assert isinstance(self.meaning, Expansion) and self.spill is not None
+        return self.meaning.indices + self.spill.indices
+
     @classmethod
     def around(
         cls,

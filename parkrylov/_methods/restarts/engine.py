@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from ..._blocks.build import build_operator
 from ..._blocks.operator import Operator
@@ -17,20 +18,37 @@ from ..._parallel.layout import Layout
 from ..._polynomials.centring import centred
 from ..._polynomials.ranges import Powers, largest_moduli
 from ..problem import Problem, Settings
-from .state import power_of_two
+from .state import State, power_of_two
 
 # Up to this many unknowns Python's overhead outweighs the sweeps, and thoroughness is free.
 _SMALL = 1500
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a segment starts. Its basis times `scale` gives the state; `source` is scaled so."""
+
+    state: State
+    scale: float
+    source: NDArray[Any] | None
+
+    @property
+    def factor(self) -> float:
+        """From the state's array to the first vector."""
+        return self.state.scale / self.scale if self.scale else 0.0
 
 
 @dataclass
 class Engine:
     operator: Operator
     workspace: Workspace
+    # For the second of a leap's two vectors, so that either can be replaced by a wider one.
+    spare: Workspace
     # time_unit · M⁻¹ b, as a polynomial in x.
     source: dict[Powers, NDArray[Any]]
     # Its relative error.
     source_error: float
+    outputs_transposed: sparse.csr_matrix | None
     # The bytes allowed on one rank, and how many of them are not the segment's to use.
     memory: int
     held: int = 0
@@ -42,6 +60,16 @@ class Engine:
     @property
     def is_small(self) -> bool:
         return self.layout.size <= _SMALL
+
+    def origin(self, state: State) -> Origin:
+        """Collective."""
+        scale = state.scale * np.linalg.norm(self.operator.block_norms(state.blocks))
+        if not self.source:
+            return Origin(state, float(scale), None)
+        forcing = State.of_polynomial(self.layout, self.source, state.meaning)
+        # The source sets the scale where it soon outweighs the state.
+        scale = max(scale, forcing.scale * np.linalg.norm(self.operator.block_norms(forcing.array)))
+        return Origin(state, float(scale), forcing.array * (forcing.scale / (scale or 1)))
 
 
 def time_unit_of(t_end: float) -> float:
@@ -70,10 +98,12 @@ def running(
     operator: Operator, problem: Problem, time_unit: float, memory: int
 ) -> Iterator[Engine]:
     """Collective."""
-    with operator, Workspace(problem.layout, operator.halo_rows) as workspace:
+    workspace, spare = (Workspace(problem.layout, operator.halo_rows) for _ in range(2))
+    with operator, workspace, spare:
         source = centred(problem.domain, problem.source, time_unit)
         source = {powers: operator.solve_mass(b) for powers, b in source.items()}
-        yield Engine(operator, workspace, source, centring_error(problem, problem.source), memory)
+        error = centring_error(problem, problem.source)
+        yield Engine(operator, workspace, spare, source, error, problem.outputs_transposed, memory)
 
 
 def centring_error(problem: Problem, polynomial: dict[Powers, NDArray[Any]]) -> float:

@@ -7,16 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._blocks.operator import NO_UPDATE
 from ..._krylov.arnoldi import Arnoldi
 from ..._krylov.residual import integrate_residual
 from ..._polynomials.extremes import greatest_norms
 from .allowance import is_at_peak, krylov_reach
 from .cap import Cap
-from .engine import Engine
+from .engine import Engine, Origin
 from .room import make_room
 from .segment import Segment
-from .state import State
 
 
 @dataclass(frozen=True)
@@ -33,12 +31,12 @@ class Pace:
 
 
 def iterate(
-    engine: Engine, state: State, cap: Cap, pace: Pace, remaining: float, rate: NDArray[Any]
+    engine: Engine, origin: Origin, cap: Cap, pace: Pace, remaining: float, rate: NDArray[Any]
 ) -> Segment:
     """Go on to the end, or until a restart gains more than further steps. Collective."""
     operator, agreed = engine.operator, engine.layout.comm.bcast
     most = make_room(engine, cap)
-    arnoldi, scale = _start(engine, state, cap, pace.window)
+    arnoldi, scale = _start(engine, origin, cap, pace.window), origin.scale
     usual = min(pace.usual_steps, most)
     check = 4 if pace.is_near_end else usual - 5
     before, reached = 0, 0.0
@@ -70,26 +68,17 @@ def iterate(
     gram = operator.gram(arnoldi.finish().array)[:blocks, :blocks]
     size = greatest_norms(cap.meaning, np.pad(gram, (0, blocks - len(gram))))
     no_spill = np.array([np.inf]), np.zeros(1)
-    return Segment(state.clock, cap.meaning, scale, arnoldi.basis, H, residual, size, no_spill)
+    start = origin.state.clock
+    return Segment(start, cap.meaning, scale, arnoldi.basis, H, residual, size, no_spill)
 
 
-def _start(engine: Engine, state: State, cap: Cap, window: int | None) -> tuple[Arnoldi, float]:
-    """The process, and the factor from its first vector to the state."""
-    operator, count, size = engine.operator, len(state.meaning), len(cap.meaning)
+def _start(engine: Engine, origin: Origin, cap: Cap, window: int | None) -> Arnoldi:
+    count, size = len(origin.state.meaning), len(cap.meaning)
     # Vectors of one width take the kernel's fastest sweeps, which outweighs some zeros.
     new_vector = partial(engine.workspace.new, room=size if size <= 3 * count + 12 else 0)
-    start = new_vector(count)
-    start.array[:, :count], start.array[:, count:] = state.blocks, 0
-    norm = np.sqrt(operator.project(start, NO_UPDATE, []).y_squared)
-    scale, source = state.scale * norm, None
-    if engine.source:
-        forcing = State.of_polynomial(engine.layout, engine.source, state.meaning)
-        # The source sets the scale where it soon outweighs the state.
-        scale = max(scale, forcing.scale * np.linalg.norm(operator.block_norms(forcing.array)))
-        source = forcing.array * (forcing.scale / (scale or 1))
-    factor = state.scale / scale if scale else 0.0
-    divisor = 1 / factor if factor else np.inf
-    arnoldi = Arnoldi(
-        operator, cap.couplings, new_vector, start, divisor, window=window, source=source
+    first, divisor = new_vector(count), 1 / origin.factor if origin.factor else np.inf
+    first.fill(origin.state.blocks)
+    operator, source = engine.operator, origin.source
+    return Arnoldi(
+        operator, cap.couplings, new_vector, first, divisor, window=window, source=source
     )
-    return arnoldi, scale

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from ..._parallel.petsc import SCALAR
 from .engine import Engine
+from .room import bytes_set_aside
 from .state import State
 
 # Restart states are kept about evenly in time: few if they are large, more while they are cheap.
@@ -47,10 +48,10 @@ class Keeper:
         return self._bytes(self.states)
 
     def bytes_to_come(self) -> int:
-        """Of the states still wanted before the end, if the blocks stay as they are."""
+        """Of the states still wanted before the end."""
         latest = self.states[-1]
         count = len(self.wanted_within(latest.clock, self.wanted[-1]))
-        return count * self.engine.workspace.bytes_for(len(latest.meaning) + 4)
+        return count * bytes_set_aside(self.engine, latest)
 
     def _is_needed(self, state: State) -> bool:
         place = bisect_right(self.wanted, state.clock)

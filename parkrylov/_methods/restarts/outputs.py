@@ -1,18 +1,18 @@
 """The outputs C u at every time, from C Q and H of each segment."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
-from ..._blocks.operator import Operator
-from ..._krylov.exponential import expm
+from ..._krylov.exponential import orbit_at
 from ..._parallel.petsc import SCALAR, logged
 from ..._parallel.record import Record
 from ..._polynomials.expansion import Expansion
 from ..._polynomials.families import Family
+from .engine import Engine
 from .state import State, expansion_from
 
 
@@ -24,9 +24,9 @@ class OutputSegment:
     # Basis vectors by blocks by outputs, with the segment's scale.
     basis: NDArray[Any]
 
-    def blocks_at(self, clock: float) -> NDArray[Any]:
-        """Blocks by outputs."""
-        return np.tensordot(expm((clock - self.start) * self.H)[:, 0], self.basis, 1)
+    def blocks_at(self, clocks: NDArray[Any]) -> NDArray[Any]:
+        """Clocks by blocks by outputs."""
+        return np.tensordot(orbit_at(self.H, clocks - self.start).T, self.basis, 1)
 
     def record(self) -> Record:
         indices = np.array(self.expansion.indices)
@@ -37,19 +37,25 @@ class OutputSegment:
         return cls(record["start"], expansion_from(record, families), record["H"], record["basis"])
 
 
-def observe(
-    operator: Operator,
-    transposed: sparse.csr_matrix,
-    like: State,
-    start: float,
-    H: NDArray[Any],
-    vectors: list[NDArray[Any]],
-) -> OutputSegment:
-    """C times a basis whose blocks and scale are those of `like`. Collective."""
-    count = len(like.meaning)
-    basis = np.zeros((len(vectors), count, transposed.shape[1]), SCALAR)
-    with logged("Outputs"):
-        for target, vector in zip(basis, vectors, strict=True):
-            product = (transposed.T @ vector).T[:count]
-            target[: len(product)] = product
-    return OutputSegment(start, like.expansion, H.copy(), like.scale * operator.reduce(basis))
+class Observer:
+    """Gathers C times a segment's vectors, if there is a C."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._products: list[NDArray[Any]] = []
+
+    def add(self, vectors: Iterable[NDArray[Any]]) -> None:
+        if (transposed := self._engine.outputs_transposed) is not None:
+            with logged("Outputs"):
+                self._products += [(transposed.T @ vector).T for vector in vectors]
+
+    def segment(self, like: State, start: float, H: NDArray[Any]) -> OutputSegment | None:
+        """For a basis whose blocks and scale are those of `like`. Collective."""
+        if not self._products:
+            return None
+        count = len(like.meaning)
+        basis = np.zeros((len(H), count, self._products[0].shape[1]), SCALAR)
+        for target, product in zip(basis, self._products, strict=False):
+            target[: len(product)] = product[:count]
+        basis = like.scale * self._engine.operator.reduce(basis)
+        return OutputSegment(start, like.expansion, H.copy(), basis)

@@ -1,6 +1,6 @@
 """Evaluate a restarted run: from a kept state, or by a short run from the one before."""
 
-from bisect import bisect_right, insort
+from bisect import insort
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -82,13 +82,14 @@ class KrylovPiece:
         )
 
     def outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
-        segments, tables, rows = self.history.outputs, {}, []
-        for clock in times / self.history.time_unit:
-            place = max(bisect_right(segments, clock, key=lambda part: part.start) - 1, 0)
-            if place not in tables:
-                tables[place] = self._values(segments[place].expansion, points, order)
-            rows.append(tables[place] @ segments[place].blocks_at(clock))
-        return np.array(rows)
+        segments, clocks = self.history.outputs, times / self.history.time_unit
+        rows: dict[int, NDArray[Any]] = {}
+        places = np.searchsorted([part.start for part in segments[1:]], clocks, side="right")
+        for place in np.unique(places):
+            among = np.flatnonzero(places == place)
+            table = self._values(segments[place].expansion, points, order)
+            rows.update(zip(among, table @ segments[place].blocks_at(clocks[among]), strict=True))
+        return np.array([rows[k] for k in range(len(clocks))])
 
     def error(self, t: float, point: NDArray[Any], order: Powers) -> float:
         clock, x = self._clock(t), to_unit(self.domain, point[None])[0]
@@ -170,6 +171,7 @@ class KrylovPiece:
             running(self.operator, problem, history.time_unit, memory) as engine,
         ):
             held = sum(kept.array.nbytes for kept in history.states)
+            engine.outputs_transposed = None
             engine.held = min(int(largest(problem.layout.comm, held)), engine.memory // 2)
             while state.clock < clock:
                 state = stepper.advance(engine, state, clock, rate).state

@@ -8,7 +8,6 @@ the solution. The probe keeps abreast of the run, so that a checkpoint holds bot
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -20,10 +19,11 @@ from ..._parallel.record import Record, Rows
 from ..._polynomials.cells import sample_cells
 from ..._polynomials.expansion import Nodes
 from ..._polynomials.families import Family
+from .advance import Advance
 from .engine import Engine
 from .ledger import Rising, log_of
 from .state import State
-from .stepper import Advance, Stepper
+from .stepper import Stepper
 
 
 @dataclass
@@ -44,15 +44,12 @@ class Probe:
         if engine.is_small:
             count, copies = {1: (9, 4), 2: (3, 4), 3: (2, 4)}.get(len(families), (2, 1))
         else:
-            count, copies = 4 if len(families) == 1 and len(first.segment.meaning) > 1 else 2, 1
+            count, copies = 4 if len(families) == 1 and len(first.remainder.meaning) > 1 else 2, 1
         nodes = _nodes(families, count, copies)
         weights = np.ones(1) if operator.survey.weights is None else operator.survey.weights
-        residual = replace(
-            first.state, meaning=first.segment.meaning, array=first.segment.basis[-1].array
-        )
         parts = [
             noise(engine.layout, len(nodes.points)) / weights[:, None],
-            *(state.values_at(nodes.points) for state in (residual, first.state)),
+            *(state.values_at(nodes.points) for state in (first.remainder, first.state)),
         ]
         array = _normalised(engine, nodes, sum(_normalised(engine, nodes, p) for p in parts))
         state = State(0.0, nodes, nodes.to_blocks(array).astype(SCALAR), 1.0)
@@ -67,12 +64,13 @@ class Probe:
             # A non-normal hump can come and go at any time scale.
             octaves = 0 if start else 12 if engine.is_small else 5
             early = 2.0 ** -np.arange(octaves, 1, -1)
-            later = np.arange(1, 8) / 8 if engine.is_small else [0.5]
+            later = np.arange(1, 8) / 8 if engine.is_small else [0.25, 0.5, 0.75]
             return (start + (stop - start) * np.union1d(early, later)).tolist()
 
         # Noise has this much of each mode, and a mode that grows must not be lost.
         rate = np.full(len(nodes.points), min(0.1 / np.sqrt(engine.layout.size), 1e-3) / end)
-        advance = self.stepper.advance(replace(engine, source={}), self.state, end, rate, stops)
+        bare = replace(engine, source={}, outputs_transposed=None)
+        advance = self.stepper.advance(bare, self.state, end, rate, stops)
         highest = np.ones(len(nodes.points))
         for state in (*advance.stops, advance.state):
             norms = state.scale * nodes.norms(engine.operator.block_norms(state.array))
@@ -119,8 +117,7 @@ class Probe:
 
 
 def _nodes(families: tuple[Family, ...], count: int, copies: int) -> Nodes:
-    grid = np.array(list(product(*(family.probes(count) for family in families))))
-    return Nodes(np.repeat(grid, copies, axis=0), real=SCALAR.kind != "c")
+    return Nodes.spread(families, count, copies, real=SCALAR.kind != "c")
 
 
 def _normalised(engine: Engine, nodes: Nodes, values: Any) -> NDArray[Any]:

@@ -60,14 +60,14 @@ def check_overflow(t: float, scale: float, largest_norm: float) -> None:
         )
 
 
-def check_prospects(state: State, end: float, steps: int, last_length: float) -> None:
+def check_prospects(state: State, end: float, steps: int, time_a_step: float) -> None:
     """Refuse now what would otherwise run for days, or out of blocks, and fail then."""
     # The degree in ε grows at least like the square root of the time, as on diffusion.
     degree = max(map(max, state.expansion.indices))
     expected = degree * np.sqrt(end / state.clock)
     if degree > _BLOCKS_TO_JUDGE and expected > 2 * MOST_BLOCKS:
         raise ComputationError(TOO_WIDE.format(blocks=f"over {expected:.0f}"))
-    expected = 25 * (end - state.clock) / last_length
+    expected = (end - state.clock) / time_a_step
     if steps > _STEPS_TO_JUDGE and min(expected, steps * end / state.clock) > MOST_STEPS:
         raise ComputationError(
             f"the Krylov method would need about {expected:.0e} steps, as t times the norm of A "

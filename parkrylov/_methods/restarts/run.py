@@ -15,17 +15,18 @@ from ..._polynomials.extremes import greatest_norms, least_norms
 from ..._polynomials.families import family_of
 from ..piece import Stats
 from ..problem import Problem, Settings
+from .advance import Advance
 from .engine import Engine, centring_error, operator_of, running, time_unit_of
 from .history import History
 from .keeping import Keeper
 from .ledger import PROBE_SAFETY, Ledger, log_of
-from .outputs import observe
+from .outputs import Observer
 from .piece import KrylovPiece
 from .probe import Probe
 from .refusals import BelowRounding, below_rounding, check_overflow, check_prospects
 from .room import OutOfRoom
 from .state import State
-from .stepper import Advance, Stepper
+from .stepper import Stepper
 
 # Of the promised error. The rest is for rounding, and for going on to a later time.
 _SPENT = 0.6
@@ -35,7 +36,7 @@ _HUMP = 4.0
 # A logarithmic norm that allows more growth than this is too crude to use.
 _USEFUL_BOUND = 8.0
 _ROWS_PER_SEGMENT = 8
-_MOST_ATTEMPTS = 5
+_MOST_ATTEMPTS = 6
 
 
 def run(
@@ -52,6 +53,7 @@ def run(
     history = previous.history if previous and len(previous.history.states) > 1 else None
     unit = history.time_unit if history else time_unit_of(problem.t_end)
     balanced = bool(history.balanced) if history else True
+    orthogonalization = settings.orthogonalization
     if history and previous:
         previous.keep(problem.t_eval)
         operator = previous.operator
@@ -59,20 +61,27 @@ def run(
         operator = operator or operator_of(problem, settings, unit, balance=balanced)
         try:
             with running(operator, problem, unit, settings.memory) as engine:
-                history = history or _begin(engine, problem, settings, unit, balanced)
+                history = history or _begin(engine, problem, orthogonalization, unit, balanced)
                 finished = _march(engine, problem, settings, history, stats)
                 if not finished or history.excess <= 1:
                     return KrylovPiece(problem, settings, history, operator)
                 # Errors grew more than the solution did. Start again, knowing by how much.
-                again = _begin(engine, problem, settings, unit, balanced)
+                again = _begin(engine, problem, orthogonalization, unit, balanced)
                 again.caution = _MOST_SAVINGS * history.excess * history.caution
                 again.probe, again.ledger.gain = history.probe, history.ledger.gain
                 history = again
         except BelowRounding as error:
-            if operator.survey.weights is None or error.axis is not None:
+            if error.axis is not None:
                 raise
-            # The weights overrate the rounding where the solution never feels them.
-            history, balanced = None, False
+            if history and history.stepper.leaper and history.stepper.leaper.newton:
+                # A basis that is not orthogonalised rounds somewhat more.
+                orthogonalization = "window"
+            elif operator.survey.weights is not None:
+                # The weights overrate the rounding where the solution never feels them.
+                balanced = False
+            else:
+                raise
+            history = None
         finally:
             _add_counts(stats, operator)
         if history is None:
@@ -84,7 +93,7 @@ def run(
 
 
 def _begin(
-    engine: Engine, problem: Problem, settings: Settings, unit: float, balanced: bool
+    engine: Engine, problem: Problem, orthogonalization: str, unit: float, balanced: bool
 ) -> History:
     operator, end = engine.operator, abs(problem.t_end / unit)
     initial = centred(problem.domain, problem.initial, 1.0)
@@ -99,14 +108,13 @@ def _begin(
         log_norm = np.inf
     ledger = Ledger.opened(log_norm, log_of(lower, state.scale), not engine.source, rounding)
 
-    stepper = Stepper.starting(engine, settings.orthogonalization)
+    stepper = Stepper.starting(engine, orthogonalization)
     caution = np.exp(log_norm * end) if ledger.is_bound else PROBE_SAFETY
     history = History(unit, balanced, [state], ledger, stepper, float(caution))
-    if problem.outputs_transposed is not None:
-        H = np.zeros((1, 1))
-        history.outputs.append(
-            observe(operator, problem.outputs_transposed, state, 0.0, H, [state.array])
-        )
+    observer = Observer(engine)
+    observer.add([state.array])
+    if outputs := observer.segment(state, 0.0, np.zeros((1, 1))):
+        history.outputs.append(outputs)
     return history
 
 
@@ -128,7 +136,7 @@ def _march(
         rate = np.minimum(left / (end - state.clock), _MOST_SAVINGS * budget / end)
         rate /= history.caution * np.exp(np.minimum(ledger.gain.logs[-1], np.log(_HUMP)))
         advance = _advance(engine, keeper, history.stepper, rate)
-        _enter(engine, problem, history, advance)
+        _enter(history, advance)
         keeper.add([*advance.stops, advance.state])
         stats.restarts += state.clock > 0
         state = advance.state
@@ -140,17 +148,18 @@ def _march(
             history.probe.advance(engine, end, ledger.gain)
         error = _verify(engine, problem, history)
 
-        held = engine.operator.bytes + keeper.bytes_held() + engine.workspace.touched_bytes
+        touched = engine.workspace.touched_bytes + engine.spare.touched_bytes
+        held = engine.operator.bytes + keeper.bytes_held() + touched
         stats.bytes = max(stats.bytes, held)
         stats.blocks = max(stats.blocks, len(state.meaning))
         t = state.clock * history.time_unit
         settings.progress(state.clock / end, f"t = {t:.4g}, {len(state.meaning)} blocks")
         if state.clock < end:
-            check_prospects(state, end, engine.operator.counts.steps, history.stepper.last_length)
+            check_prospects(state, end, engine.operator.counts.steps, history.stepper.time_a_step)
             if settings.should_stop():
                 break
     stats.blocks = max(stats.blocks, len(state.meaning))
-    stats.orthogonalization = "window" if history.stepper.window else "full"
+    stats.orthogonalization = history.stepper.orthogonalization
     stats.error_kind = "bound" if ledger.is_bound and len(problem.domain) == 1 else "estimate"
     return state.clock >= end
 
@@ -168,31 +177,20 @@ def _advance(engine: Engine, keeper: Keeper, stepper: Stepper, rate: NDArray[Any
                 raise
 
 
-def _enter(engine: Engine, problem: Problem, history: History, advance: Advance) -> None:
+def _enter(history: History, advance: Advance) -> None:
     """Book a segment's errors, the size of its last state, and its outputs."""
-    segment, state = advance.segment, advance.state
+    start, state = advance.start, advance.state
     upper = greatest_norms(state.expansion, advance.gram)
     check_overflow(state.clock * history.time_unit, state.scale, upper.max())
-    even = np.linspace(segment.start, state.clock, _ROWS_PER_SEGMENT + 1)
+    even = np.linspace(start, state.clock, _ROWS_PER_SEGMENT + 1)
     clocks = np.union1d(even, [stop.clock for stop in advance.stops])
-    errors, rounding = (np.diff(total, axis=0) for total in segment.errors(clocks - segment.start))
+    errors, rounding = (np.diff(total, axis=0) for total in advance.errors(clocks - start))
     errors[-1] += advance.cut
     history.ledger.enter(clocks[:-1], errors, rounding)
     lower = least_norms(state.expansion, advance.gram)
     history.ledger.size.extend(state.clock, log_of(lower, state.scale))
-    if problem.outputs_transposed is not None:
-        like = replace(state, meaning=segment.meaning)
-        vectors = [vector.array for vector in segment.basis[:-1]]
-        history.outputs.append(
-            observe(
-                engine.operator,
-                problem.outputs_transposed,
-                like,
-                segment.start,
-                segment.H[:-1],
-                vectors,
-            )
-        )
+    if advance.outputs:
+        history.outputs.append(advance.outputs)
 
 
 def _verify(engine: Engine, problem: Problem, history: History) -> NDArray[Any]:

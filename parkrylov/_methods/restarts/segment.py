@@ -4,7 +4,7 @@ The number of blocks is capped for the segment. What L pushes past the cap, the 
 residual, and is measured from the last blocks of the approximation at several times.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,9 +96,6 @@ class Segment:
             for clock, array in zip(clocks, arrays, strict=True)
         ]
 
-
-# The clocks inside a segment at which its caller wants the state, given its start and its end.
-Stops = Callable[[float, float], Sequence[float]]
 
 MOST_STATIONS = 16
 

@@ -1,7 +1,7 @@
 """Advance a state by one segment, and learn from it for the next."""
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 
 from ..._errors import ComputationError
 from ..._parallel.record import Record
-from ..._polynomials.expansion import Expansion
+from .advance import Advance, Stops, measured, without_tail
 from .allowance import HIGHEST_PEAK, allowed_cut, krylov_reach, spill_aim, spill_reach
-from .cap import Cap, cut_tail
-from .engine import Engine
+from .cap import Cap
+from .engine import Engine, Origin
 from .iteration import Pace, iterate
-from .segment import Segment, Stops
+from .leaper import Leaper
+from .outputs import Observer
+from .segment import Segment
 from .sizing import Outcome, Sizer, next_try
 from .state import State
 
@@ -28,48 +30,54 @@ _USES_OF_A_PAGE = 10
 _WORTH_KEEPING = 0.25
 
 
-@dataclass(frozen=True)
-class Advance:
-    """A segment, the states at its stops, and its last state with the tail cut."""
-
-    segment: Segment
-    stops: list[State]
-    state: State
-    # A bound on the cut.
-    cut: float
-    # The inner products of the last state's blocks, in the plain 2-norm, without its scale.
-    gram: NDArray[Any]
-
-
 @dataclass
 class Stepper:
     """What one segment teaches the next. `window` is None for full orthogonalisation."""
 
     window: int | None
     may_fall_back: bool
+    # None if it may not leap.
+    leaper: Leaper | None
     sizer: Sizer = field(default_factory=Sizer)
-    # The time that the last segment's steps sufficed for, and their number.
+    # The time that the last Arnoldi segment's steps sufficed for, and their number.
     last_length: float = 0.0
     last_steps: int = 0
     residual_size: float = 1.0
 
     @classmethod
     def starting(cls, engine: Engine, orthogonalization: str) -> "Stepper":
-        survey, is_auto = engine.operator.survey, orthogonalization == "auto"
+        survey, is_auto = engine.operator.survey, orthogonalization in ("auto", "none")
+        is_forced = orthogonalization == "none"
+        leaper = Leaper(is_forced) if is_forced or (is_auto and not engine.is_small) else None
         if orthogonalization == "full" or (is_auto and engine.is_small):
-            return cls(None, False)
+            return cls(None, False, leaper)
         is_damped = is_auto and not survey.is_blind and survey.damping > _DAMPED
-        return cls(_WINDOWS[0 if is_damped else 1], is_auto)
+        return cls(_WINDOWS[0 if is_damped else 1], is_auto, leaper)
+
+    @property
+    def orthogonalization(self) -> str:
+        """That of the last segment."""
+        return "none" if self._leapt else "window" if self.window else "full"
+
+    @property
+    def time_a_step(self) -> float:
+        return self._leapt or self.last_length / (self.last_steps or 1)
+
+    @property
+    def _leapt(self) -> float:
+        return self.leaper.time_a_step if self.leaper else 0.0
 
     def record(self) -> Record:
         numbers = {"window": self.window or 0, "may_fall_back": int(self.may_fall_back)}
-        return vars(self) | numbers | {"sizer": self.sizer.record()}
+        leaper = [self.leaper.record()] if self.leaper else []
+        return vars(self) | numbers | {"sizer": self.sizer.record(), "leaper": leaper}
 
     @classmethod
     def from_record(cls, record: Record) -> "Stepper":
         parts: Record = {
             "window": record["window"] or None,
             "sizer": Sizer.from_record(record["sizer"]),
+            "leaper": next(map(Leaper.from_record, record["leaper"]), None),
         }
         return cls(**(record | parts))
 
@@ -85,13 +93,19 @@ class Stepper:
 
         Collective. Every decision is rank 0's.
         """
+        origin = engine.origin(state)
+        if self.leaper:
+            rival = self.last_length / (self.last_steps or 1)
+            self.leaper, advance = self.leaper.advance(engine, origin, end, rate, stops, rival)
+            if advance:
+                return advance
         monomials, remaining = engine.operator.monomials, end - state.clock
         steps = self._pace(engine, len(state.meaning) + 3, remaining).usual_steps
         likely = state.clock + self.last_length * max(steps / (self.last_steps or steps), 1)
         likely = engine.layout.comm.bcast(min(likely, end))
         cap = self.sizer.first_try(state.meaning, monomials, state.clock, likely)
         tries = itertools.count(1)
-        while isinstance(result := self._attempt(engine, state, cap, end, rate, stops), Outcome):
+        while isinstance(result := self._attempt(engine, origin, cap, end, rate, stops), Outcome):
             cap = engine.layout.comm.bcast(next_try(state.meaning, monomials, result, next(tries)))
         return result
 
@@ -105,12 +119,13 @@ class Stepper:
         return Pace(self.window, steps, is_near_end, 2 * self.residual_size)
 
     def _attempt(
-        self, engine: Engine, state: State, cap: Cap, end: float, rate: NDArray[Any], stops: Stops
+        self, engine: Engine, origin: Origin, cap: Cap, end: float, rate: NDArray[Any], stops: Stops
     ) -> Advance | Outcome:
         """An outcome means that the cap has too few blocks."""
-        agreed, remaining = engine.layout.comm.bcast, end - state.clock
+        agreed, state = engine.layout.comm.bcast, origin.state
+        remaining = end - state.clock
         pace = self._pace(engine, len(cap.meaning), remaining)
-        segment = iterate(engine, state, cap, pace, remaining, rate)
+        segment = iterate(engine, origin, cap, pace, remaining, rate)
         self.residual_size = max(segment.residual_size.max(), 1)
         length = agreed(krylov_reach(segment.residual, segment.residual_size, rate, segment.scale))
         clock = end if length >= remaining else state.clock + length
@@ -134,26 +149,22 @@ class Stepper:
     def _conclude(
         self, engine: Engine, cap: Cap, segment: Segment, states: list[State], rate: NDArray[Any]
     ) -> Advance:
-        operator, agreed = engine.operator, engine.layout.comm.bcast
-        *stops, state = states
-        count, length = len(cap.meaning), state.clock - segment.start
-        gram = operator.gram(state.array, weighted=False)[:count, :count]
-        norms = np.sqrt(gram.diagonal().real)
-        if operator.survey.weights is not None:
-            norms = operator.block_norms(state.array)[:count]
+        agreed, (*stops, state) = engine.layout.comm.bcast, states
+        length = state.clock - segment.start
+        gram, norms = measured(engine, state)
         if self.may_fall_back and agreed(_window_did_badly(segment, length, norms)):
             self.window = _WINDOWS[1] if self.window == _WINDOWS[0] else None
+        observer = Observer(engine)
+        observer.add(vector.array for vector in segment.basis[:-1])
+        outputs = observer.segment(state, segment.start, segment.H[:-1])
+        remainder = replace(state, array=segment.basis[-1].array)
+        advance = Advance(segment.start, segment.errors, remainder, outputs, stops, state, gram)
         if cap.spill is None:
-            return Advance(segment, stops, state, 0.0, gram)
-
-        required = Expansion.spanning(state.expansion.families, engine.source)
-        allowed = allowed_cut(segment, length, rate)
-        kept, cut = agreed(cut_tail(state.expansion, norms, allowed, required))
+            return advance
+        advance, kept = without_tail(engine, advance, norms, allowed_cut(segment, length, rate))
         outcome = Outcome.of(cap, segment, state.clock, norms, spill_aim(segment, length, rate))
         self.sizer = agreed(self.sizer.learn(outcome, kept))
-        return Advance(
-            segment, stops, state.select(kept), cut * state.scale, gram[np.ix_(kept, kept)]
-        )
+        return advance
 
 
 def _window_did_badly(segment: Segment, length: float, block_norms: NDArray[Any]) -> bool:

@@ -1,0 +1,64 @@
+/* All loops for one instruction set. kernel.c defines LANES, NAME, TARGET and STREAM. */
+
+typedef double NAME(Vector) __attribute__((vector_size(8 * LANES)));
+typedef double NAME(Unaligned) __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+#define V NAME(Vector)
+#define PUT(address, value) (*(NAME(Unaligned) *)(address) = (value))
+#define AT NAME(load)
+TARGET INLINE V AT(const double *address) { return *(const NAME(Unaligned) *)address; }
+#define ZERO ((V){0})
+#if defined(__clang__)
+#define SHUFFLE __builtin_shufflevector
+#else
+typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (NAME(Lanes)){__VA_ARGS__})
+#endif
+#if LANES == 2
+#define TIMES_I(v) ((V){(v)[1], (v)[0]} * (V){-1, 1})
+#define TOTAL(v) ((v)[0] + (v)[1])
+#define PREVIOUS(before, v) SHUFFLE(before, v, 1, 2)
+#define NEXT(v, after) SHUFFLE(v, after, 1, 2)
+#else
+#define TIMES_I(v) ((V){(v)[1], (v)[0], (v)[3], (v)[2]} * (V){-1, 1, -1, 1})
+#define TOTAL(v) (((v)[0] + (v)[1]) + ((v)[2] + (v)[3]))
+#define PREVIOUS(before, v) SHUFFLE(SHUFFLE(before, v, 2, 3, 4, 5), v, 1, 4, 3, 6)
+#define NEXT(v, after) SHUFFLE(v, SHUFFLE(v, after, 2, 3, 4, 5), 1, 4, 3, 6)
+#endif
+
+#define EACH(k, n) _Pragma("GCC unroll 8") for (int k = 0; k < (n); k++)
+/* v times entry i of an array of real or complex numbers. */
+#define TIMES(array, i, v, is_complex) \
+  ((is_complex) ? (array)[2 * (i)] * (v) + (array)[2 * (i) + 1] * TIMES_I(v) : (array)[i] * (v))
+#define FETCH(address, n) \
+  EACH(line, ((n) * LANES + 7) / 8) __builtin_prefetch((address) + 8 * line, 0, 2)
+
+/* Runs CALL(k, n) over a row in chunks of n vectors, n a constant so that they stay in registers. */
+#define IN_CHUNKS(width, CALL) \
+  for (int64_t k_ = 0; k_ < (width); k_ += 8 * LANES) switch (((width) - k_) / LANES) { \
+    case 1: CALL(k_, 1); break; \
+    case 2: CALL(k_, 2); break; \
+    case 3: CALL(k_, 3); break; \
+    case 4: CALL(k_, 4); break; \
+    case 5: CALL(k_, 5); break; \
+    case 6: CALL(k_, 6); break; \
+    case 7: CALL(k_, 7); break; \
+    default: CALL(k_, 8); \
+    }
+
+#include "rows.h"
+#include "sweeps.h"
+#include "recurrence.h"
+
+#undef V
+#undef AT
+#undef PUT
+#undef ZERO
+#undef TIMES_I
+#undef TOTAL
+#undef PREVIOUS
+#undef NEXT
+#undef IN_CHUNKS
+#undef LANES
+#undef NAME
+#undef TARGET
+#undef STREAM

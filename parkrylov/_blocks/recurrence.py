@@ -1,0 +1,123 @@
+"""Several steps of a known three-term recurrence in L, in one passage through memory.
+
+Each step overwrites the vector before the last, and combinations of the vectors are summed on the
+way, so no basis is stored. A passage has one reduction, and one halo exchange for each step.
+"""
+
+from collections.abc import Sequence
+from ctypes import c_void_p
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from .._parallel.petsc import logged
+from .._polynomials.ranges import Powers
+from . import kernel
+from .kernel import address
+from .tuned import Prepared, TunedOperator
+from .vectors import BlockVector, padded
+from .wavefront import wavefront
+
+PASSAGE_STEPS = 6
+# Of one vector, for the part of a plane that a passage works on.
+_STRIP_BYTES = 192 << 10
+_LEAST_STRIP_ROWS = 256
+
+
+@dataclass(frozen=True)
+class Norms:
+    # Of the vector that each step made, and of each block of the last.
+    vectors: NDArray[Any]
+    last_blocks: NDArray[Any]
+    # Of each A_k times the vector that it read, as steps by blocks.
+    products: dict[Powers, NDArray[Any]]
+
+
+def recur(
+    operator: TunedOperator,
+    prepared: Prepared,
+    pair: Sequence[BlockVector],
+    H: NDArray[Any],
+    steps: range,
+    targets: Sequence[NDArray[Any]],
+    weights: NDArray[Any],
+    active: int,
+) -> Norms:
+    """Make q_{j+1} for each j in `steps`, where L Q = Q H and q_j lies in pair[j % 2]. Collective.
+
+    H is real and tridiagonal, with nothing above the diagonal in even columns. Each odd step j
+    adds q_{j−1} and q_j to the targets, with `weights` as vectors by targets; step 1 starts them.
+    Only the first `active` columns take part, and the others count as 0.
+    """
+    array = pair[0].array
+    doubles, terms = array.itemsize // 8, len(prepared.terms)
+    width = doubles * array.shape[1]
+    assert len(steps) <= PASSAGE_STEPS and width <= prepared.stride - 2 * prepared.margin
+    assert {each.shape for each in (pair[1].array, *targets)} == {array.shape}
+    assert prepared.monomials == sorted(operator.monomials)
+    assert targets and active == padded(active) <= array.shape[1]
+    squares = np.zeros((len(steps), 1 + terms, width))
+    by_step = np.array([weights[j - 1 : j + 1].T if j % 2 else weights[:2].T for j in steps])
+    by_step = np.ascontiguousarray(by_step)
+    table = (kernel.Step * len(steps))()
+    for step, j, sums, step_weights in zip(table, steps, squares, by_step, strict=True):
+        step.scale, step.shift, step.squares = 1 / H[j + 1, j], -H[j, j], address(sums)
+        step.x, step.y = address(pair[j % 2].array), address(pair[1 - j % 2].array)
+        if j % 2:
+            step.before, step.weights = -H[j - 1, j], address(step_weights)
+            step.is_first = j == 1
+    job = kernel.Recurrence(len(array), width, doubles * active)
+    job.metric = None if operator.metric is None else address(operator.metric)
+    job.term_count, job.terms = terms, prepared.terms
+    runs = operator.runs
+    job.period, job.run_starts, job.runs = runs.period, address(runs.starts), address(runs.table)
+    job.step_count, job.steps = len(steps), table
+    job.target_count, job.targets = len(targets), (c_void_p * len(targets))(*map(address, targets))
+    job.margin, job.scratch = prepared.margin, address(prepared.scratch)
+    wide = operator.has_avx2 and job.active >= 4
+
+    def run(tasks: NDArray[np.int32]) -> None:
+        with logged("Sweep"):
+            operator.kernel.parkrylov_recur(job, address(tasks), len(tasks), wide)
+
+    halo, (interior, *phases) = operator.halo, _phases(operator, 8 * width)
+    for j, tasks in zip(steps, phases, strict=False):
+        with logged("Halo"):
+            sent = pair[j % 2].array[halo.sent_rows]
+            requests = halo.start(sent, pair[j % 2].halo)
+        if j == steps[0]:
+            run(interior)
+        with logged("Halo"):
+            MPI.Request.Waitall(requests)
+        run(tasks)
+
+    _count(operator, pair[0], active, steps, len(targets))
+    squares = operator.reduce(squares).reshape(len(squares), 1 + terms, array.shape[1], -1).sum(3)
+    blocks, *by_term = np.sqrt(squares[:, :, : pair[0].blocks].swapaxes(0, 1))
+    products = {k: norms for k, norms in zip(prepared.monomials, by_term, strict=True) if any(k)}
+    return Norms(np.sqrt(squares[:, 0].sum(axis=1)), blocks[-1], products)
+
+
+def _phases(operator: TunedOperator, row_bytes: int) -> list[NDArray[np.int32]]:
+    strip_rows = max(1 << round(np.log2(_STRIP_BYTES / row_bytes)), _LEAST_STRIP_ROWS)
+    if strip_rows not in operator.wavefronts:
+        with logged("Setup"):
+            phases = wavefront(operator.tiles, operator.halo.sent_rows, PASSAGE_STEPS, strip_rows)
+        operator.wavefronts[strip_rows] = phases
+    return operator.wavefronts[strip_rows]
+
+
+def _count(
+    operator: TunedOperator, vector: BlockVector, active: int, steps: range, targets: int
+) -> None:
+    counts, blocks = operator.counts, min(vector.blocks, active)
+    counts.steps += len(steps)
+    counts.block_steps += len(steps) * blocks
+    counts.products += len(steps) * blocks * len(operator.monomials)
+    counts.messages += len(steps) * operator.halo.messages
+    # As if no step found anything in cache: x, y, and in an odd step the old y and the targets.
+    vectors = sum(2 + j % 2 * (1 + 2 * targets) for j in steps)
+    counts.traffic += vectors * vector.array[:, :active].nbytes + len(steps) * operator.matrix_bytes

@@ -1,0 +1,87 @@
+/* The product of L with some rows, in pieces that the sweeps and the recurrence share. */
+
+/* sum += one row of A_l times n vectors of x */
+TARGET INLINE void NAME(add_row)(V *sum, const Term *term, const double *x, int64_t width,
+                                 int64_t r, int n, int complex_values) {
+  const int64_t *starts = term->starts + term->kinds[r];
+  const char *own = (const char *)(x + r * width);
+  int64_t bytes = width * sizeof(double);
+  /* Hides the constant, by which one multiplication beats the compiler's shifts and additions. */
+  __asm__("" : "+r"(bytes), "+r"(own));
+  for (int64_t entry = starts[0], end = starts[1]; entry < end; entry++) {
+    const double *row = (const double *)(own + term->offsets[entry] * bytes);
+    EACH(k, n) sum[k] += TIMES(term->values, entry, AT(row + k * LANES), complex_values);
+  }
+}
+
+TARGET INLINE void NAME(sparse_chunk)(double *out, int64_t stride, const Term *term,
+                                      const double *x, int64_t width, int64_t first, int64_t rows,
+                                      int n, int complex_values) {
+  const Term local = *term;
+  for (int64_t r = 0; r < rows; r++, out += stride) {
+    V sum[8];
+    EACH(k, n) sum[k] = ZERO;
+    NAME(add_row)(sum, &local, x, width, first + r, n, complex_values);
+    EACH(k, n) PUT(out + k * LANES, sum[k]);
+  }
+}
+
+/* out = A_l x for the first `length` doubles of some rows. */
+TARGET static void NAME(sparse_rows)(double *out, int64_t length, int64_t stride, const Term *term,
+                                     Block x, int64_t first, int64_t rows) {
+#define CHUNK(k, n) \
+  term->complex_values \
+      ? NAME(sparse_chunk)(out + k, stride, term, x.data + k, x.width, first, rows, n, 1) \
+      : NAME(sparse_chunk)(out + k, stride, term, x.data + k, x.width, first, rows, n, 0)
+  IN_CHUNKS(length, CHUNK)
+#undef CHUNK
+}
+
+TARGET INLINE void NAME(shift_chunk)(double *y, int64_t width, const double *z, int64_t stride,
+                                     const Term *term, int64_t offset, int64_t rows, int n) {
+  const int64_t slots = term->slots, slot_width = term->width, *shifts = term->shifts;
+  const double *weights = term->weights + offset;
+  for (int64_t r = 0; r < rows; r++, y += width, z += stride) {
+    V sum[8];
+    for (int k = 0; k < n; k++) sum[k] = AT(y + k * LANES);
+    for (int64_t s = 0; s < slots; s++)
+      for (int k = 0; k < n; k++)
+        sum[k] += AT(weights + s * slot_width + k * LANES) * AT(z + shifts[s] + k * LANES);
+    for (int k = 0; k < n; k++) PUT(y + k * LANES, sum[k]);
+  }
+}
+
+/* y += z times the term's matrix of multiplication, for the first `length` doubles of each row. */
+TARGET static void NAME(couple_rows)(Block y, int64_t length, const double *z, int64_t stride,
+                                     const Term *term, int64_t first, int64_t rows) {
+  if (term->shifts) {
+#define CHUNK(k, n) NAME(shift_chunk)(y.data + k, y.width, z + k, stride, term, k, rows, n)
+    IN_CHUNKS(length, CHUNK)
+#undef CHUNK
+    return;
+  }
+  for (int64_t r = 0; r < rows; r++, y.data += y.width, z += stride) {
+    if (is_empty(term, first + r)) continue;
+    for (int64_t s = 0; s < term->slots; s++) {
+      const double *weights = term->weights + s * term->width;
+      const int32_t *sources = term->sources + s * term->width;
+      for (int64_t k = 0; k < length; k++) y.data[k] += weights[k] * z[sources[k]];
+    }
+  }
+}
+
+TARGET INLINE V NAME(square)(const V *row, int n) {
+  V square = row[0] * row[0];
+  EACH(k, n - 1) square += row[k + 1] * row[k + 1];
+  return square;
+}
+
+/* sum += z times the term's tridiagonal coupling */
+TARGET INLINE void NAME(add_banded)(V *sum, const V *z, const Term *term, int64_t width, int n) {
+  const double *below = term->band, *on = below + width, *above = on + width;
+  if (term->diagonals & ON) EACH(k, n) sum[k] += AT(on + k * LANES) * z[k];
+  if (term->diagonals & BESIDE) EACH(k, n) {
+    sum[k] += AT(below + k * LANES) * PREVIOUS(k ? z[k - 1] : ZERO, z[k]);
+    sum[k] += AT(above + k * LANES) * NEXT(z[k], k + 1 < n ? z[k + 1] : ZERO);
+  }
+}

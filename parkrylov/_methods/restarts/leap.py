@@ -1,0 +1,253 @@
+"""A leap: a segment on a Newton basis, whose length is fixed before it starts.
+
+So y(s) is known, the wanted states are summed while the vectors are made, and only two of these
+exist at a time. The cap widens on the way. What step j pushes past it is a fault in the recurrence,
+which causes an error of its norm times ∫ |y_j|. That weight fades towards the end, where the last
+blocks are therefore dropped from the vectors, as one more fault.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._blocks.recurrence import PASSAGE_STEPS, recur
+from ..._blocks.tuned import TunedOperator
+from ..._blocks.vectors import BlockVector, Workspace, aligned, copy_padded, padded
+from ..._krylov.exponential import orbit_at
+from ..._krylov.newton import MOST_STEPS, Newton
+from ..._parallel.petsc import logged
+from ..._polynomials.expansion import Expansion
+from ..._polynomials.ranges import Powers
+from .advance import Advance, measured, without_tail
+from .cap import MOST_BLOCKS, Cap
+from .engine import Engine, Origin
+from .front import Front, inflows
+from .outputs import Observer
+from .room import bytes_set_aside, vector_for_leap
+from .state import State
+
+# Shares of the allowance. A tenth of the Krylov error costs a few steps; of the spill, many blocks.
+KRYLOV_SHARE, _CUT_SHARE, _ROUNDING_SHARE = 0.15, 0.1, 0.3
+_SPILL_SHARES = (0.6, 1.0)
+# Blocks are dropped when the steps to come weigh this share of the span. That may cost so much of
+# what is left for the spill, even if their inflow grows by this factor.
+_TAIL, _DROP_SHARE, _DROPPED_GROWTH = 0.1, 0.3, 3.0
+# The polynomials are at most 1 on the hull, so a larger vector shows a spectrum beyond it.
+_LARGEST_VECTOR = 1e6
+
+
+class Failure(Enum):
+    HULL = auto()
+    SPILL = auto()
+    # Too much rounding, or too many blocks.
+    HOPELESS = auto()
+
+
+@dataclass(frozen=True)
+class _Verdict:
+    """What follows from a passage."""
+
+    # How many more states are done, and the steps to take next.
+    done: int
+    steps: int = 0
+    added: Sequence[Powers] = ()
+    # If blocks are dropped, how many stay.
+    kept: int = 0
+
+
+class Leap:
+    """From a state to rising `clocks`, with an error of `rate` per unit of time. Collective."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        newton: Newton,
+        origin: Origin,
+        cap: Cap,
+        clocks: Sequence[float],
+        rate: NDArray[Any],
+    ) -> None:
+        assert isinstance(engine.operator, TunedOperator)
+        self.cap, self.steps = cap, 0
+        # The share of the allowance that the lack of each block took, or would have taken.
+        self.costs: Counter[Powers] = Counter()
+        self._engine, self._operator, self._newton = engine, engine.operator, newton
+        self._start, self._clocks, self._cells = origin.state.clock, clocks, len(rate)
+        self._spans = np.array(clocks) - self._start
+        # The states that are done, with their errors.
+        self._states: list[State] = []
+        self._krylov: list[float] = []
+        self._set_aside = bytes_set_aside(engine, origin.state)
+        self._spaces = [engine.workspace, engine.spare]
+        self._pair = [self._vector(space, cap) for space in self._spaces]
+        self._prepared = self._operator.prepare(cap.couplings)
+        self._pair[0].fill(origin.state.blocks, origin.factor)
+        self._scale, self._source = origin.scale, origin.source
+        self._rate = float(rate.min()) / self._scale
+        with logged("Small"):
+            self._y = orbit_at(newton.H[:-1], self._spans)
+        self._weights = newton.weights(self._spans[-1])
+        self._residuals = newton.residuals(self._spans)
+        # The states that are still being summed.
+        self._targets = [aligned(self._pair[0].array.shape) for _ in clocks]
+        # The norm of each vector, and the spill of each step.
+        self._sizes, self._spills = [1.0], np.zeros(MOST_STEPS)
+        # The blocks that have not been dropped, and a bound on each in the last vector.
+        self._live, self._block_sizes = len(cap.meaning), np.zeros(0)
+        self._observer = Observer(engine)
+
+    def run(self, front: Front) -> Advance | Failure:
+        # A short first passage shows in which directions the blocks grow.
+        agreed, steps = self._engine.layout.comm.bcast, 2
+        while self._targets:
+            inflow = self._passage(steps)
+            verdict = agreed(self._judge(front, inflow))
+            if isinstance(verdict, Failure):
+                return verdict
+            self._finish(verdict.done)
+            steps = verdict.steps
+            if verdict.added:
+                self._widen(verdict.added)
+            elif verdict.kept:
+                self._drop(verdict.kept)
+        rounding = self._errors(self._spans[-1:])[1][0] / self._scale
+        if agreed(rounding > _ROUNDING_SHARE * self._rate * self._spans[-1]):
+            return Failure.HOPELESS
+        return self._conclude()
+
+    def _passage(self, steps: int) -> NDArray[Any] | None:
+        """Take so many steps, and return their inflows."""
+        first, found = self.steps, []
+        while self.steps < first + steps:
+            # The source enters after one step, and the outputs need each vector while it exists.
+            count = 2 - self.steps % 2 if self._engine.outputs_transposed is not None else steps
+            if self._source is not None and not self.steps:
+                count = 1
+            taken = range(self.steps, min(self.steps + count, first + steps))
+            H, y = self._newton.H, self._y[:, len(self._states) :]
+            operator, pair, active = self._operator, self._pair, padded(self._live)
+            self._observer.add([pair[self.steps % 2].array])
+            norms = recur(operator, self._prepared, pair, H, taken, self._targets, y, active)
+            self._observer.add(pair[1].array for _ in taken[1:])
+            if self._source is not None and not self.steps:
+                pair[1].array[:, : self._source.shape[1]] += self._source / H[1, 0]
+                norms.last_blocks[:] = operator.block_norms(pair[1].array)[: pair[1].blocks]
+                norms.vectors[0] = np.linalg.norm(norms.last_blocks)
+            self._sizes += norms.vectors.tolist()
+            self.steps = taken.stop
+            if self.cap.spill is not None:
+                assert isinstance(self.cap.meaning, Expansion)
+                self._block_sizes = norms.last_blocks * self.cap.meaning.largest_values
+                found.append(inflows(self.cap, norms.products))
+                self._spills[taken] = found[-1][:, self._live :].sum(axis=1)
+        if not found:
+            return None
+        inflow = np.vstack(found)
+        costs = self._weights[first : self.steps] @ inflow / (self._rate * self._spans[-1])
+        self.costs.update(dict(zip(self.cap.reached, costs.tolist(), strict=True)))
+        return inflow
+
+    def _judge(self, front: Front, inflow: NDArray[Any] | None) -> _Verdict | Failure:
+        m, allowed = self.steps, self._rate * self._spans[-1]
+        if not np.max(self._sizes) < _LARGEST_VECTOR:
+            return Failure.HULL
+        spent = self._spills @ self._weights
+        if spent > _SPILL_SHARES[1] * allowed:
+            return Failure.SPILL
+        waiting = slice(len(self._states), None)
+        # By the steps to come, in pairs, as if their vectors had the size of this one.
+        errors = self._residuals[m - 1 :: 2, waiting] * self._residual_size()
+        good = errors <= KRYLOV_SHARE * self._rate * self._spans[waiting]
+        done = int(np.append(good[0], False).argmin())
+        if done == len(self._targets):
+            return _Verdict(done)
+        if m == MOST_STEPS:
+            return Failure.HULL
+        to_come = 2 * int(np.append(good[:-1, -1], True).argmax()) or 2
+        steps = min(to_come, PASSAGE_STEPS, m if front.is_starting else to_come)
+        if inflow is None:
+            return _Verdict(done, steps)
+        left = max(_SPILL_SHARES[0] * allowed - spent, (_SPILL_SHARES[1] * allowed - spent) / 4)
+        weight = self._weights[m : m + to_come].sum()
+        is_whole = self._live == len(self.cap.meaning)
+        added = front.needed(self.cap, inflow, left / weight, steps) if is_whole else []
+        if len(self.cap.meaning) + len(added) > MOST_BLOCKS - 8:
+            return Failure.HOPELESS
+        if added or weight > _TAIL * self._spans[-1] or not front.may_recede(inflow):
+            return _Verdict(done, steps, added)
+        costs = _DROPPED_GROWTH * weight * inflow.max(axis=0)
+        costs[: len(self._block_sizes)] += self._residuals[m - 1, -1] * self._block_sizes
+        kept = padded(max(int(np.sum(np.cumsum(costs[::-1]) > _DROP_SHARE * left)), 3))
+        return _Verdict(done, steps, kept=kept if kept < self._live else 0)
+
+    def _residual_size(self) -> float:
+        """A bound on the last vector at every x."""
+        meaning = self.cap.meaning
+        peak = np.linalg.norm(meaning.largest_values) if isinstance(meaning, Expansion) else 1.0
+        return float(peak * self._sizes[-1])
+
+    def _finish(self, count: int) -> None:
+        for _ in range(count):
+            k, array = len(self._states), self._targets.pop(0)
+            self._krylov.append(self._residuals[self.steps - 1, k] * self._residual_size())
+            self._states.append(State(self._clocks[k], self.cap.meaning, array, self._scale))
+
+    def _drop(self, kept: int) -> None:
+        m = self.steps
+        self._spills[m - 1] += self._newton.H[m, m - 1] * self._block_sizes[kept:].sum()
+        if self._engine.outputs_transposed is not None:
+            for vector in self._pair:
+                vector.array[:, kept : self._live] = 0
+        self._live = kept
+
+    def _widen(self, blocks: Sequence[Powers]) -> None:
+        """After an even step only the first of the pair matters, and the two change places."""
+        latest = self._pair[0].array
+        with logged("Widen"):
+            cap = Cap.around(self.cap.meaning, self._operator.monomials, including=blocks)
+            self._spaces.reverse()
+            self._pair = [self._vector(self._spaces[0], cap)]
+            self._pair[0].fill(latest)
+            del latest
+            self._pair.append(self._vector(self._spaces[1], cap))
+            for k, target in enumerate(self._targets):
+                self._targets[k] = copy_padded(target, aligned(self._pair[0].array.shape))
+            self.cap, self._prepared = cap, self._operator.prepare(cap.couplings)
+            self._live = len(cap.meaning)
+
+    def _vector(self, space: Workspace, cap: Cap) -> BlockVector:
+        widths = [len(state.meaning) for state in self._states]
+        widths += [len(cap.meaning)] * (len(self._clocks) - 1 - len(widths))
+        more = sum(max(space.bytes_for(width) - self._set_aside, 0) for width in widths)
+        return vector_for_leap(self._engine, space, len(cap.meaning), more)
+
+    def _errors(self, spans: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+        newton, m = self._newton, self.steps
+        # A state that was done early has a larger Krylov error than its time has in the end.
+        passed = np.searchsorted(self._spans * (1 - 1e-12), spans)
+        early = np.maximum.accumulate([0.0, *self._krylov])[passed]
+        krylov = np.maximum(newton.residuals(spans)[m - 1] * self._residual_size(), early)
+        errors = krylov + self._spills @ newton.weights(spans)
+        in_source = self._engine.source_error * newton.H[1, 0] * self._sizes[1]
+        rounding = newton.rounding(
+            spans, np.array(self._sizes[:m]), self._operator.product_error + in_source
+        )
+        errors = np.outer(errors, np.ones(self._cells))
+        return self._scale * errors, self._scale * rounding * (spans > 0)
+
+    def _conclude(self) -> Advance:
+        (*stops, state), m = self._states, self.steps
+        self._states = []
+        gram, norms = measured(self._engine, state)
+        outputs = self._observer.segment(state, self._start, self._newton.H[:m, :m])
+        remainder = replace(state, array=self._pair[0].array)
+        advance = Advance(self._start, self._errors, remainder, outputs, stops, state, gram)
+        if self.cap.spill is None:
+            return advance
+        allowed = _CUT_SHARE * self._rate * self._spans[-1]
+        return without_tail(self._engine, advance, norms, allowed)[0]

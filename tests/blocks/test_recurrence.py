@@ -1,0 +1,122 @@
+"""Passages of several steps, in each instruction set that the CPU has, against numpy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from parkrylov._blocks import kernel
+from parkrylov._blocks.recurrence import recur
+from parkrylov._blocks.vectors import aligned
+from parkrylov._parallel.petsc import SCALAR
+from tests.blocks.systems import (
+    SHAPES,
+    banded,
+    couplings_of,
+    draw,
+    engine_of,
+    filled,
+    times_L,
+    whole,
+)
+
+PASSAGES = (range(1), range(1, 2), range(2, 8), range(8, 10))
+
+
+@pytest.fixture(autouse=True, params=sorted({"portable", kernel.instruction_set()}))
+def instruction_set(request, monkeypatch):
+    monkeypatch.setattr(kernel, "instruction_set", lambda: request.param)
+
+
+def check(comm, rng, matrices, couplings, target_count=2, active=None):
+    """Past `active` blocks, the first vector holds entries that must not count."""
+    n, blocks = next(iter(matrices.values())).shape[0], len(next(iter(couplings.values())))
+    steps = PASSAGES[-1].stop
+    H = np.triu(np.tril(rng.uniform(2, 4, (steps + 1, steps)), 1), -1)
+    H[range(1, steps - 1, 2), range(2, steps, 2)] = 0
+    basis, weights = [draw(rng, n, blocks)], rng.standard_normal((steps, target_count))
+    given, live = basis[0], np.arange(blocks) < (active or blocks)
+    basis[0] = live * given
+    for j in range(steps):
+        known = np.tensordot(H[: j + 1, j], basis, 1)
+        basis.append(live * (times_L(matrices, couplings, basis[j]) - known) / H[j + 1, j])
+
+    with engine_of(comm, matrices) as (operator, workspace):
+        pair = [filled(operator, workspace, given), workspace.new(blocks)]
+        targets = [aligned(pair[0].array.shape) for _ in range(target_count)]
+        for undefined in (pair[1].array, *targets):
+            undefined[:] = np.nan
+        prepared = operator.prepare(couplings)
+        width = pair[0].array.shape[1]
+        active = active or width
+        norms = [recur(operator, prepared, pair, H, j, targets, weights, active) for j in PASSAGES]
+        pair[0].array[:, active:] = 0
+        found = [whole(operator, array, width) for array in (pair[0].array, *targets)]
+        scaling = operator.survey.weights
+        scaling = np.ones((n, 1)) if scaling is None else operator.layout.gather(scaling)[:, None]
+
+    for array, right in zip(
+        found, [basis[-1], *np.tensordot(weights.T, basis[:-1], 1)], strict=True
+    ):
+        assert_allclose(array[:, :blocks], right, atol=1e-12 * abs(right).max())
+        assert not array[:, blocks:].any()
+    sizes = np.hstack([each.vectors for each in norms])
+    assert_allclose(sizes, [np.linalg.norm(scaling * q) for q in basis[1:]], rtol=1e-9)
+    for each, passage in zip(norms, PASSAGES, strict=True):
+        right = np.linalg.norm(scaling * basis[passage.stop], axis=0)
+        assert_allclose(each.last_blocks, right, rtol=1e-9)
+    for powers in filter(any, matrices):
+        right = [np.linalg.norm(scaling * (matrices[powers] @ q), axis=0) for q in basis[:-1]]
+        assert_allclose(np.vstack([each.products[powers] for each in norms]), right, rtol=1e-9)
+    return scaling
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_vectors_their_sums_and_their_norms(comm, shape):
+    rng = np.random.default_rng(len(shape))
+    for n, blocks, targets in [(1, 1, 1), (150, 4, 3), (333, 8, 1), (160, 23, 2), (90, 72, 1)]:
+        matrices = {k: banded(rng, n) for k in SHAPES[shape][1]}
+        check(comm, rng, matrices, couplings_of(shape, blocks), targets)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_blocks_that_are_not_active_count_as_zero(comm, shape):
+    rng = np.random.default_rng(len(shape))
+    matrices = {k: banded(rng, 100, range(-5, 6)) for k in SHAPES[shape][1]}
+    for blocks, active in [(8, 4), (23, 12), (72, 40)]:
+        check(comm, rng, matrices, couplings_of(shape, blocks), active=active)
+
+
+@pytest.mark.parametrize("fields", [1, 2, 3])
+def test_a_grid_whose_rows_repeat(comm, fields):
+    rng, nodes = np.random.default_rng(fields), 400
+    grid = sparse.diags([1, 0.5, -2, 0.3, 1], [-20, -1, 0, 1, 20], (nodes, nodes))
+    constant = sparse.kron(grid, rng.standard_normal((fields, fields)), "csr").astype(SCALAR)
+    matrices = {(0,): constant, (1,): banded(rng, nodes * fields, (0, 1)).real.astype(SCALAR)}
+    for blocks in (2, 4, 8, 16, 24, 32, 40):
+        check(comm, rng, matrices, couplings_of("linear", blocks))
+    check(comm, rng, matrices, couplings_of("linear", 16), active=8)
+
+
+@pytest.mark.parametrize("entries", range(10))
+def test_like_rows_with_a_parameter_on_the_boundary(comm, entries):
+    rng, nodes, fields = np.random.default_rng(entries), 150, 1 + entries % 4
+    n, shape = nodes * fields, ("linear", "cubic")[entries % 2]
+    offsets = [0, 1, -1, 20, -20, 2, -2, 7, -7][:entries]
+    corner = sparse.diags(1.0 * (np.arange(nodes) == 0))
+    line = sum((rng.normal() * sparse.eye(nodes, k=k) for k in offsets), corner)
+    constant = sparse.kron(line, np.diag(1.0 + np.arange(fields)), "csr").astype(SCALAR)
+    boundary = sparse.diags(1.0 * (np.arange(n) % 37 == 0))
+    matrices = {
+        k: boundary @ banded(rng, n, (0, 1)) if any(k) else constant for k in SHAPES[shape][1]
+    }
+    for blocks, active in [(2, None), (4, None), (8, 4), (12, None), (40, 16)]:
+        check(comm, rng, matrices, couplings_of(shape, blocks), 1 + entries % 3, active)
+
+
+def test_the_norms_of_a_badly_scaled_system_are_weighted(comm):
+    rng = np.random.default_rng(0)
+    wave = sparse.kron(sparse.eye(90), [[0, 1e-3], [-1e3, 0]], "csr").astype(SCALAR)
+    for shape in ("linear", "cubic"):
+        matrices = {k: banded(rng, 180, (0,)) if any(k) else wave for k in SHAPES[shape][1]}
+        assert check(comm, rng, matrices, couplings_of(shape, 12)).max() > 100
