@@ -9,8 +9,9 @@ from petsc4py import PETSc
 
 import parkrylov
 from parkrylov import ComputationError, Disc, InputError, solve
+from parkrylov._methods.restarts import refusals
 from parkrylov._methods.stiff import run as stiff
-from tests.solve.models import ROTATION, as_mat, as_shell, as_vec, general, laplacian
+from tests.solve.models import ROTATION, as_mat, as_shell, as_vec, damped_wave, general, laplacian
 from tests.solve.truth import assert_right
 
 GOOD = {"A": [-np.eye(4), np.eye(4, k=1)], "u0": np.ones(4), "t": 1.0, "eps": (0, 1)}
@@ -172,3 +173,11 @@ def test_the_stiff_method_refuses_ranks_that_round_differently(comm, monkeypatch
         else nullcontext()
     ):
         assert parkrylov.solve([-np.eye(2)], [1, 1], 1.0, (0, 1), method="stiff").t == 1
+
+
+def test_a_probe_that_would_never_arrive(monkeypatch):
+    monkeypatch.setattr(refusals, "_STEPS_TO_JUDGE", 200)
+    wave, units = damped_wave(8), np.repeat([1, 1e20], 8)
+    A = [matrix * units / units[:, None] for matrix in wave.A]
+    with pytest.raises(ComputationError, match="would need about"):
+        solve(A, wave.u0, 1.0, (0, 1), method="krylov")

@@ -7,7 +7,7 @@ the solution. The probe keeps abreast of the run, so that a checkpoint holds bot
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from ..._polynomials.families import Family
 from .advance import Advance
 from .engine import Engine
 from .ledger import Rising, log_of
+from .refusals import check_pace
 from .state import State
 from .stepper import Stepper
 
@@ -79,8 +80,15 @@ class Probe:
         self.logs = self.logs + np.log(highest)
         array = nodes.to_blocks(nodes.to_values(state.blocks) / highest)
         self.state = replace(state, array=array)
+        # Noise has fast modes that the solution may lack.
+        check_pace(state.clock, end, engine.operator.counts.steps, self.stepper.time_a_step)
 
     def _on_cells(self, logs: NDArray[Any]) -> NDArray[Any]:
+        return (self._to_corners @ logs.reshape(-1, self.copies).max(axis=1)).max(axis=1)
+
+    @cached_property
+    def _to_corners(self) -> NDArray[Any]:
+        """Interpolation, as cells by their corners by points."""
         corners = sample_cells(self.families, (0,) * len(self.families))
         weights = reduce(
             lambda left, right: (left[:, :, None] * right[:, None]).reshape(len(left), -1),
@@ -89,8 +97,7 @@ class Probe:
                 for axis, family in enumerate(self.families)
             ),
         )
-        at_points = logs.reshape(-1, self.copies).max(axis=1)
-        return (weights @ at_points).reshape(len(corners), -1).max(axis=1)
+        return weights.reshape(len(corners), -1, weights.shape[1])
 
     def record(self) -> Record:
         state = self.state

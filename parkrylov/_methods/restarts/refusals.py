@@ -67,8 +67,12 @@ def check_prospects(state: State, end: float, steps: int, time_a_step: float) ->
     expected = degree * np.sqrt(end / state.clock)
     if degree > _BLOCKS_TO_JUDGE and expected > 2 * MOST_BLOCKS:
         raise ComputationError(TOO_WIDE.format(blocks=f"over {expected:.0f}"))
-    expected = (end - state.clock) / time_a_step
-    if steps > _STEPS_TO_JUDGE and min(expected, steps * end / state.clock) > MOST_STEPS:
+    check_pace(state.clock, end, steps, time_a_step)
+
+
+def check_pace(clock: float, end: float, steps: int, time_a_step: float) -> None:
+    expected = (end - clock) / time_a_step
+    if steps > _STEPS_TO_JUDGE and min(expected, steps * end / clock) > MOST_STEPS:
         raise ComputationError(
             f"the Krylov method would need about {expected:.0e} steps, as t times the norm of A "
             "is so large; use method='stiff', or shorten t"
