@@ -94,8 +94,8 @@ typedef struct {
   /* For each target, the weights of the vector before x and of x; or NULL. */
   const double *weights;
   int64_t is_first; /* the targets hold nothing yet */
-  /* A row for the squares of y, and one for those of each A_l x, lane by lane. But for the last
-   * step, only the total of the first row has a meaning. */
+  /* A row of `columns` for the squares of y, and one for those of each A_l x. But for the last
+   * step, only the first row's totals over the doubles and over the singles have a meaning. */
   double *squares;
   double *x, *y;
 } Step;
@@ -109,6 +109,9 @@ enum { RUN_ENTRIES = 8 };
 typedef struct {
   int64_t rows, width;
   int64_t active; /* the part of each row that takes part; the rest counts as 0 */
+  /* From `precise` on, each double of that part holds two singles. See packing.py. */
+  int64_t precise, columns; /* the width that a row would have without singles */
+  int64_t is_wide;          /* see wide_rows.h; only such rows may have singles */
   const double *metric;
   int64_t term_count;
   const Term *terms;
@@ -122,6 +125,32 @@ typedef struct {
   int64_t margin; /* zeros on either side of the scratch */
   double *scratch;
 } Recurrence;
+
+/* A bit for each row of a tile. */
+INLINE uint32_t unlike_rows(const Recurrence *r, int64_t tile) {
+  uint32_t bits = 0;
+  const Run *end = r->runs + r->run_starts[tile + 1];
+  for (const Run *run = r->runs + r->run_starts[tile]; run < end; run++)
+    if (!run->is_alike) bits |= ((1u << run->rows) - 1) << run->first;
+  return bits;
+}
+
+typedef float Single __attribute__((may_alias));
+
+/* The scratch holds the sum of a row's couplings, one A_l x, and then this. */
+INLINE double *singles_in_scratch(const Recurrence *r) {
+  return r->scratch + 2 * (r->columns + r->margin);
+}
+
+/* What the rows of one task share: y = scale (L x + factor start). */
+typedef struct {
+  const double *x, *start;
+  double *y, *squares;
+  int64_t width;
+  double scale, factor;
+  /* Memory that a later task will need. Each row fetches as much of it as it has itself. */
+  const double *soon;
+} Visit;
 
 /* One step on one tile. Unless `cold` is -1, that tile of x has left the cache, and so has the
  * task's own tile of y and of the targets. See wavefront.py. */
@@ -256,5 +285,13 @@ void parkrylov_combine(const Combination *combination, int wide) {
 }
 
 void parkrylov_recur(const Recurrence *recurrence, const Task *tasks, int64_t count, int wide) {
+#if defined(__x86_64__)
+  /* Tiny singles would be subnormal, which is slow. */
+  const unsigned int mode = _mm_getcsr();
+  if (recurrence->precise < recurrence->active) _MM_SET_FLUSH_ZERO_MODE(_MM_FLUSH_ZERO_ON);
+#endif
   DISPATCH(wide, recur, recurrence, tasks, count);
+#if defined(__x86_64__)
+  _mm_setcsr(mode);
+#endif
 }

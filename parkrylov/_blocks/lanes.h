@@ -1,11 +1,8 @@
 /* All loops for one instruction set. kernel.c defines LANES, NAME, TARGET and STREAM. */
 
-typedef double NAME(Vector) __attribute__((vector_size(8 * LANES)));
-typedef double NAME(Unaligned) __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
-#define V NAME(Vector)
-#define PUT(address, value) (*(NAME(Unaligned) *)(address) = (value))
-#define AT NAME(load)
-TARGET INLINE V AT(const double *address) { return *(const NAME(Unaligned) *)address; }
+#define V PART(Vector)
+#define PUT(address, value) (*(PART(Unaligned) *)(address) = (value))
+#define AT PART(load)
 #define ZERO ((V){0})
 #if defined(__clang__)
 #define SHUFFLE __builtin_shufflevector
@@ -28,7 +25,8 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
 #define EACH(k, n) _Pragma("GCC unroll 8") for (int k = 0; k < (n); k++)
 /* v times entry i of an array of real or complex numbers. */
 #define TIMES(array, i, v, is_complex) \
-  ((is_complex) ? (array)[2 * (i)] * (v) + (array)[2 * (i) + 1] * TIMES_I(v) : (array)[i] * (v))
+  ((is_complex) ? (REAL)(array)[2 * (i)] * (v) + (REAL)(array)[2 * (i) + 1] * TIMES_I(v) \
+                : (REAL)(array)[i] * (v))
 #define FETCH(address, n) \
   EACH(line, ((n) * LANES + 7) / 8) __builtin_prefetch((address) + 8 * line, 0, 2)
 
@@ -45,10 +43,28 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
     default: CALL(k_, 8); \
     }
 
-#include "rows.h"
+/* The part of a row that REAL has. Single precision is for real numbers only. */
+#define IS_SINGLE (sizeof(REAL) < sizeof(double))
+#define BEGIN(r) (IS_SINGLE ? (r)->precise : 0)
+#define LENGTH(r) (IS_SINGLE ? (r)->active - (r)->precise : (r)->precise)
+#define IS_COMPLEX(term) (!IS_SINGLE && (term)->complex_values)
+#define SINGLE(name) NAME(name##_single)
+
+#define REAL float
+#define PART SINGLE
+#include "part.h"
+#undef REAL
+#undef PART
+
+#define REAL double
+#define PART NAME
+#include "part.h"
+#include "couplings.h"
 #include "sweeps.h"
 #include "recurrence.h"
 
+#undef REAL
+#undef PART
 #undef V
 #undef AT
 #undef PUT

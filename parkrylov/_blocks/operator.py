@@ -1,7 +1,7 @@
 """The operator L = Σ J^k ⊗ A_k on block vectors, with the sweeps that Arnoldi needs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias
 
@@ -13,13 +13,11 @@ from .._parallel.layout import Layout
 from .._parallel.petsc import SCALAR, logged
 from .._polynomials.ranges import Powers
 from .survey import Survey
-from .vectors import BlockVector
+from .vectors import BlockVector, runs_of
 
 # For each monomial of the operator, its matrix of multiplication: blocks of y by blocks of x.
 # A monomial that is left out does not act.
 Couplings: TypeAlias = dict[Powers, NDArray[Any]]
-
-_CHUNK_BYTES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -142,7 +140,7 @@ class Operator(ABC):
         weights = self.survey.weights if weighted else None
         gram = np.zeros((array.shape[1],) * 2, SCALAR)
         with logged("Norms"):
-            for rows in _chunks(array):
+            for rows in runs_of(array):
                 part = array[rows] if weights is None else array[rows] * weights[rows, None]
                 gram += part.conj().T @ part
         return self.reduce(gram)
@@ -150,7 +148,7 @@ class Operator(ABC):
     def block_norms(self, array: NDArray[Any]) -> NDArray[Any]:
         squares = np.zeros(array.shape[1])
         with logged("Norms"):
-            for rows in _chunks(array):
+            for rows in runs_of(array):
                 part = (array[rows] * array[rows].conj()).real
                 squares += (np.ones(len(part)) if self.metric is None else self.metric[rows]) @ part
         return np.sqrt(self.reduce(squares))
@@ -159,9 +157,3 @@ class Operator(ABC):
         self.counts.reductions += 1
         with logged("Reduce"):
             return summed(self.layout.comm, local)
-
-
-def _chunks(array: NDArray[Any]) -> Iterator[slice]:
-    """Runs of rows that fit in cache."""
-    rows = max(_CHUNK_BYTES // (array.shape[1] * SCALAR.itemsize), 256)
-    return (slice(first, first + rows) for first in range(0, len(array), rows))

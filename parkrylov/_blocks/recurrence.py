@@ -17,20 +17,25 @@ from .._parallel.petsc import logged
 from .._polynomials.ranges import Powers
 from . import kernel
 from .kernel import address
+from .packing import Packing
 from .tuned import Prepared, TunedOperator
 from .vectors import BlockVector, padded
 from .wavefront import wavefront
 
 PASSAGE_STEPS = 6
-# Of one vector, for the part of a plane that a passage works on.
-_STRIP_BYTES = 192 << 10
+# A row of more doubles is wide, and so is one with singles.
+_NARROW = 32
+# Of one vector, for the part of a plane that a passage works on. Each step moves that part by a
+# line of the grid, so wide rows need more to find anything in cache.
+_STRIP_BYTES, _WIDE_STRIP_BYTES = 192 << 10, 512 << 10
 _LEAST_STRIP_ROWS = 256
 
 
 @dataclass(frozen=True)
 class Norms:
-    # Of the vector that each step made, and of each block of the last.
+    # Of the vector that each step made, of its singles, and of each block of the last.
     vectors: NDArray[Any]
+    singles: NDArray[Any]
     last_blocks: NDArray[Any]
     # Of each A_k times the vector that it read, as steps by blocks.
     products: dict[Powers, NDArray[Any]]
@@ -44,22 +49,24 @@ def recur(
     steps: range,
     targets: Sequence[NDArray[Any]],
     weights: NDArray[Any],
+    packing: Packing,
     active: int,
 ) -> Norms:
     """Make q_{j+1} for each j in `steps`, where L Q = Q H and q_j lies in pair[j % 2]. Collective.
 
     H is real and tridiagonal, with nothing above the diagonal in even columns. Each odd step j
     adds q_{j−1} and q_j to the targets, with `weights` as vectors by targets; step 1 starts them.
-    Only the first `active` columns take part, and the others count as 0.
+    All are packed alike. The first `active` blocks take part, and the others count as 0.
     """
     array = pair[0].array
     doubles, terms = array.itemsize // 8, len(prepared.terms)
-    width = doubles * array.shape[1]
-    assert len(steps) <= PASSAGE_STEPS and width <= prepared.stride - 2 * prepared.margin
+    width, live = doubles * array.shape[1], packing.first(active)
+    columns = width + packing.singles // 2
+    assert len(steps) <= PASSAGE_STEPS and columns <= prepared.stride - 2 * prepared.margin
     assert {each.shape for each in (pair[1].array, *targets)} == {array.shape}
     assert prepared.monomials == sorted(operator.monomials)
-    assert targets and active == padded(active) <= array.shape[1]
-    squares = np.zeros((len(steps), 1 + terms, width))
+    assert targets and live.stored <= array.shape[1] == padded(packing.stored)
+    squares = np.zeros((len(steps), 1 + terms, columns))
     by_step = np.array([weights[j - 1 : j + 1].T if j % 2 else weights[:2].T for j in steps])
     by_step = np.ascontiguousarray(by_step)
     table = (kernel.Step * len(steps))()
@@ -69,7 +76,9 @@ def recur(
         if j % 2:
             step.before, step.weights = -H[j - 1, j], address(step_weights)
             step.is_first = j == 1
-    job = kernel.Recurrence(len(array), width, doubles * active)
+    job = kernel.Recurrence(len(array), width, doubles * live.stored)
+    job.precise, job.columns = doubles * live.precise, columns
+    job.is_wide = bool(live.singles) or job.active > _NARROW
     job.metric = None if operator.metric is None else address(operator.metric)
     job.term_count, job.terms = terms, prepared.terms
     runs = operator.runs
@@ -77,13 +86,14 @@ def recur(
     job.step_count, job.steps = len(steps), table
     job.target_count, job.targets = len(targets), (c_void_p * len(targets))(*map(address, targets))
     job.margin, job.scratch = prepared.margin, address(prepared.scratch)
-    wide = operator.has_avx2 and job.active >= 4
+    with_avx2 = operator.has_avx2 and job.active >= 4
 
     def run(tasks: NDArray[np.int32]) -> None:
         with logged("Sweep"):
-            operator.kernel.parkrylov_recur(job, address(tasks), len(tasks), wide)
+            operator.kernel.parkrylov_recur(job, address(tasks), len(tasks), with_avx2)
 
-    halo, (interior, *phases) = operator.halo, _phases(operator, 8 * width)
+    strip_bytes = _WIDE_STRIP_BYTES if job.is_wide else _STRIP_BYTES
+    halo, (interior, *phases) = operator.halo, _phases(operator, strip_bytes / (8 * width))
     for j, tasks in zip(steps, phases, strict=False):
         with logged("Halo"):
             sent = pair[j % 2].array[halo.sent_rows]
@@ -94,15 +104,16 @@ def recur(
             MPI.Request.Waitall(requests)
         run(tasks)
 
-    _count(operator, pair[0], active, steps, len(targets))
-    squares = operator.reduce(squares).reshape(len(squares), 1 + terms, array.shape[1], -1).sum(3)
-    blocks, *by_term = np.sqrt(squares[:, :, : pair[0].blocks].swapaxes(0, 1))
+    _count(operator, min(packing.blocks, live.blocks), array[:, : live.stored], steps, len(targets))
+    squares = operator.reduce(squares).reshape(len(squares), 1 + terms, -1, doubles).sum(3)
+    blocks, *by_term = np.sqrt(squares[:, :, : packing.blocks].swapaxes(0, 1))
     products = {k: norms for k, norms in zip(prepared.monomials, by_term, strict=True) if any(k)}
-    return Norms(np.sqrt(squares[:, 0].sum(axis=1)), blocks[-1], products)
+    vectors, singles = (np.sqrt(squares[:, 0, k:].sum(axis=1)) for k in (0, packing.precise))
+    return Norms(vectors, singles, blocks[-1], products)
 
 
-def _phases(operator: TunedOperator, row_bytes: int) -> list[NDArray[np.int32]]:
-    strip_rows = max(1 << round(np.log2(_STRIP_BYTES / row_bytes)), _LEAST_STRIP_ROWS)
+def _phases(operator: TunedOperator, rows: float) -> list[NDArray[np.int32]]:
+    strip_rows = max(1 << round(np.log2(rows)), _LEAST_STRIP_ROWS)
     if strip_rows not in operator.wavefronts:
         with logged("Setup"):
             phases = wavefront(operator.tiles, operator.halo.sent_rows, PASSAGE_STEPS, strip_rows)
@@ -111,13 +122,13 @@ def _phases(operator: TunedOperator, row_bytes: int) -> list[NDArray[np.int32]]:
 
 
 def _count(
-    operator: TunedOperator, vector: BlockVector, active: int, steps: range, targets: int
+    operator: TunedOperator, blocks: int, live: NDArray[Any], steps: range, targets: int
 ) -> None:
-    counts, blocks = operator.counts, min(vector.blocks, active)
+    counts = operator.counts
     counts.steps += len(steps)
     counts.block_steps += len(steps) * blocks
     counts.products += len(steps) * blocks * len(operator.monomials)
     counts.messages += len(steps) * operator.halo.messages
     # As if no step found anything in cache: x, y, and in an odd step the old y and the targets.
     vectors = sum(2 + j % 2 * (1 + 2 * targets) for j in steps)
-    counts.traffic += vectors * vector.array[:, :active].nbytes + len(steps) * operator.matrix_bytes
+    counts.traffic += vectors * live.nbytes + len(steps) * operator.matrix_bytes

@@ -1,5 +1,6 @@
 """The distributed block vector, and the memory that a Krylov basis of them lives in."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -16,7 +17,7 @@ _CACHE_LINE = 64 // SCALAR.itemsize
 # Keeps vectors whose size is a power of two out of the same cache sets.
 _GAP = 5 * _CACHE_LINE
 _MOST_CACHED_VECS = 512
-_CHUNK_ENTRIES = 1 << 15
+_RUN_BYTES, _FEWEST_RUN_ROWS = 1 << 18, 256
 
 
 def padded(blocks: int) -> int:
@@ -33,13 +34,23 @@ def aligned(shape: tuple[int, ...]) -> NDArray[Any]:
     return memory[-memory.ctypes.data % 64 // SCALAR.itemsize :][: prod(shape)].reshape(shape)
 
 
+def runs_of(array: NDArray[Any]) -> Iterator[slice]:
+    """Runs of rows that stay in cache from one operation to the next."""
+    rows = max(_RUN_BYTES // (array.shape[1] * array.itemsize), _FEWEST_RUN_ROWS)
+    return (slice(first, first + rows) for first in range(0, len(array), rows))
+
+
+def clear(rows: NDArray[Any]) -> None:
+    # As bytes, numpy leaves it to memset.
+    rows.view(np.uint8).fill(0)
+
+
 def copy_padded(blocks: NDArray[Any], target: NDArray[Any], factor: float = 1.0) -> NDArray[Any]:
     """Put these columns, times `factor`, first in `target`, and zeros after them."""
-    count, rows = blocks.shape[1], max(_CHUNK_ENTRIES // target.shape[1], 1)
-    # In runs that stay in cache from the one assignment to the other.
-    for first in range(0, len(target), rows):
-        part = target[first : first + rows]
-        part[:], part[:, :count] = 0, blocks[first : first + rows]
+    for run in runs_of(target):
+        part = target[run]
+        clear(part)
+        part[:, : blocks.shape[1]] = blocks[run]
         if factor != 1:
             part *= factor
     return target

@@ -23,6 +23,8 @@ MOST_STEPS = 192
 # Ritz values lie somewhat inside the spectrum.
 _INFLATION = 1.04
 _CANDIDATES = 6000
+# The relative error of a sum of vectors.
+IN_THE_SUM = 8 * ROUNDOFF
 
 
 @dataclass(frozen=True)
@@ -64,10 +66,16 @@ class Newton:
         """As in `Residual`, for vectors of these norms."""
         times, y, _ = self._orbit
         terms = y[: len(sizes)] * sizes[:, None]
-        per_time = max(product_error, float(ROUNDOFF * self.norm))
-        in_the_sum = 8 * ROUNDOFF * np.maximum.accumulate(terms.sum(axis=0))
-        total = integral(times, 2 * per_time * np.linalg.norm(terms, axis=0)) + in_the_sum
-        return np.interp(spans, times, total)
+        in_the_sum = IN_THE_SUM * np.maximum.accumulate(terms.sum(axis=0))
+        faults = self._fault(product_error) * np.linalg.norm(terms, axis=0)
+        return np.interp(spans, times, integral(times, faults) + in_the_sum)
+
+    def rounding_costs(self, span: float, product_error: float) -> NDArray[Any]:
+        """Roughly what each vector of norm 1 adds to the rounding at the end of a span."""
+        return (self._fault(product_error) + IN_THE_SUM / span) * self.weights(span)
+
+    def _fault(self, product_error: float) -> float:
+        return 2 * max(product_error, float(ROUNDOFF * self.norm))
 
 
 def ritz_values(H: NDArray[Any], gram: NDArray[Any]) -> NDArray[Any]:

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from parkrylov._blocks import kernel
+from parkrylov._blocks.packing import Packing
 from parkrylov._blocks.recurrence import recur
 from parkrylov._blocks.vectors import aligned
 from parkrylov._parallel.petsc import SCALAR
@@ -19,6 +20,7 @@ from tests.blocks.systems import (
     times_L,
     whole,
 )
+from tests.conftest import COMPLEX
 
 PASSAGES = (range(1), range(1, 2), range(2, 8), range(8, 10))
 
@@ -28,7 +30,7 @@ def instruction_set(request, monkeypatch):
     monkeypatch.setattr(kernel, "instruction_set", lambda: request.param)
 
 
-def check(comm, rng, matrices, couplings, target_count=2, active=None):
+def check(comm, rng, matrices, couplings, target_count=2, active=None, singles=0):
     """Past `active` blocks, the first vector holds entries that must not count."""
     n, blocks = next(iter(matrices.values())).shape[0], len(next(iter(couplings.values())))
     steps = PASSAGES[-1].stop
@@ -42,32 +44,39 @@ def check(comm, rng, matrices, couplings, target_count=2, active=None):
         basis.append(live * (times_L(matrices, couplings, basis[j]) - known) / H[j + 1, j])
 
     with engine_of(comm, matrices) as (operator, workspace):
-        pair = [filled(operator, workspace, given), workspace.new(blocks)]
+        packing, plain = Packing(blocks, singles), filled(operator, workspace, given).array
+        pair = [workspace.new(packing.stored), workspace.new(packing.stored)]
+        packing.fill(pair[0].array, plain, Packing(blocks))
         targets = [aligned(pair[0].array.shape) for _ in range(target_count)]
         for undefined in (pair[1].array, *targets):
             undefined[:] = np.nan
         prepared = operator.prepare(couplings)
-        width = pair[0].array.shape[1]
-        active = active or width
-        norms = [recur(operator, prepared, pair, H, j, targets, weights, active) for j in PASSAGES]
-        pair[0].array[:, active:] = 0
-        found = [whole(operator, array, width) for array in (pair[0].array, *targets)]
+        rows = packing, active or blocks
+        norms = [recur(operator, prepared, pair, H, j, targets, weights, *rows) for j in PASSAGES]
+        pair[0].array[:, packing.first(active or blocks).stored :] = 0
+        found = [
+            whole(operator, Packing(blocks).fill(plain.copy(), array, packing), plain.shape[1])
+            for array in (pair[0].array, *targets)
+        ]
         scaling = operator.survey.weights
         scaling = np.ones((n, 1)) if scaling is None else operator.layout.gather(scaling)[:, None]
 
+    rtol = 2e-3 if singles else 1e-9
     for array, right in zip(
         found, [basis[-1], *np.tensordot(weights.T, basis[:-1], 1)], strict=True
     ):
-        assert_allclose(array[:, :blocks], right, atol=1e-12 * abs(right).max())
+        assert_allclose(array[:, :blocks], right, atol=1e-3 * rtol * abs(right).max())
         assert not array[:, blocks:].any()
     sizes = np.hstack([each.vectors for each in norms])
-    assert_allclose(sizes, [np.linalg.norm(scaling * q) for q in basis[1:]], rtol=1e-9)
+    assert_allclose(sizes, [np.linalg.norm(scaling * q) for q in basis[1:]], rtol)
+    right = [np.linalg.norm(scaling * q[:, blocks - singles :]) for q in basis[1:]]
+    assert_allclose(np.hstack([each.singles for each in norms]), right, rtol)
     for each, passage in zip(norms, PASSAGES, strict=True):
         right = np.linalg.norm(scaling * basis[passage.stop], axis=0)
-        assert_allclose(each.last_blocks, right, rtol=1e-9)
+        assert_allclose(each.last_blocks, right, rtol)
     for powers in filter(any, matrices):
         right = [np.linalg.norm(scaling * (matrices[powers] @ q), axis=0) for q in basis[:-1]]
-        assert_allclose(np.vstack([each.products[powers] for each in norms]), right, rtol=1e-9)
+        assert_allclose(np.vstack([each.products[powers] for each in norms]), right, rtol)
     return scaling
 
 
@@ -112,6 +121,21 @@ def test_like_rows_with_a_parameter_on_the_boundary(comm, entries):
     }
     for blocks, active in [(2, None), (4, None), (8, 4), (12, None), (40, 16)]:
         check(comm, rng, matrices, couplings_of(shape, blocks), 1 + entries % 3, active)
+
+
+@pytest.mark.skipif(COMPLEX, reason="singles are for real scalars")
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("is_grid", [False, True])
+def test_blocks_in_single_precision(comm, shape, is_grid):
+    rng, n = np.random.default_rng(len(shape)), 200
+    matrices = {k: banded(rng, n) for k in SHAPES[shape][1]}
+    if is_grid:
+        line = sparse.diags([1, 0.5, -2, 0.3], [-20, -1, 0, 1], (n // 2, n // 2))
+        constant = sparse.kron(line, [[0, 0.1], [-3, 1]], "csr")
+        boundary = sparse.diags(1.0 * (np.arange(n) % 37 == 0))
+        matrices = {k: boundary @ matrix if any(k) else constant for k, matrix in matrices.items()}
+    for blocks, singles, active in [(12, 8, 12), (36, 24, 28), (40, 16, 8), (124, 80, 124)]:
+        check(comm, rng, matrices, couplings_of(shape, blocks), 1 + blocks % 3, active, singles)
 
 
 def test_the_norms_of_a_badly_scaled_system_are_weighted(comm):

@@ -10,7 +10,7 @@ from parkrylov import Disc, Interrupted, load, resume
 from parkrylov._krylov.newton import Newton
 from parkrylov._methods.restarts import leaper
 from parkrylov._methods.restarts.front import Front
-from parkrylov._methods.restarts.leap import Failure, Leap
+from parkrylov._methods.restarts.leap import Failure
 from tests.conftest import COMPLEX
 from tests.solve.models import all_rows_on, as_mat, damped_wave, general, laplacian, normal
 from tests.solve.truth import FRACTIONS, Model, assert_right
@@ -36,19 +36,6 @@ CASES = {
 
 def by_leaps(model, t, eps, **options):
     return model.solve(t, eps, method="krylov", orthogonalization="none", **options)
-
-
-@pytest.fixture
-def results(monkeypatch):
-    """What each leap returns."""
-    found, run = [], Leap.run
-
-    def watched(leap, front):
-        found.append(run(leap, front))
-        return found[-1]
-
-    monkeypatch.setattr(Leap, "run", watched)
-    return found
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -31,6 +31,8 @@ class Origin:
     state: State
     scale: float
     source: NDArray[Any] | None
+    # Of the state's array.
+    block_norms: NDArray[Any]
 
     @property
     def factor(self) -> float:
@@ -42,8 +44,8 @@ class Origin:
 class Engine:
     operator: Operator
     workspace: Workspace
-    # For the second of a leap's two vectors, so that either can be replaced by a wider one.
-    spare: Workspace
+    # For a leap's second vector and its last state, so that each can be replaced by a wider one.
+    spares: tuple[Workspace, ...]
     # time_unit · M⁻¹ b, as a polynomial in x.
     source: dict[Powers, NDArray[Any]]
     # Its relative error.
@@ -61,15 +63,21 @@ class Engine:
     def is_small(self) -> bool:
         return self.layout.size <= _SMALL
 
+    def release_spares(self) -> None:
+        for spare in self.spares:
+            spare.reset(0, 0)
+
     def origin(self, state: State) -> Origin:
         """Collective."""
-        scale = state.scale * np.linalg.norm(self.operator.block_norms(state.blocks))
+        norms = self.operator.block_norms(state.blocks)
+        scale = state.scale * np.linalg.norm(norms)
         if not self.source:
-            return Origin(state, float(scale), None)
+            return Origin(state, float(scale), None, norms)
         forcing = State.of_polynomial(self.layout, self.source, state.meaning)
         # The source sets the scale where it soon outweighs the state.
         scale = max(scale, forcing.scale * np.linalg.norm(self.operator.block_norms(forcing.array)))
-        return Origin(state, float(scale), forcing.array * (forcing.scale / (scale or 1)))
+        source = forcing.array * (forcing.scale / (scale or 1))
+        return Origin(state, float(scale), source, norms)
 
 
 def time_unit_of(t_end: float) -> float:
@@ -98,12 +106,13 @@ def running(
     operator: Operator, problem: Problem, time_unit: float, memory: int
 ) -> Iterator[Engine]:
     """Collective."""
-    workspace, spare = (Workspace(problem.layout, operator.halo_rows) for _ in range(2))
-    with operator, workspace, spare:
+    workspace, *spares = (Workspace(problem.layout, operator.halo_rows) for _ in range(3))
+    with operator, workspace, spares[0], spares[1]:
         source = centred(problem.domain, problem.source, time_unit)
         source = {powers: operator.solve_mass(b) for powers, b in source.items()}
         error = centring_error(problem, problem.source)
-        yield Engine(operator, workspace, spare, source, error, problem.outputs_transposed, memory)
+        outputs = problem.outputs_transposed
+        yield Engine(operator, workspace, tuple(spares), source, error, outputs, memory)
 
 
 def centring_error(problem: Problem, polynomial: dict[Powers, NDArray[Any]]) -> float:

@@ -31,7 +31,7 @@ def newton_for(engine: Engine, meaning: Meaning) -> Newton | None:
     needed, room = (_STEPS + 1) * workspace.bytes_for(len(nodes)), engine.memory - engine.held
     if needed > room:
         return None
-    engine.spare.reset(0, 0)
+    engine.release_spares()
     workspace.reset(needed, room)
     first, weights = workspace.new(len(nodes)), operator.survey.weights
     first.fill(noise(engine.layout, len(nodes)) / (1 if weights is None else weights[:, None]))

@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._blocks.packing import Packing
 from ..._blocks.recurrence import PASSAGE_STEPS, recur
 from ..._blocks.tuned import TunedOperator
-from ..._blocks.vectors import BlockVector, Workspace, aligned, copy_padded, padded
+from ..._blocks.vectors import padded
 from ..._krylov.exponential import orbit_at
 from ..._krylov.newton import MOST_STEPS, Newton
 from ..._parallel.petsc import logged
@@ -27,8 +28,9 @@ from .advance import Advance, measured, without_tail
 from .cap import MOST_BLOCKS, Cap
 from .engine import Engine, Origin
 from .front import Front, inflows
+from .leap_vectors import LeapVectors
 from .outputs import Observer
-from .room import bytes_set_aside, vector_for_leap
+from .precision import Precision
 from .state import State
 
 # Shares of the allowance. A tenth of the Krylov error costs a few steps; of the spill, many blocks.
@@ -44,6 +46,7 @@ _LARGEST_VECTOR = 1e6
 class Failure(Enum):
     HULL = auto()
     SPILL = auto()
+    SINGLES = auto()
     # Too much rounding, or too many blocks.
     HOPELESS = auto()
 
@@ -56,6 +59,8 @@ class _Verdict:
     done: int
     steps: int = 0
     added: Sequence[Powers] = ()
+    # If blocks are added or change their precision, how they all lie.
+    packing: Packing | None = None
     # If blocks are dropped, how many stay.
     kept: int = 0
 
@@ -71,6 +76,7 @@ class Leap:
         cap: Cap,
         clocks: Sequence[float],
         rate: NDArray[Any],
+        with_singles: bool,
     ) -> None:
         assert isinstance(engine.operator, TunedOperator)
         self.cap, self.steps = cap, 0
@@ -82,19 +88,22 @@ class Leap:
         # The states that are done, with their errors.
         self._states: list[State] = []
         self._krylov: list[float] = []
-        self._set_aside = bytes_set_aside(engine, origin.state)
-        self._spaces = [engine.workspace, engine.spare]
-        self._pair = [self._vector(space, cap) for space in self._spaces]
-        self._prepared = self._operator.prepare(cap.couplings)
-        self._pair[0].fill(origin.state.blocks, origin.factor)
         self._scale, self._source = origin.scale, origin.source
         self._rate = float(rate.min()) / self._scale
+        self._precision: Precision | None = None
+        packing = Packing(len(cap.meaning))
+        if with_singles:
+            assert isinstance(cap.meaning, Expansion)
+            span, peak = self._spans[-1], cap.meaning.largest_values.max()
+            error = self._operator.product_error
+            self._precision = Precision(newton, error, span, self._rate * span, peak)
+            packing = self._precision.begin(origin.factor * origin.block_norms, packing.blocks)
+        self._vectors = LeapVectors(engine, origin, engine.layout.comm.bcast(packing), len(clocks))
+        self._prepared = self._operator.prepare(cap.couplings)
         with logged("Small"):
             self._y = orbit_at(newton.H[:-1], self._spans)
         self._weights = newton.weights(self._spans[-1])
         self._residuals = newton.residuals(self._spans)
-        # The states that are still being summed.
-        self._targets = [aligned(self._pair[0].array.shape) for _ in clocks]
         # The norm of each vector, and the spill of each step.
         self._sizes, self._spills = [1.0], np.zeros(MOST_STEPS)
         # The blocks that have not been dropped, and a bound on each in the last vector.
@@ -104,15 +113,15 @@ class Leap:
     def run(self, front: Front) -> Advance | Failure:
         # A short first passage shows in which directions the blocks grow.
         agreed, steps = self._engine.layout.comm.bcast, 2
-        while self._targets:
+        while self._vectors.targets:
             inflow = self._passage(steps)
             verdict = agreed(self._judge(front, inflow))
             if isinstance(verdict, Failure):
                 return verdict
             self._finish(verdict.done)
             steps = verdict.steps
-            if verdict.added:
-                self._widen(verdict.added)
+            if verdict.packing:
+                self._widen(verdict.added, verdict.packing)
             elif verdict.kept:
                 self._drop(verdict.kept)
         rounding = self._errors(self._spans[-1:])[1][0] / self._scale
@@ -130,9 +139,10 @@ class Leap:
                 count = 1
             taken = range(self.steps, min(self.steps + count, first + steps))
             H, y = self._newton.H, self._y[:, len(self._states) :]
-            operator, pair, active = self._operator, self._pair, padded(self._live)
+            operator, vectors, pair = self._operator, self._vectors, self._vectors.pair
+            rows = vectors.packing, self._live
             self._observer.add([pair[self.steps % 2].array])
-            norms = recur(operator, self._prepared, pair, H, taken, self._targets, y, active)
+            norms = recur(operator, self._prepared, pair, H, taken, vectors.targets, y, *rows)
             self._observer.add(pair[1].array for _ in taken[1:])
             if self._source is not None and not self.steps:
                 pair[1].array[:, : self._source.shape[1]] += self._source / H[1, 0]
@@ -140,6 +150,8 @@ class Leap:
                 norms.vectors[0] = np.linalg.norm(norms.last_blocks)
             self._sizes += norms.vectors.tolist()
             self.steps = taken.stop
+            if self._precision:
+                self._precision.enter(norms)
             if self.cap.spill is not None:
                 assert isinstance(self.cap.meaning, Expansion)
                 self._block_sizes = norms.last_blocks * self.cap.meaning.largest_values
@@ -159,12 +171,14 @@ class Leap:
         spent = self._spills @ self._weights
         if spent > _SPILL_SHARES[1] * allowed:
             return Failure.SPILL
+        if self._precision and self._precision.has_failed:
+            return Failure.SINGLES
         waiting = slice(len(self._states), None)
         # By the steps to come, in pairs, as if their vectors had the size of this one.
         errors = self._residuals[m - 1 :: 2, waiting] * self._residual_size()
         good = errors <= KRYLOV_SHARE * self._rate * self._spans[waiting]
         done = int(np.append(good[0], False).argmin())
-        if done == len(self._targets):
+        if done == len(self._vectors.targets):
             return _Verdict(done)
         if m == MOST_STEPS:
             return Failure.HULL
@@ -176,13 +190,18 @@ class Leap:
         weight = self._weights[m : m + to_come].sum()
         is_whole = self._live == len(self.cap.meaning)
         added = front.needed(self.cap, inflow, left / weight, steps) if is_whole else []
-        if len(self.cap.meaning) + len(added) > MOST_BLOCKS - 8:
+        blocks = padded(len(self.cap.meaning) + len(added))
+        if blocks > MOST_BLOCKS - 8:
             return Failure.HOPELESS
-        if added or weight > _TAIL * self._spans[-1] or not front.may_recede(inflow):
-            return _Verdict(done, steps, added)
+        packing = self._precision.packing(blocks) if self._precision else Packing(blocks)
+        if added or (is_whole and packing.precise > self._vectors.packing.precise):
+            return _Verdict(done, steps, added, packing)
+        if weight > _TAIL * self._spans[-1] or not front.may_recede(inflow):
+            return _Verdict(done, steps)
         costs = _DROPPED_GROWTH * weight * inflow.max(axis=0)
         costs[: len(self._block_sizes)] += self._residuals[m - 1, -1] * self._block_sizes
-        kept = padded(max(int(np.sum(np.cumsum(costs[::-1]) > _DROP_SHARE * left)), 3))
+        needed = max(int(np.sum(np.cumsum(costs[::-1]) > _DROP_SHARE * left)), 3)
+        kept = self._vectors.packing.first(needed).blocks
         return _Verdict(done, steps, kept=kept if kept < self._live else 0)
 
     def _residual_size(self) -> float:
@@ -193,7 +212,7 @@ class Leap:
 
     def _finish(self, count: int) -> None:
         for _ in range(count):
-            k, array = len(self._states), self._targets.pop(0)
+            k, array = len(self._states), self._vectors.finish()
             self._krylov.append(self._residuals[self.steps - 1, k] * self._residual_size())
             self._states.append(State(self._clocks[k], self.cap.meaning, array, self._scale))
 
@@ -201,30 +220,19 @@ class Leap:
         m = self.steps
         self._spills[m - 1] += self._newton.H[m, m - 1] * self._block_sizes[kept:].sum()
         if self._engine.outputs_transposed is not None:
-            for vector in self._pair:
+            for vector in self._vectors.pair:
                 vector.array[:, kept : self._live] = 0
         self._live = kept
 
-    def _widen(self, blocks: Sequence[Powers]) -> None:
-        """After an even step only the first of the pair matters, and the two change places."""
-        latest = self._pair[0].array
+    def _widen(self, blocks: Sequence[Powers], packing: Packing) -> None:
         with logged("Widen"):
             cap = Cap.around(self.cap.meaning, self._operator.monomials, including=blocks)
-            self._spaces.reverse()
-            self._pair = [self._vector(self._spaces[0], cap)]
-            self._pair[0].fill(latest)
-            del latest
-            self._pair.append(self._vector(self._spaces[1], cap))
-            for k, target in enumerate(self._targets):
-                self._targets[k] = copy_padded(target, aligned(self._pair[0].array.shape))
+            assert len(cap.meaning) == packing.blocks
+            if self._precision and packing.precise < self._vectors.packing.precise:
+                self._precision.lower(*self._vectors.norms_of_doubles(packing.precise))
+            self._vectors.repack(packing)
             self.cap, self._prepared = cap, self._operator.prepare(cap.couplings)
             self._live = len(cap.meaning)
-
-    def _vector(self, space: Workspace, cap: Cap) -> BlockVector:
-        widths = [len(state.meaning) for state in self._states]
-        widths += [len(cap.meaning)] * (len(self._clocks) - 1 - len(widths))
-        more = sum(max(space.bytes_for(width) - self._set_aside, 0) for width in widths)
-        return vector_for_leap(self._engine, space, len(cap.meaning), more)
 
     def _errors(self, spans: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
         newton, m = self._newton, self.steps
@@ -233,6 +241,8 @@ class Leap:
         early = np.maximum.accumulate([0.0, *self._krylov])[passed]
         krylov = np.maximum(newton.residuals(spans)[m - 1] * self._residual_size(), early)
         errors = krylov + self._spills @ newton.weights(spans)
+        if self._precision:
+            errors += self._precision.errors(spans)
         in_source = self._engine.source_error * newton.H[1, 0] * self._sizes[1]
         rounding = newton.rounding(
             spans, np.array(self._sizes[:m]), self._operator.product_error + in_source
@@ -245,9 +255,14 @@ class Leap:
         self._states = []
         gram, norms = measured(self._engine, state)
         outputs = self._observer.segment(state, self._start, self._newton.H[:m, :m])
-        remainder = replace(state, array=self._pair[0].array)
+        # Singles are too small to turn the residual.
+        last = self._vectors.pair[0].array[:, : self._vectors.packing.precise]
+        remainder = replace(state, array=last)
         advance = Advance(self._start, self._errors, remainder, outputs, stops, state, gram)
-        if self.cap.spill is None:
-            return advance
-        allowed = _CUT_SHARE * self._rate * self._spans[-1]
-        return without_tail(self._engine, advance, norms, allowed)[0]
+        if self.cap.spill is not None:
+            allowed = _CUT_SHARE * self._rate * self._spans[-1]
+            advance = without_tail(self._engine, advance, norms, allowed)[0]
+        if advance.state.array is state.array:
+            # It must leave the workspace.
+            return replace(advance, state=replace(advance.state, array=advance.state.blocks.copy()))
+        return advance

@@ -19,6 +19,7 @@ from .engine import Engine, Origin
 from .front import Front, ranked_blocks
 from .hull import newton_for
 from .leap import KRYLOV_SHARE, Failure, Leap
+from .precision import allows_singles
 
 # Modes that the equation damps live on in the vectors, and need blocks that the solution does
 # not. So a leap starts only from a state that has had time to lose them.
@@ -93,9 +94,11 @@ class Leaper:
             return resting, None
 
         cap, caution = self._first_cap(state.meaning, operator.monomials), 1.0
+        singles = cap.spill is not None and allows_singles(engine)
         for _ in range(_TRIES):
             clock = agreed(_planned(newton, state.clock, end, aim, stops))
-            leap = Leap(engine, newton, origin, cap, [*stops(state.clock, clock), clock], rate)
+            clocks = [*stops(state.clock, clock), clock]
+            leap = Leap(engine, newton, origin, cap, clocks, rate, singles)
             result = leap.run(self._front(state.meaning, operator.monomials, caution))
             if isinstance(result, Advance):
                 costs = agreed(dict(leap.costs))
@@ -103,9 +106,11 @@ class Leaper:
                 return replace(self, newton=newton, costs=costs, time_a_step=gained), result
             if result is Failure.HOPELESS:
                 break
+            # Where a leap fails, the blocks may grow too fast for singles.
+            singles = False
             if result is Failure.HULL:
                 newton = Newton(_WIDER_HULL * newton.H)
-            else:
+            elif result is Failure.SPILL:
                 cap = Cap.around(leap.cap.meaning, operator.monomials, layers=3)
                 caution *= _MORE_CAUTION
             del leap

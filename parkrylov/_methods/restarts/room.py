@@ -1,5 +1,6 @@
 """Fit a segment into the memory that is allowed."""
 
+from ..._blocks.packing import Packing
 from ..._blocks.vectors import BlockVector, Workspace
 from ..._errors import ComputationError
 from ..._parallel.memory import format_size
@@ -27,7 +28,7 @@ def make_room(engine: Engine, cap: Cap) -> int:
     outside = (2 + engine.operator.temporaries) * vector
     least = _bytes_needed(engine, cap, _FEWEST_STEPS) + outside
     room = max(_checked_room(engine, blocks, least) - int(_RESERVE * engine.memory), least)
-    engine.spare.reset(0, 0)
+    engine.release_spares()
     most = min(_FEWEST_STEPS + (room - least) // vector, _MOST_STEPS)
     engine.workspace.reset(_bytes_needed(engine, cap, most), room - outside)
     return most
@@ -38,16 +39,18 @@ def bytes_set_aside(engine: Engine, latest: State) -> int:
     return engine.workspace.bytes_for(len(latest.meaning) + 4)
 
 
-def vector_for_leap(engine: Engine, workspace: Workspace, blocks: int, more: int) -> BlockVector:
-    """One of a leap's two vectors, in place of all that `workspace` held.
+def vector_for_leap(
+    engine: Engine, workspace: Workspace, packing: Packing, more: int
+) -> BlockVector:
+    """One of a leap's two vectors or its last state, in place of all that `workspace` held.
 
     The states inside the leap take `more` bytes than were set aside for them.
     """
-    vector = workspace.bytes_for(blocks)
-    # Beside them lie the last state and its copy, and the probe's vectors.
+    blocks, vector = packing.blocks, workspace.bytes_for(packing.blocks)
+    # Beside these three lie a copy of the last state, and the probe's vectors.
     least = 4 * vector + _PROBE_VECTORS * workspace.bytes_for(4) + more
-    workspace.reset(vector, vector + (_checked_room(engine, blocks, least) - least) // 2)
-    return workspace.new(blocks)
+    workspace.reset(vector, vector + (_checked_room(engine, blocks, least) - least) // 3)
+    return workspace.new(packing.stored)
 
 
 def _checked_room(engine: Engine, blocks: int, least: int) -> int:

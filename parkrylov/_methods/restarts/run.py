@@ -148,7 +148,7 @@ def _march(
             history.probe.advance(engine, end, ledger.gain)
         error = _verify(engine, problem, history)
 
-        touched = engine.workspace.touched_bytes + engine.spare.touched_bytes
+        touched = sum(space.touched_bytes for space in (engine.workspace, *engine.spares))
         held = engine.operator.bytes + keeper.bytes_held() + touched
         stats.bytes = max(stats.bytes, held)
         stats.blocks = max(stats.blocks, len(state.meaning))

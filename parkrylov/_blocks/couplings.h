@@ -1,41 +1,4 @@
-/* The product of L with some rows, in pieces that the sweeps and the recurrence share. */
-
-/* sum += one row of A_l times n vectors of x */
-TARGET INLINE void NAME(add_row)(V *sum, const Term *term, const double *x, int64_t width,
-                                 int64_t r, int n, int complex_values) {
-  const int64_t *starts = term->starts + term->kinds[r];
-  const char *own = (const char *)(x + r * width);
-  int64_t bytes = width * sizeof(double);
-  /* Hides the constant, by which one multiplication beats the compiler's shifts and additions. */
-  __asm__("" : "+r"(bytes), "+r"(own));
-  for (int64_t entry = starts[0], end = starts[1]; entry < end; entry++) {
-    const double *row = (const double *)(own + term->offsets[entry] * bytes);
-    EACH(k, n) sum[k] += TIMES(term->values, entry, AT(row + k * LANES), complex_values);
-  }
-}
-
-TARGET INLINE void NAME(sparse_chunk)(double *out, int64_t stride, const Term *term,
-                                      const double *x, int64_t width, int64_t first, int64_t rows,
-                                      int n, int complex_values) {
-  const Term local = *term;
-  for (int64_t r = 0; r < rows; r++, out += stride) {
-    V sum[8];
-    EACH(k, n) sum[k] = ZERO;
-    NAME(add_row)(sum, &local, x, width, first + r, n, complex_values);
-    EACH(k, n) PUT(out + k * LANES, sum[k]);
-  }
-}
-
-/* out = A_l x for the first `length` doubles of some rows. */
-TARGET static void NAME(sparse_rows)(double *out, int64_t length, int64_t stride, const Term *term,
-                                     Block x, int64_t first, int64_t rows) {
-#define CHUNK(k, n) \
-  term->complex_values \
-      ? NAME(sparse_chunk)(out + k, stride, term, x.data + k, x.width, first, rows, n, 1) \
-      : NAME(sparse_chunk)(out + k, stride, term, x.data + k, x.width, first, rows, n, 0)
-  IN_CHUNKS(length, CHUNK)
-#undef CHUNK
-}
+/* Rows of A_l x times the matrix of multiplication, for the sweeps and the recurrence. */
 
 TARGET INLINE void NAME(shift_chunk)(double *y, int64_t width, const double *z, int64_t stride,
                                      const Term *term, int64_t offset, int64_t rows, int n) {
@@ -68,12 +31,6 @@ TARGET static void NAME(couple_rows)(Block y, int64_t length, const double *z, i
       for (int64_t k = 0; k < length; k++) y.data[k] += weights[k] * z[sources[k]];
     }
   }
-}
-
-TARGET INLINE V NAME(square)(const V *row, int n) {
-  V square = row[0] * row[0];
-  EACH(k, n - 1) square += row[k + 1] * row[k + 1];
-  return square;
 }
 
 /* sum += z times the term's tridiagonal coupling */

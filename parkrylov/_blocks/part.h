@@ -1,0 +1,89 @@
+/* The loops that exist for both parts of a row: that in double and that in single precision.
+ *
+ * lanes.h defines REAL and PART. Addresses and columns count doubles in either case.
+ */
+
+typedef REAL PART(Vector) __attribute__((vector_size(8 * LANES)));
+typedef REAL PART(Unaligned) __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+TARGET INLINE V AT(const double *address) { return *(const PART(Unaligned) *)address; }
+
+#include "products.h"
+#include "stencil.h"
+
+/* Adds y and x to some targets. With the last one it sets y = shift x + before y. */
+TARGET static void PART(sum_up)(const Recurrence *r, const Step *step, int64_t first, int64_t rows,
+                                int64_t from, int64_t to) {
+  const int64_t here = first * r->width + BEGIN(r), end = rows * r->width, tile = TILE * r->width;
+  const int64_t length = LENGTH(r) == r->width ? end : LENGTH(r), jump = MAX(length, r->width);
+  const double *x = step->x + here;
+  const REAL shift = step->shift, before = step->before;
+  double *y = step->y + here;
+#define ALONG(k) \
+  for (int64_t line = 0; line < end; line += jump) \
+    for (int64_t k = line; k < line + length; k += LANES)
+  for (int64_t i = from; i < to; i++) {
+    const REAL earlier = step->weights[2 * i], later = step->weights[2 * i + 1];
+    double *target = r->targets[i] + here;
+    if (i + 1 < r->target_count) ALONG(k) {
+      FETCH(target + tile + k, 1);
+      PUT(target + k, AT(target + k) + earlier * AT(y + k) + later * AT(x + k));
+    }
+    else ALONG(k) {
+      const V old = AT(y + k), now = AT(x + k);
+      PUT(target + k, AT(target + k) + earlier * old + later * now);
+      PUT(y + k, shift * now + before * old);
+    }
+  }
+#undef ALONG
+}
+
+TARGET INLINE void PART(add_chunk_squares)(double *sums, const double *rows, int64_t width,
+                                           int64_t count, const double *metrics, int n) {
+  V sum[8];
+  EACH(k, n) sum[k] = AT(sums + k * LANES);
+  for (int64_t i = 0; i < count; i++, rows += width)
+    EACH(k, n) sum[k] += (REAL)metrics[i] * AT(rows + k * LANES) * AT(rows + k * LANES);
+  EACH(k, n) PUT(sums + k * LANES, sum[k]);
+}
+
+/* sums += the squares of the first `length` doubles of these rows, lane by lane */
+TARGET static void PART(add_squares)(const Recurrence *r, double *sums, const double *rows,
+                                     int64_t length, int64_t first, int64_t count) {
+  const double *metrics = metrics_from(r, first);
+#define CHUNK(k, n) PART(add_chunk_squares)(sums + k, rows + k, r->width, count, metrics, n)
+  IN_CHUNKS(length, CHUNK)
+#undef CHUNK
+}
+
+TARGET INLINE void PART(begin_chunk)(V *sum, const Visit *v, int64_t here, int n) {
+  FETCH(v->soon + here, n);
+  EACH(k, n) sum[k] = (REAL)v->factor * AT(v->start + here + k * LANES);
+}
+
+TARGET INLINE V PART(end_chunk)(V *sum, const Visit *v, int64_t here, int n) {
+  EACH(k, n) PUT(v->y + here + k * LANES, sum[k] *= (REAL)v->scale);
+  return PART(square)(sum, n);
+}
+
+TARGET INLINE V PART(recur_chunk)(const Visit *v, const Term *constant, int64_t row,
+                                  const double *coupled, int64_t k0, int n) {
+  V sum[8];
+  PART(begin_chunk)(sum, v, row * v->width + k0, n);
+  if (coupled) EACH(k, n) sum[k] += AT(coupled + k0 + k * LANES);
+  if (constant->slots < 0) {
+    if (IS_COMPLEX(constant)) PART(add_row)(sum, constant, v->x + k0, v->width, row, n, 1);
+    else PART(add_row)(sum, constant, v->x + k0, v->width, row, n, 0);
+  }
+  return PART(end_chunk)(sum, v, row * v->width + k0, n);
+}
+
+/* A step on any row, to which the other terms add `coupled` or nothing. Returns y's squares. */
+TARGET INLINE V PART(recur_row)(const Recurrence *r, const Visit *v, const Term *constant,
+                                int64_t row, const double *coupled) {
+  const int64_t begin = BEGIN(r), length = LENGTH(r);
+  V square = ZERO;
+#define CHUNK(k, n) square += PART(recur_chunk)(v, constant, row, coupled, begin + k, n)
+  IN_CHUNKS(length, CHUNK)
+#undef CHUNK
+  return (REAL)*metrics_from(r, row) * square;
+}

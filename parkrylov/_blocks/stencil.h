@@ -1,0 +1,56 @@
+/* A step of the recurrence on a row with few entries, whose coefficients stay in registers. */
+
+/* What like rows share. The coefficients include the scale. */
+typedef struct {
+  const double *x, *sources[RUN_ENTRIES];
+  double *y, *target;
+  REAL values[RUN_ENTRIES], shift, before, earlier, later;
+} PART(Stencil);
+
+TARGET INLINE V PART(apply)(const PART(Stencil) *s, int64_t k, int entries, int is_odd) {
+  const V now = AT(s->x + k);
+  V sum = s->shift * now;
+  if (is_odd) {
+    const V old = AT(s->y + k);
+    PUT(s->target + k, AT(s->target + k) + s->earlier * old + s->later * now);
+    sum += s->before * old;
+  }
+  EACH(i, entries) sum += s->values[i] * AT(s->sources[i] + k);
+  PUT(s->y + k, sum);
+  return sum;
+}
+
+TARGET INLINE PART(Stencil) PART(stencil)(const Recurrence *r, const Step *step, int64_t entry,
+                                          int entries, int is_odd) {
+  const int64_t last = r->target_count - 1;
+  const double scale = step->scale;
+  PART(Stencil) s = {step->x, .y = step->y, r->targets[last], .shift = scale * step->shift};
+  if (is_odd) {
+    s.before = scale * step->before;
+    s.earlier = step->weights[2 * last], s.later = step->weights[2 * last + 1];
+  }
+  EACH(i, entries) {
+    s.sources[i] = s.x + r->terms->offsets[entry + i] * r->width;
+    s.values[i] = scale * r->terms->values[entry + i];
+  }
+  return s;
+}
+
+/* The step from `k` to `end`. Returns the squares of y, in any lanes. */
+TARGET INLINE V PART(along)(const PART(Stencil) *s, int64_t k, int64_t end, int entries, int is_odd,
+                            int fetches, const double *soon) {
+  V square = ZERO;
+  for (; k < end - LANES; k += 2 * LANES) {
+    if (fetches) FETCH(soon + k, 2);
+    EACH(half, 2) {
+      const V y = PART(apply)(s, k + half * LANES, entries, is_odd);
+      square += y * y;
+    }
+  }
+  if (k < end) {
+    if (fetches) FETCH(soon + k, 1);
+    const V y = PART(apply)(s, k, entries, is_odd);
+    square += y * y;
+  }
+  return square;
+}
