@@ -27,7 +27,8 @@ class Sizes:
 
     wave: int = 64
     advection: int = 80
-    two_parameters: int = 32
+    two_parameters: int = 64
+    two_parameters_small: int = 32
     triad: int = 2**25
     # The seconds after which the search for MFN's setting stops; the other searches get a third.
     tuning: float = 75.0
@@ -47,6 +48,7 @@ QUICK = Sizes(
     wave=12,
     advection=14,
     two_parameters=6,
+    two_parameters_small=4,
     triad=2**20,
     tuning=3.0,
     paper_wave=(6,),
@@ -77,12 +79,11 @@ def advection(bench: Bench) -> Results:
 
 
 def parameters(bench: Bench) -> Results:
-    run, case = bench.jobs.run, cases.two_parameter_wave(bench.sizes.two_parameters)
-    reference, facts = run(2, "references.with_nodes", case, bench.jobs.folder)
-    yield "case", facts | _about(case)
-    for count in RANKS:
-        yield f"ours final {count}", run(count, "ours.measure", reference, "final", fresh=True)
-    yield from _rival(bench, reference, "mfn", "final", "final", bench.sizes.tuning / 3)
+    yield from _two_parameters(bench, bench.sizes.two_parameters, 2 * bench.sizes.tuning)
+
+
+def parameters_small(bench: Bench) -> Results:
+    yield from _two_parameters(bench, bench.sizes.two_parameters_small, bench.sizes.tuning / 3)
 
 
 def stiff(name: str, bench: Bench) -> Results:
@@ -149,6 +150,7 @@ PARTS: dict[str, Callable[[Bench], Results]] = {
     "waves": waves,
     "advection": advection,
     "parameters": parameters,
+    "parameters_small": parameters_small,
     **{name: partial(stiff, name) for name in public_models.NAMES},
     "large": large,
     "memory": memory,
@@ -170,6 +172,15 @@ def _one_parameter(bench: Bench, case: Case) -> Results:
     yield from _rival(bench, reference, "mfn-march", "all", "early", seconds / 3)
     yield from _rival(bench, reference, "ts", "final", "fifth", seconds / 3, slow=True)
     yield from _rival(bench, reference, "scipy", "final", "fifth", 0, slow=True, serial=True)
+
+
+def _two_parameters(bench: Bench, grid: int, seconds: float) -> Results:
+    run, case = bench.jobs.run, cases.two_parameter_wave(grid)
+    reference, facts = run(2, "references.with_nodes", case, bench.jobs.folder)
+    yield "case", facts | _about(case)
+    for count in RANKS:
+        yield f"ours final {count}", run(count, "ours.measure", reference, "final", fresh=True)
+    yield from _rival(bench, reference, "mfn", "final", "final", seconds)
 
 
 def _rival(

@@ -15,6 +15,7 @@ _SECTIONS = {
     "advection": speed.one_parameter,
     "paper": speed.paper,
     "parameters": speed.parameters,
+    "parameters_small": speed.parameters,
     **dict.fromkeys(public_models.NAMES, speed.stiff),
     "large": scale.large,
     "memory": scale.memory,
