@@ -6,11 +6,12 @@ from setuptools import Extension, setup
 
 # A plain shared library, loaded through ctypes. It picks its instruction set as it runs, so
 # -march=native would only tie it to this CPU; -ffast-math would break its checks for NaN.
+# Debugging symbols would make the compiler take a quarter longer.
 kernel = Extension(
     "parkrylov._blocks._kernel",
     sources=["parkrylov/_blocks/kernel.c"],
     depends=sorted(glob("parkrylov/_blocks/*.h")),
-    extra_compile_args=["-O3", "-ffp-contract=fast"],
+    extra_compile_args=["-O3", "-g0", "-ffp-contract=fast"],
     libraries=["m"],
     optional=True,
 )
