@@ -30,7 +30,8 @@ class Sizes:
     two_parameters: int = 64
     two_parameters_small: int = 32
     triad: int = 2**25
-    # The seconds after which the search for MFN's setting stops; the other searches get a third.
+    # The seconds after which the search for MFN's setting stops. It gets twice as many on the
+    # large wave with two parameters, whose solves are slow; the other searches get a third or less.
     tuning: float = 75.0
     # The paper's algorithm is tried on these grids, from the largest down, with this memory.
     paper_wave: tuple[int, ...] = (24, 20, 16, 12, 8)
