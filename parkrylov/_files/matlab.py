@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.io import loadmat
 
+from .._store.members import members
 from .contents import Contents, choose, from_array
 from .streams import damaged, read_array
 
@@ -48,7 +49,7 @@ def read(stream: IO[bytes], path: str, name: str | None, files: ExitStack) -> Co
     if version in _VERSION_73:
         file = files.enter_context(h5py.File(stream, "r"))
         # MATLAB keeps the contents of cells and objects in groups whose names start with #.
-        variables = (key for key in file if not key.startswith("#"))
+        variables = (key for key in members(file) if not key.startswith("#"))
         nodes = dict(found for key in variables for found in _hdf5_arrays(file[key], key))
         return from_array(_load_hdf5(nodes[choose(nodes, name, path)]))
     variable = re.split(r"[.{]", name)[0] if name else None
@@ -111,10 +112,10 @@ def _hdf5_arrays(node: Any, name: str) -> Iterator[tuple[str, Any]]:
     if _NUMERIC.fullmatch(kind):
         yield name, node
     elif kind == "struct" and isinstance(node, h5py.Group):
-        for field in node:
+        for field in members(node):
             yield from _hdf5_arrays(node[field], f"{name}.{field}")
     elif kind == "cell" and not node.attrs.get("MATLAB_empty"):
-        for k, reference in enumerate(node[()].flat, 1):
+        for k, reference in enumerate(_stored(node).flat, 1):
             yield from _hdf5_arrays(node.file[reference], f"{name}{{{k}}}")
 
 
@@ -123,19 +124,27 @@ def _load_hdf5(node: Any) -> Any:
         return np.empty((0, 0))
     if isinstance(node, h5py.Dataset):
         return _numbers(node).T  # HDF5 sees MATLAB's axes in reverse.
-    starts = node["jc"][()].astype(np.int64)
+    starts = _stored(node["jc"]).astype(np.int64)
     shape = (np.asarray(node.attrs["MATLAB_sparse"]).item(), starts.size - 1)
     if not starts[-1]:
         return sparse.coo_matrix(shape)
     return sparse.csc_matrix(
-        (_numbers(node["data"]), node["ir"][()].astype(np.int64), starts), shape
+        (_numbers(node["data"]), _stored(node["ir"]).astype(np.int64), starts), shape
     )
 
 
 def _numbers(dataset: h5py.Dataset) -> Any:
-    values = dataset[()]
+    values = _stored(dataset)
     if not values.dtype.names:
         return values
     joined = values["real"].astype(complex)
     joined.imag = values["imag"]
     return joined
+
+
+def _stored(dataset: h5py.Dataset) -> Any:
+    """The values. HDF5 would read past their end if the shape is damaged."""
+    needed = dataset.size * dataset.id.get_type().get_size()
+    if dataset.chunks is None and dataset.id.get_storage_size() != needed:
+        raise damaged(f"the shape of {dataset.name} does not fit its data")
+    return dataset[()]

@@ -17,6 +17,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._parallel.record import Record
+from .members import members
 
 FORMAT_VERSION = 1
 
@@ -170,7 +171,7 @@ def _read(node: h5py.Group | h5py.Dataset) -> Any:
             return Dense(node.name, node.shape, np.dtype(node.dtype.str), int(node.attrs["@crc32"]))
         return node[...]
     children = {key: _plain(value) for key, value in node.attrs.items()}
-    children |= {key: _read(node[key]) for key in node}
+    children |= {key: _read(node[key]) for key in members(node)}
     kind = children.get("@kind")
     children = {key: child for key, child in children.items() if not key.startswith("@")}
     if kind == "list":

@@ -115,6 +115,17 @@ def test_names_inside_matlab_73_structs_and_cells(file):
     assert_reads(f"{path}:sys.b", B)
 
 
+@pytest.mark.parametrize("length", [76, 78])
+def test_a_damaged_shape_in_matlab_73(file, length):
+    stream = io.BytesIO()
+    with h5py.File(stream, "w", userblock_size=512) as hdf5:
+        hdf5["b"], hdf5["next"] = np.ones((1, 77)), np.ones(9)
+        hdf5["b"].attrs["MATLAB_class"] = np.bytes_("double")
+    shape, wrong = (np.array([1, n], "<u8").tobytes() for n in (77, length))
+    header = b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM"
+    assert_refused(file(header + stream.getvalue()[128:].replace(shape, wrong)), "damaged")
+
+
 @pytest.mark.parametrize(("byte", "value"), [(176, 200), (176, 14), (145, 8), (144, 5)])
 def test_damage_that_would_crash_scipy(file, byte, value):
     stream = io.BytesIO()

@@ -110,6 +110,34 @@ def test_a_changed_byte_is_refused_or_harmless(comm, saved):
     assert refused >= 10
 
 
+READER = """
+import re, sys
+from pathlib import Path
+from parkrylov import InputError
+from parkrylov._store.outline import read_outline
+
+path = Path(sys.argv[1])
+original = path.read_bytes()
+for structure in re.finditer(b"FRHP|FHDB|BTHD|BTLF|OHDR|OCHK", original):
+    changed = bytearray(original)
+    changed[structure.end() + 2] ^= 0x10
+    path.write_bytes(changed)
+    try:
+        read_outline(path)
+    except InputError:
+        print(structure[0].decode())
+"""
+
+
+@pytest.mark.once
+def test_damage_to_the_structures_of_hdf5_does_not_end_the_process(saved, launch):
+    # glibc then fills new memory with rubbish, so that a stray use of it crashes every time.
+    env = {"GLIBC_TUNABLES": "glibc.malloc.perturb=165:glibc.malloc.tcache_count=0"}
+    job = launch(None, sys.executable, "-c", READER, saved, env=env)
+    assert job.returncode == 0, job.stderr
+    assert {"FRHP", "FHDB", "BTHD", "BTLF", "OHDR"} <= set(job.stdout.split())
+
+
 @pytest.mark.parametrize("name", ["fortran", "small", "matrix/indptr", "matrix/indices"])
 def test_a_changed_value_is_refused(comm, saved, name):
     def change():
