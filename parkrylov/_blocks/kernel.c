@@ -23,7 +23,9 @@ enum { TILE = 16 };
 /* The longest window whose inner products a fused tile takes. */
 enum { WINDOW = 3 };
 enum { ON = 1, BESIDE = 2 };
-static const double ONES[TILE] = {1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1};
+/* The most rows of a task; see wavefront.py. */
+enum { TASK_ROWS = 1024 };
+static const double ONES[TASK_ROWS] = {[0 ... TASK_ROWS - 1] = 1};
 
 typedef struct {
   double *data;
@@ -100,11 +102,8 @@ typedef struct {
   double *x, *y;
 } Step;
 
-/* Some rows of a tile. Like rows lie a period apart, and others side by side. See runs.py. */
-typedef struct {
-  uint8_t first, rows, is_alike;
-} Run;
-enum { RUN_ENTRIES = 8 };
+/* The limits of a run; see runs.py. */
+enum { RUN_ENTRIES = 8, FIELDS = 4 };
 
 typedef struct {
   int64_t rows, width;
@@ -116,8 +115,8 @@ typedef struct {
   int64_t term_count;
   const Term *terms;
   int64_t period;
-  const int64_t *run_starts; /* by tile */
-  const Run *runs;
+  const int64_t *run_bounds;
+  const int32_t *runs_by_tile;
   int64_t step_count;
   const Step *steps;
   int64_t target_count;
@@ -125,15 +124,6 @@ typedef struct {
   int64_t margin; /* zeros on either side of the scratch */
   double *scratch;
 } Recurrence;
-
-/* A bit for each row of a tile. */
-INLINE uint32_t unlike_rows(const Recurrence *r, int64_t tile) {
-  uint32_t bits = 0;
-  const Run *end = r->runs + r->run_starts[tile + 1];
-  for (const Run *run = r->runs + r->run_starts[tile]; run < end; run++)
-    if (!run->is_alike) bits |= ((1u << run->rows) - 1) << run->first;
-  return bits;
-}
 
 typedef float Single __attribute__((may_alias));
 
@@ -148,38 +138,12 @@ typedef struct {
   double *y, *squares;
   int64_t width;
   double scale, factor;
-  /* Memory that a later task will need. Each row fetches as much of it as it has itself. */
-  const double *soon;
 } Visit;
 
-/* One step on one tile. Unless `cold` is -1, that tile of x has left the cache, and so has the
- * task's own tile of y and of the targets. See wavefront.py. */
+/* One step on some tiles that lie side by side. See wavefront.py. */
 typedef struct {
-  int32_t step, tile, cold;
+  int32_t step, tile, tiles;
 } Task;
-
-/* Runs ahead of the tasks, so that the wait for their cold tiles is spread evenly among them. */
-typedef struct {
-  const Task *task;
-  int part; /* x, y or a target */
-} Lookout;
-enum { NEAREST = 2, FARTHEST = 96 };
-
-static const double *next_cold_tile(const Recurrence *r, Lookout *out, const Task *now,
-                                    const Task *end) {
-  if (out->task < now + NEAREST) *out = (Lookout){now + NEAREST, 0};
-  for (; out->task < MIN(now + FARTHEST, end); *out = (Lookout){out->task + 1, 0}) {
-    const Task *task = out->task;
-    if (task->cold < 0 || task->step >= r->step_count) continue;
-    const int64_t length = TILE * r->width;
-    switch (out->part++) {
-      case 0: return r->steps[task->step].x + task->cold * length;
-      case 1: return r->steps[task->step].y + task->tile * length;
-      case 2: return r->targets[r->target_count - 1] + task->tile * length;
-    }
-  }
-  return NULL;
-}
 
 INLINE const double *metrics_from(const Recurrence *r, int64_t row) {
   return r->metric ? r->metric + row : ONES;

@@ -56,7 +56,6 @@ TARGET static void PART(add_squares)(const Recurrence *r, double *sums, const do
 }
 
 TARGET INLINE void PART(begin_chunk)(V *sum, const Visit *v, int64_t here, int n) {
-  FETCH(v->soon + here, n);
   EACH(k, n) sum[k] = (REAL)v->factor * AT(v->start + here + k * LANES);
 }
 

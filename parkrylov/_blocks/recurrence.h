@@ -1,6 +1,6 @@
 /* Several steps of a recurrence with known coefficients, in one passage through memory. */
 
-/* Of a tile of y, in any lanes. */
+/* Of a task's part of y, in any lanes. */
 typedef struct {
   V doubles;
   SINGLE(Vector) singles;
@@ -16,7 +16,7 @@ TARGET INLINE void NAME(sum_parts)(const Recurrence *r, const Step *step, int64_
 #include "unlike_rows.h"
 #include "wide_rows.h"
 
-/* Squares in single precision are summed over one tile only. */
+/* Squares in single precision are summed over one task only. */
 TARGET static void NAME(add_block_squares)(const Recurrence *r, const Step *step, int64_t first,
                                            int64_t rows) {
   const int64_t precise = r->precise, packed = r->active - precise;
@@ -28,32 +28,36 @@ TARGET static void NAME(add_block_squares)(const Recurrence *r, const Step *step
   for (int64_t k = 0; k < 2 * packed; k++) step->squares[precise + k] += ((Single *)sums)[k];
 }
 
+/* The runs among these rows, and the rows between them. */
+TARGET INLINE void NAME(recur_stretch)(const Recurrence *r, const Step *step, int64_t row,
+                                       int64_t last, NAME(Squares) *squares) {
+  for (const int64_t *run = r->run_bounds + 2 * r->runs_by_tile[row / TILE]; row < last; run += 2) {
+    const int64_t start = MIN(MAX(run[0], row), last), stop = MIN(run[1], last);
+    /* Wide rows push these out of the cache, and the CPU cannot foresee the next use. */
+    for (int64_t i = 0; i < r->term_count; i++) __builtin_prefetch(r->terms[i].kinds + stop);
+    for (; row < start; row += TILE)
+      NAME(recur_rows)(r, step, row, MIN(TILE, start - row), squares);
+    if (start < stop && r->is_wide) NAME(recur_wide)(r, step, start, stop, squares);
+    else if (start < stop) NAME(recur_narrow)(r, step, start, stop, squares);
+    row = stop;
+  }
+}
+
 TARGET static void NAME(recur)(const Recurrence *r, const Task *tasks, int64_t count) {
   const int64_t width = r->width;
   const int has_singles = r->precise < r->active;
-  NAME(Field) fields[r->step_count][r->period];
-  for (int64_t j = 0; j < r->step_count; j++)
-    for (int64_t i = 0; i < r->period; i++) fields[j][i].kind = -1;
-  Lookout lookout = {tasks, 0};
   memset(r->scratch, 0, 2 * (r->columns + r->margin) * sizeof(double));
   for (const Task *task = tasks; task < tasks + count; task++) {
     if (task->step >= r->step_count) continue;
     const Step *step = r->steps + task->step;
-    const int64_t first = (int64_t)task->tile * TILE, rows = MIN(TILE, r->rows - first);
-    const double *soon = next_cold_tile(r, &lookout, task, tasks + count);
-    soon = soon ? soon - first * width : step->y + TILE * width;
+    const int64_t first = (int64_t)task->tile * TILE;
+    const int64_t rows = MIN(task->tiles * TILE, r->rows - first);
     for (int64_t i = 0; step->is_first && i < r->target_count; i++)
       memset(r->targets[i] + first * width, 0, rows * width * sizeof(double));
     if (step->weights && r->target_count > 1)
       NAME(sum_parts)(r, step, first, rows, 0, r->target_count - 1);
     NAME(Squares) squares = {AT(step->squares)};
-    if (r->is_wide) NAME(recur_wide)(r, step, soon, first, rows, fields[task->step], &squares);
-    else for (const Run *run = r->runs + r->run_starts[task->tile],
-                        *end = r->runs + r->run_starts[task->tile + 1]; run < end; run++) {
-      const int64_t row = first + run->first;
-      if (run->is_alike) squares.doubles += NAME(recur_run)(r, step, soon, row, run->rows);
-      else NAME(recur_rows)(r, step, soon, row, run->rows, &squares);
-    }
+    NAME(recur_stretch)(r, step, first, first + rows, &squares);
     if (task->step + 1 == r->step_count) {
       NAME(add_block_squares)(r, step, first, rows);
       continue;

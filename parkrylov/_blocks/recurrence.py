@@ -27,8 +27,9 @@ PASSAGE_STEPS = 6
 _NARROW = 32
 # Of one vector, for the part of a plane that a passage works on. Each step moves that part by a
 # line of the grid, so wide rows need more to find anything in cache.
-_STRIP_BYTES, _WIDE_STRIP_BYTES = 192 << 10, 512 << 10
+_STRIP_BYTES, _WIDE_STRIP_BYTES = 256 << 10, 512 << 10
 _LEAST_STRIP_ROWS = 256
+_TASKS_A_STRIP = 4
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,8 @@ def recur(
     job.metric = None if operator.metric is None else address(operator.metric)
     job.term_count, job.terms = terms, prepared.terms
     runs = operator.runs
-    job.period, job.run_starts, job.runs = runs.period, address(runs.starts), address(runs.table)
+    job.period = runs.period
+    job.run_bounds, job.runs_by_tile = address(runs.bounds), address(runs.by_tile)
     job.step_count, job.steps = len(steps), table
     job.target_count, job.targets = len(targets), (c_void_p * len(targets))(*map(address, targets))
     job.margin, job.scratch = prepared.margin, address(prepared.scratch)
@@ -116,7 +118,8 @@ def _phases(operator: TunedOperator, rows: float) -> list[NDArray[np.int32]]:
     strip_rows = max(1 << round(np.log2(rows)), _LEAST_STRIP_ROWS)
     if strip_rows not in operator.wavefronts:
         with logged("Setup"):
-            phases = wavefront(operator.tiles, operator.halo.sent_rows, PASSAGE_STEPS, strip_rows)
+            sizes = PASSAGE_STEPS, strip_rows, strip_rows // _TASKS_A_STRIP
+            phases = wavefront(operator.tiles, operator.halo.sent_rows, *sizes)
         operator.wavefronts[strip_rows] = phases
     return operator.wavefronts[strip_rows]
 

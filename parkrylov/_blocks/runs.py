@@ -1,7 +1,7 @@
-"""Rows of a tile that the kernel takes together, because they have one short real stencil.
+"""Runs of rows that the kernel takes together, because they repeat a few short real stencils.
 
-On a grid such rows are neighbours, or alternate with those of the other fields. Only the constant
-term may act on them, as it does inside a domain whose boundary conditions carry the parameters.
+On a grid a run is the inside of a line, with a stencil for each field. Only the constant term may
+act on it, as it does inside a domain whose boundary conditions carry the parameters.
 """
 
 from dataclasses import dataclass
@@ -13,44 +13,30 @@ from numpy.typing import NDArray
 from .._polynomials.ranges import Powers
 from .stencils import Stencils
 
-# RUN_ENTRIES in kernel.c: so many coefficients fit in registers.
+# RUN_ENTRIES and FIELDS in kernel.c: so many coefficients fit in registers.
 _MOST_ENTRIES = 8
 _PERIODS = (1, 2, 3, 4)
-# A tile with more runs is taken row by row.
-_MOST_RUNS = 6
+# Fewer rounds of the stencils do not pay for setting them up.
+_FEWEST_PERIODS = 3
 
 
 @dataclass(frozen=True)
 class Runs:
     period: int
-    # Where the runs of each tile start in the table.
-    starts: NDArray[np.int64]
-    # A run's first row within its tile, its number of rows, and whether they are alike. If so they
-    # lie a period apart, and otherwise side by side.
-    table: NDArray[np.uint8]
+    # The first row of each run and the row after it, in turn, and then twice the number of rows.
+    bounds: NDArray[np.int64]
+    # For each tile, the first run that ends after the tile's first row.
+    by_tile: NDArray[np.int32]
 
     @classmethod
     def of(cls, stencils: dict[Powers, Stencils], tile: int) -> "Runs":
         kinds = _plain_kinds(stencils)
-        sizes = np.minimum(len(kinds) - np.arange(0, len(kinds), tile), tile)
-        # Places in a tile by tiles.
-        kinds = (
-            np.pad(kinds, (0, -len(kinds) % tile), constant_values=-1).reshape(-1, tile).T.copy()
-        )
-        period = max(_PERIODS, key=lambda period: _repeats(kinds, period).sum())
-        repeats = _repeats(kinds, period)
-        lengths = (np.arange(tile)[:, None] < sizes).astype(np.uint8)
-        for place in reversed(range(tile - period)):
-            lengths[place] += repeats[place] * lengths[place + period]
-        lengths[period:] *= ~repeats
-        is_irregular = np.count_nonzero(lengths, axis=0) > _MOST_RUNS
-        lengths[:, is_irregular], kinds[0, is_irregular] = 0, -1
-        lengths[0, is_irregular] = sizes[is_irregular]
-        tiles, places = np.nonzero(lengths.T)
-        table = np.column_stack([places, lengths[places, tiles], kinds[places, tiles] >= 0])
-        return cls(
-            period, np.searchsorted(tiles, np.arange(len(sizes) + 1)), table.astype(np.uint8)
-        )
+        found = {period: _runs(kinds, period) for period in _PERIODS}
+        # A run costs about a row for each of its stencils.
+        period = max(found, key=lambda period: np.sum(np.diff(found[period]) - period))
+        bounds = np.append(found[period], [len(kinds)] * 2)
+        by_tile = np.searchsorted(bounds[1::2], np.arange(0, len(kinds), tile), side="right")
+        return cls(period, bounds.astype(np.int64), by_tile.astype(np.int32))
 
 
 def _plain_kinds(stencils: dict[Powers, Stencils]) -> NDArray[Any]:
@@ -62,5 +48,12 @@ def _plain_kinds(stencils: dict[Powers, Stencils]) -> NDArray[Any]:
     return np.where(is_plain & (not any(min(stencils))), first.kinds, -1)
 
 
-def _repeats(kinds: NDArray[Any], period: int) -> NDArray[np.bool_]:
-    return (kinds[period:] == kinds[:-period]) & (kinds[period:] >= 0)
+def _runs(kinds: NDArray[Any], period: int) -> NDArray[Any]:
+    """Rows of (start, stop)."""
+    recurs = (kinds[period:] == kinds[:-period]) & (kinds[period:] >= 0)
+    starts, stops = np.flatnonzero(np.diff(recurs, prepend=False, append=False)).reshape(-1, 2).T
+    is_long = stops - starts >= (_FEWEST_PERIODS - 1) * period
+    starts, stops = starts[is_long], stops[is_long] + period
+    # A run's last rows may also begin the next.
+    starts[1:] = np.maximum(starts[1:], stops[:-1])
+    return np.column_stack([starts, stops])

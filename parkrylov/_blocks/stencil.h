@@ -37,18 +37,10 @@ TARGET INLINE PART(Stencil) PART(stencil)(const Recurrence *r, const Step *step,
 }
 
 /* The step from `k` to `end`. Returns the squares of y, in any lanes. */
-TARGET INLINE V PART(along)(const PART(Stencil) *s, int64_t k, int64_t end, int entries, int is_odd,
-                            int fetches, const double *soon) {
+TARGET INLINE V PART(along)(const PART(Stencil) *s, int64_t k, int64_t end, int entries,
+                            int is_odd) {
   V square = ZERO;
-  for (; k < end - LANES; k += 2 * LANES) {
-    if (fetches) FETCH(soon + k, 2);
-    EACH(half, 2) {
-      const V y = PART(apply)(s, k + half * LANES, entries, is_odd);
-      square += y * y;
-    }
-  }
-  if (k < end) {
-    if (fetches) FETCH(soon + k, 1);
+  for (; k < end; k += LANES) {
     const V y = PART(apply)(s, k, entries, is_odd);
     square += y * y;
   }

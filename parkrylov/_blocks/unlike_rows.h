@@ -67,9 +67,9 @@ TARGET static void NAME(recur_any)(const Recurrence *r, const Visit *visit, int6
   *squares = sums;
 }
 
-TARGET static void NAME(recur_rows)(const Recurrence *r, const Step *step, const double *soon,
-                                    int64_t first, int64_t rows, NAME(Squares) *squares) {
-  Visit v = {step->x, step->x, step->y, step->squares, r->width, step->scale, step->shift, soon};
+TARGET static void NAME(recur_rows)(const Recurrence *r, const Step *step, int64_t first,
+                                    int64_t rows, NAME(Squares) *squares) {
+  Visit v = {step->x, step->x, step->y, step->squares, r->width, step->scale, step->shift};
   if (step->weights) {
     NAME(sum_parts)(r, step, first, rows, r->target_count - 1, r->target_count);
     v.start = step->y, v.factor = 1;

@@ -12,15 +12,16 @@ from numpy.typing import NDArray
 
 from .schedule import Tiles
 
-# A step goes on for so many rows before the next takes over.
-_RUN_ROWS = 128
+# TASK_ROWS in kernel.c.
+MOST_TASK_ROWS = 1024
 
 
 def wavefront(
-    tiles: Tiles, sent_rows: NDArray[Any], steps: int, strip_rows: int
+    tiles: Tiles, sent_rows: NDArray[Any], steps: int, strip_rows: int, task_rows: int
 ) -> list[NDArray[np.int32]]:
-    """Rows of (step, tile, the tile that it reads last), in `steps` + 1 phases.
+    """Rows of (step, first tile, number of tiles), in `steps` + 1 phases.
 
+    A step goes on for about `task_rows` before the next takes over.
     The first phase needs no halo. Phase p + 1 needs that of step p, which can leave after phase p.
     """
     count = len(tiles.needs_halo)
@@ -30,7 +31,6 @@ def wavefront(
     at_edge[sent_rows // tiles.length] = True
     order = tiles.order(strip_rows, np.zeros(count, bool))
     place = np.argsort(order)
-    ahead = order[np.maximum.reduceat(place[tiles.reads.indices], tiles.reads.indptr[:-1])]
     near = (tiles.reads + tiles.reads.T).tocsr()
 
     # A time is a phase and a place within it, as one number.
@@ -40,13 +40,15 @@ def wavefront(
         times.append(np.where(at_edge, place + count * (step + 1), ready))
     every = np.concatenate(times)
     phases, places = np.divmod(every, count)
-    runs = phases * count + places // max(_RUN_ROWS // tiles.length, 1)
-    tasks = np.argsort(
-        (runs * steps + np.arange(len(every)) // count) * count + places, kind="stable"
-    )
-    step_of, tile_of = np.divmod(tasks, count)
-    # The first step is the first to read the tile ahead. A later one may come long after the last.
-    has_waited = np.diff(times, axis=0) > 3 * strip_rows // tiles.length
-    cold = np.append(ahead, np.where(has_waited, np.arange(count), -1))
-    table = np.column_stack([step_of, tile_of, cold[tasks]]).astype(np.int32)
-    return np.split(table, np.searchsorted(phases[tasks], np.arange(1, steps + 1)))
+    most = max(min(task_rows, MOST_TASK_ROWS) // tiles.length, 1)
+    turns = (phases * count + places // most) * steps + np.arange(len(every)) // count
+    visits = np.argsort(turns * count + places, kind="stable")
+    step_of, tile_of = np.divmod(visits, count)
+    is_apart = (np.diff(turns[visits]) != 0) | (np.diff(tile_of) != 1)
+    firsts = np.flatnonzero(np.append(True, is_apart))
+    # Many tiles can become ready at one time.
+    lengths = np.diff(firsts, append=len(visits))
+    firsts = np.flatnonzero((np.arange(len(visits)) - np.repeat(firsts, lengths)) % most == 0)
+    table = np.column_stack([step_of[firsts], tile_of[firsts], np.diff(firsts, append=len(visits))])
+    cuts = np.searchsorted(phases[visits[firsts]], np.arange(1, steps + 1))
+    return np.split(table.astype(np.int32), cuts)

@@ -9,6 +9,7 @@ from parkrylov._blocks import kernel
 from parkrylov._blocks.packing import Packing
 from parkrylov._blocks.recurrence import recur
 from parkrylov._blocks.vectors import aligned
+from parkrylov._blocks.wavefront import MOST_TASK_ROWS
 from parkrylov._parallel.petsc import SCALAR
 from tests.blocks.systems import (
     SHAPES,
@@ -121,6 +122,14 @@ def test_like_rows_with_a_parameter_on_the_boundary(comm, entries):
     }
     for blocks, active in [(2, None), (4, None), (8, 4), (12, None), (40, 16)]:
         check(comm, rng, matrices, couplings_of(shape, blocks), 1 + entries % 3, active)
+
+
+def test_runs_that_are_longer_than_a_task(comm):
+    rng, n = np.random.default_rng(0), 3 * MOST_TASK_ROWS + 5
+    line = sparse.diags([1, -2, 0.3], [-1, 0, 1], (n, n), "csr", SCALAR)
+    end = sparse.csr_matrix(([1], ([0], [0])), (n, n), SCALAR)
+    for blocks in (4, 40):
+        check(comm, rng, {(0,): line, (1,): end}, couplings_of("linear", blocks))
 
 
 @pytest.mark.skipif(COMPLEX, reason="singles are for real scalars")

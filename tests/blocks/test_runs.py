@@ -1,4 +1,4 @@
-"""The runs of like rows cover each row once, and hold only what the kernel can take together."""
+"""The runs of like rows do not overlap, and hold only what the kernel can take together."""
 
 import numpy as np
 import pytest
@@ -19,19 +19,25 @@ def runs_of(constant, linear):
 
 
 @given(st.integers(1, 200), st.integers(1, 5), st.floats(0, 0.3), st.integers(0, 99))
-def test_each_row_is_in_one_run(n, fields, irregular, seed):
+def test_runs_repeat_their_stencils_and_each_tile_finds_its_own(n, fields, irregular, seed):
     odd, linear = 1.0 * (np.random.default_rng(seed).random((2, n)) < irregular)
     constant = 1 + np.arange(n) % fields + 9 * odd
-    runs, seen = runs_of(constant, linear), []
-    for tile, own in enumerate(np.split(runs.table.astype(int), runs.starts[1:-1])):
-        for first, count, is_alike in own:
-            rows = TILE * tile + first + np.arange(count) * (runs.period if is_alike else 1)
-            assert set(rows // TILE) == {tile}
-            assert not is_alike or (len(set(constant[rows])) == 1 and not linear[rows].any())
-            seen += rows.tolist()
-    assert sorted(seen) == list(range(n))
+    runs = runs_of(constant, linear)
+    assert (np.diff(runs.bounds) >= 0).all() and runs.bounds[-2:].tolist() == [n, n]
+    for start, stop in runs.bounds.reshape(-1, 2):
+        assert not linear[start:stop].any()
+        assert all(
+            len(set(constant[start + k : stop : runs.period])) < 2 for k in range(runs.period)
+        )
+    stops = runs.bounds[1::2]
+    assert runs.by_tile.tolist() == [np.argmax(stops > row) for row in range(0, n, TILE)]
 
 
-def test_two_fields_make_two_runs_a_tile():
-    runs = runs_of(1.0 + np.arange(64) % 2, np.zeros(64))
-    assert runs.period == 2 and runs.table.tolist() == [[0, 8, 1], [1, 8, 1]] * 4
+def test_a_run_reaches_from_one_boundary_row_to_the_next():
+    runs = runs_of(1.0 + np.arange(100) % 2, 1.0 * (np.arange(100) % 40 == 1))
+    assert runs.period == 2 and runs.bounds.tolist() == [2, 41, 42, 81, 82, 100, 100, 100]
+
+
+def test_runs_that_share_a_field_do_not_overlap():
+    runs = runs_of(np.array([1.0, 2] * 10 + [3, 2] * 10), np.zeros(40))
+    assert runs.period == 2 and runs.bounds.tolist() == [0, 20, 20, 40, 40, 40]

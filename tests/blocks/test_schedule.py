@@ -44,12 +44,14 @@ def test_steps_that_run_together_read_what_they_would_one_after_the_other(
     mask = rng.random((rows, rows + halo)) < density * rng.choice([1, 0.1])
     matrix = sparse.csr_matrix(mask | np.eye(rows, rows + halo, 20, bool))
     sent = rng.choice(rows, min(halo, rows), replace=False)
-    phases = wavefront(Tiles.of([(matrix.indptr, matrix.indices)], rows, 16), sent, steps, 32)
+    tiles, task_rows = Tiles.of([(matrix.indptr, matrix.indices)], rows, 16), 16 << seed % 3
+    phases = wavefront(tiles, sent, steps, 64, task_rows)
     # For each row of the two vectors, the number of the basis vector that it holds.
     holds = np.array([[0], [-1]]).repeat(rows, axis=1)
     for phase, tasks in enumerate(phases):
-        for step, tile, _ in tasks:
-            own = slice(16 * tile, 16 * tile + 16)
+        for step, tile, count in tasks:
+            assert 16 * count <= task_rows
+            own = slice(16 * tile, 16 * (tile + count))
             x, y, columns = holds[step % 2], holds[1 - step % 2], matrix[own].indices
             assert (x[columns[columns < rows]] == step).all() and (x[own] == step).all()
             assert (y[own] == step - 1).all()
