@@ -227,6 +227,8 @@ int parkrylov_has_avx2(void) { return 0; }
 #define DISPATCH(wide, name, ...) name##_portable(__VA_ARGS__)
 #endif
 
+#include "repack.h"
+
 int parkrylov_tile(void) { return TILE; }
 
 /* In each of these, `wide` says that the CPU has AVX2 and that 4 divides every width. */

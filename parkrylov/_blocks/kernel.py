@@ -119,6 +119,10 @@ class Recurrence(ctypes.Structure):
     ]
 
 
+class Packed(ctypes.Structure):
+    _fields_ = [("data", c_void_p), ("width", c_int64), ("precise", c_int64), ("blocks", c_int64)]
+
+
 def address(array: NDArray[Any]) -> int:
     return array.ctypes.data
 
@@ -130,13 +134,14 @@ def library() -> ctypes.CDLL | None:
     if spec is None or spec.origin is None:
         return None
     kernel = ctypes.CDLL(spec.origin)
-    sweep = ctypes.POINTER(Sweep)
+    sweep, packed = ctypes.POINTER(Sweep), ctypes.POINTER(Packed)
     signatures: list[tuple[Any, list[Any]]] = [
         (kernel.parkrylov_multiply, [sweep, c_int, c_int]),
         (kernel.parkrylov_project, [sweep, c_int]),
         (kernel.parkrylov_pack, [sweep, c_void_p, c_int64, c_void_p, c_int]),
         (kernel.parkrylov_combine, [ctypes.POINTER(Combination), c_int]),
         (kernel.parkrylov_recur, [ctypes.POINTER(Recurrence), c_void_p, c_int64, c_int]),
+        (kernel.parkrylov_repack, [packed, packed, c_int64, c_double]),
     ]
     for function, arguments in signatures:
         function.argtypes, function.restype = arguments, None

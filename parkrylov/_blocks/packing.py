@@ -1,13 +1,13 @@
 """Rows whose last blocks are held in single precision, two in the place of one double."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .vectors import clear, copy_padded, padded, runs_of
+from . import kernel
+from .vectors import copy_padded, padded
 
 # Singles come in whole vector registers.
 SINGLES_A_REGISTER = 8
@@ -42,17 +42,16 @@ class Packing:
         """Put the blocks of `source`, times `factor`, first in `target`, and zeros after them."""
         if not self.singles and not packed.singles:
             return copy_padded(source[:, : packed.blocks], target, factor)
-        cuts = sorted({0, min(self.precise, packed.blocks), packed.precise, packed.blocks})
-        pieces = [
-            (self._blocks(target, *span), packed._blocks(source, *span)) for span in pairwise(cuts)
-        ]
-        for run in runs_of(target):
-            clear(target[run])
-            for new, old in pieces:
-                new[run] = old[run] if factor == 1 else factor * old[run]
+        library = kernel.library()
+        assert library is not None and len(source) == len(target) and packed.blocks <= self.blocks
+        # The kernel stores pairs of doubles.
+        assert target.flags.c_contiguous and target.shape[1] % 2 == kernel.address(target) % 16 == 0
+        if source.strides[1] != source.itemsize:
+            source = np.ascontiguousarray(source)
+        library.parkrylov_repack(self._of(target), packed._of(source), len(target), factor)
         return target
 
-    def _blocks(self, array: NDArray[Any], start: int, stop: int) -> NDArray[Any]:
-        if start < self.precise:
-            return array[:, start:stop]
-        return array.view(np.float32)[:, self.precise + start : self.precise + stop]
+    def _of(self, array: NDArray[Any]) -> kernel.Packed:
+        assert array.dtype == float and array.shape[1] >= self.stored
+        width = (array.strides[0] if len(array) > 1 else 8 * array.shape[1]) // 8
+        return kernel.Packed(kernel.address(array), width, self.precise, self.blocks)

@@ -16,6 +16,7 @@ def test_blocks_keep_their_places_through_any_packings(seed):
     rows, blocks = rng.choice([0, 1, 3000]), int(rng.integers(1, 30))
     array, before = rng.standard_normal((rows, blocks)), Packing(blocks)
     right = array.copy()
+    array = [array, np.asfortranarray(array), np.hstack([array, array])[:, :blocks]][seed % 3]
     for is_last in (False, False, True):
         blocks = int(-(-blocks // 4) * 4 + 4 * rng.integers(4))
         packing = Packing(blocks, 0 if is_last else 8 * int(rng.integers((blocks + 7) // 8)))

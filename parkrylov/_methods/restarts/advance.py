@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from ..._polynomials.expansion import Expansion
@@ -27,19 +26,8 @@ class Advance:
     outputs: OutputSegment | None
     stops: list[State]
     state: State
-    # The inner products of the last state's blocks, in the plain 2-norm, without its scale.
-    gram: NDArray[Any]
     # A bound on the blocks that were cut from the last state.
     cut: float = 0.0
-
-
-def measured(engine: Engine, state: State) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The plain inner products of a state's blocks, and their weighted norms. Collective."""
-    operator, count = engine.operator, len(state.meaning)
-    gram = operator.gram(state.array, weighted=False)[:count, :count]
-    if operator.survey.weights is None:
-        return gram, np.sqrt(gram.diagonal().real)
-    return gram, operator.block_norms(state.array)[:count]
 
 
 def without_tail(
@@ -49,5 +37,4 @@ def without_tail(
     state = advance.state
     required = Expansion.spanning(state.expansion.families, engine.source)
     kept, cut = engine.layout.comm.bcast(cut_tail(state.expansion, norms, allowed, required))
-    gram = advance.gram[np.ix_(kept, kept)]
-    return replace(advance, state=state.select(kept), gram=gram, cut=cut * state.scale), kept
+    return replace(advance, state=state.select(kept), cut=cut * state.scale), kept

@@ -24,7 +24,7 @@ from ..._krylov.newton import MOST_STEPS, Newton
 from ..._parallel.petsc import logged
 from ..._polynomials.expansion import Expansion
 from ..._polynomials.ranges import Powers
-from .advance import Advance, measured, without_tail
+from .advance import Advance, without_tail
 from .cap import MOST_BLOCKS, Cap
 from .engine import Engine, Origin
 from .front import Front, inflows
@@ -253,13 +253,13 @@ class Leap:
     def _conclude(self) -> Advance:
         (*stops, state), m = self._states, self.steps
         self._states = []
-        gram, norms = measured(self._engine, state)
         outputs = self._observer.segment(state, self._start, self._newton.H[:m, :m])
         # Singles are too small to turn the residual.
         last = self._vectors.pair[0].array[:, : self._vectors.packing.precise]
         remainder = replace(state, array=last)
-        advance = Advance(self._start, self._errors, remainder, outputs, stops, state, gram)
+        advance = Advance(self._start, self._errors, remainder, outputs, stops, state)
         if self.cap.spill is not None:
+            norms = self._operator.block_norms(state.array)[: len(state.meaning)]
             allowed = _CUT_SHARE * self._rate * self._spans[-1]
             advance = without_tail(self._engine, advance, norms, allowed)[0]
         if advance.state.array is state.array:

@@ -136,7 +136,7 @@ def _march(
         rate = np.minimum(left / (end - state.clock), _MOST_SAVINGS * budget / end)
         rate /= history.caution * np.exp(np.minimum(ledger.gain.logs[-1], np.log(_HUMP)))
         advance = _advance(engine, keeper, history.stepper, rate)
-        _enter(history, advance)
+        _enter(engine, history, advance)
         keeper.add([*advance.stops, advance.state])
         stats.restarts += state.clock > 0
         state = advance.state
@@ -177,17 +177,18 @@ def _advance(engine: Engine, keeper: Keeper, stepper: Stepper, rate: NDArray[Any
                 raise
 
 
-def _enter(history: History, advance: Advance) -> None:
+def _enter(engine: Engine, history: History, advance: Advance) -> None:
     """Book a segment's errors, the size of its last state, and its outputs."""
-    start, state = advance.start, advance.state
-    upper = greatest_norms(state.expansion, advance.gram)
+    start, state, count = advance.start, advance.state, len(advance.state.meaning)
+    gram = engine.operator.gram(state.array, weighted=False)[:count, :count]
+    upper = greatest_norms(state.expansion, gram)
     check_overflow(state.clock * history.time_unit, state.scale, upper.max())
     even = np.linspace(start, state.clock, _ROWS_PER_SEGMENT + 1)
     clocks = np.union1d(even, [stop.clock for stop in advance.stops])
     errors, rounding = (np.diff(total, axis=0) for total in advance.errors(clocks - start))
     errors[-1] += advance.cut
     history.ledger.enter(clocks[:-1], errors, rounding)
-    lower = least_norms(state.expansion, advance.gram)
+    lower = least_norms(state.expansion, gram)
     history.ledger.size.extend(state.clock, log_of(lower, state.scale))
     if advance.outputs:
         history.outputs.append(advance.outputs)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..._errors import ComputationError
 from ..._parallel.record import Record
-from .advance import Advance, Stops, measured, without_tail
+from .advance import Advance, Stops, without_tail
 from .allowance import HIGHEST_PEAK, allowed_cut, krylov_reach, spill_aim, spill_reach
 from .cap import Cap
 from .engine import Engine, Origin
@@ -151,14 +151,14 @@ class Stepper:
     ) -> Advance:
         agreed, (*stops, state) = engine.layout.comm.bcast, states
         length = state.clock - segment.start
-        gram, norms = measured(engine, state)
+        norms = engine.operator.block_norms(state.array)[: len(state.meaning)]
         if self.may_fall_back and agreed(_window_did_badly(segment, length, norms)):
             self.window = _WINDOWS[1] if self.window == _WINDOWS[0] else None
         observer = Observer(engine)
         observer.add(vector.array for vector in segment.basis[:-1])
         outputs = observer.segment(state, segment.start, segment.H[:-1])
         remainder = replace(state, array=segment.basis[-1].array)
-        advance = Advance(segment.start, segment.errors, remainder, outputs, stops, state, gram)
+        advance = Advance(segment.start, segment.errors, remainder, outputs, stops, state)
         if cap.spill is None:
             return advance
         advance, kept = without_tail(engine, advance, norms, allowed_cut(segment, length, rate))
