@@ -34,9 +34,14 @@ class Jobs:
     limit: float | None = None
     reused: bool = False
 
-    def run(self, ranks: int, function: str, *arguments: Any, fresh: bool = False) -> Any:
-        """`function` is "module.name", from this package down. A `fresh` job is never reused."""
-        key = sha256(repr((ranks, arguments)).encode()).hexdigest()[:12]
+    def run(
+        self, ranks: int, function: str, *arguments: Any, fresh: bool = False, turn: int = 0
+    ) -> Any:
+        """`function` is "module.name", from this package down.
+
+        A `fresh` job is never reused, and another only by a call with the same `turn`.
+        """
+        key = sha256(repr((ranks, arguments, turn)).encode()).hexdigest()[:12]
         call, result = self.folder / "call", self.folder / f"{function}-{key}.pickle"
         words = " ".join([function, *(word for word in arguments if isinstance(word, str))])
         if self.reuse and not fresh and result.exists():

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,8 @@ class Sizes:
     advection: int = 80
     two_parameters: int = 64
     two_parameters_small: int = 32
+    # So many times the two sides of a race with two parameters take turns.
+    rounds: int = 5
     triad: int = 2**25
     # The seconds after which the search for MFN's setting stops. It gets twice as many on the
     # large wave with two parameters, whose solves are slow; the other searches get a third or less.
@@ -50,6 +53,7 @@ QUICK = Sizes(
     advection=14,
     two_parameters=6,
     two_parameters_small=4,
+    rounds=1,
     triad=2**20,
     tuning=3.0,
     paper_wave=(6,),
@@ -80,11 +84,13 @@ def advection(bench: Bench) -> Results:
 
 
 def parameters(bench: Bench) -> Results:
-    yield from _two_parameters(bench, bench.sizes.two_parameters, 2 * bench.sizes.tuning)
+    # The search is slow and noisy at this size, so it starts from the best setting that we know.
+    start = {"calls": 4, "basis": 4, "reorthogonalise": True}
+    yield from _two_parameters(bench, bench.sizes.two_parameters, 2 * bench.sizes.tuning, start)
 
 
 def parameters_small(bench: Bench) -> Results:
-    yield from _two_parameters(bench, bench.sizes.two_parameters_small, bench.sizes.tuning / 3)
+    yield from _two_parameters(bench, bench.sizes.two_parameters_small, bench.sizes.tuning / 3, {})
 
 
 def stiff(name: str, bench: Bench) -> Results:
@@ -175,13 +181,22 @@ def _one_parameter(bench: Bench, case: Case) -> Results:
     yield from _rival(bench, reference, "scipy", "final", "fifth", 0, slow=True, serial=True)
 
 
-def _two_parameters(bench: Bench, grid: int, seconds: float) -> Results:
+def _two_parameters(bench: Bench, grid: int, seconds: float, start: dict[str, Any]) -> Results:
+    """The machine's speed drifts within minutes, so the two sides take turns."""
     run, case = bench.jobs.run, cases.two_parameter_wave(grid)
     reference, facts = run(2, "references.with_nodes", case, bench.jobs.folder)
     yield "case", facts | _about(case)
-    for count in RANKS:
-        yield f"ours final {count}", run(count, "ours.measure", reference, "final", fresh=True)
-    yield from _rival(bench, reference, "mfn", "final", "final", seconds)
+    settings, tried = run(2, "rivals.tuning.search", reference, "mfn", "final", seconds, start)
+    samples = list(range(len(case.samples)))
+    rounds: list[dict[str, Any]] = [{} for _ in range(bench.sizes.rounds)]
+    for (turn, times), count in product(enumerate(rounds), RANKS):
+        times[f"ours final {count}"] = run(count, "ours.measure", reference, "final", fresh=True)
+        for split in ("values", "rows") if count > 1 else ("rows",):
+            rival = (reference, "mfn", "final", split, settings, samples)
+            result = run(count, "rivals.tuning.measure", *rival, turn=turn)
+            settings = settings[result.pop("skipped") :]
+            times[f"mfn final {count} {split}"] = result | {"tried": tried}
+    yield "rounds", rounds
 
 
 def _rival(

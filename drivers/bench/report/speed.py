@@ -64,7 +64,17 @@ def one_parameter(part: Part) -> Iterator[str]:
 
 def parameters(part: Part) -> Iterator[str]:
     facts = part["case"]
-    nodes = facts["nodes"]["final"]
+    nodes, rounds = facts["nodes"]["final"], part["rounds"]
+    spreads = []
+    for ranks, label in zip(RANKS, _BY_RANKS, strict=True):
+        gains = [
+            rival_time(times, "mfn final", ranks, nodes["count"]).repeated
+            / our_time(times[f"ours final {ranks}"]).repeated
+            for times in rounds
+        ]
+        median = rounds[np.argsort(gains)[(len(gains) - 1) // 2]]
+        part = part | {name: result for name, result in median.items() if f"final {ranks}" in name}
+        spreads.append(f"{', '.join(map(figure, gains))} on {label}")
     theirs = [rival_time(part, "mfn final", ranks, nodes["count"]) for ranks in RANKS]
     ours = [our_time(part[f"ours final {ranks}"]) for ranks in RANKS]
     yield (
@@ -82,6 +92,7 @@ def parameters(part: Part) -> Iterator[str]:
         ],
     ]
     yield table(_CONTENDERS, rows)
+    yield f"The table has the median round. The rounds' ratios were {'; '.join(spreads)}."
 
 
 def paper(part: Part) -> Iterator[str]:
