@@ -31,7 +31,7 @@ class Sizes:
     two_parameters: int = 64
     two_parameters_small: int = 32
     # So many times the two sides of a race with two parameters take turns.
-    rounds: int = 5
+    rounds: int = 3
     triad: int = 2**25
     # The seconds after which the search for MFN's setting stops. It gets twice as many on the
     # large wave with two parameters, whose solves are slow; the other searches get a third or less.
@@ -84,13 +84,16 @@ def advection(bench: Bench) -> Results:
 
 
 def parameters(bench: Bench) -> Results:
-    # The search is slow and noisy at this size, so it starts from the best setting that we know.
-    start = {"calls": 4, "basis": 4, "reorthogonalise": True}
-    yield from _two_parameters(bench, bench.sizes.two_parameters, 2 * bench.sizes.tuning, start)
+    # At this size noise can mislead the search, so the quickest setting that we know races too.
+    known = {"calls": 4, "type": "krylov", "basis": 4, "reorthogonalise": True, "balanced": True}
+    sizes = bench.sizes
+    yield from _two_parameters(
+        bench, sizes.two_parameters, 2 * sizes.tuning, known | {"tolerance": 1e-8}
+    )
 
 
 def parameters_small(bench: Bench) -> Results:
-    yield from _two_parameters(bench, bench.sizes.two_parameters_small, bench.sizes.tuning / 3, {})
+    yield from _two_parameters(bench, bench.sizes.two_parameters_small, bench.sizes.tuning / 3)
 
 
 def stiff(name: str, bench: Bench) -> Results:
@@ -181,20 +184,21 @@ def _one_parameter(bench: Bench, case: Case) -> Results:
     yield from _rival(bench, reference, "scipy", "final", "fifth", 0, slow=True, serial=True)
 
 
-def _two_parameters(bench: Bench, grid: int, seconds: float, start: dict[str, Any]) -> Results:
+def _two_parameters(bench: Bench, grid: int, seconds: float, *known: dict[str, Any]) -> Results:
     """The machine's speed drifts within minutes, so the two sides take turns."""
     run, case = bench.jobs.run, cases.two_parameter_wave(grid)
     reference, facts = run(2, "references.with_nodes", case, bench.jobs.folder)
     yield "case", facts | _about(case)
-    settings, tried = run(2, "rivals.tuning.search", reference, "mfn", "final", seconds, start)
+    settings, tried = run(2, "rivals.tuning.search", reference, "mfn", "final", seconds, {})
+    choices = [settings, *([setting, *settings] for setting in known)]
     samples = list(range(len(case.samples)))
     rounds: list[dict[str, Any]] = [{} for _ in range(bench.sizes.rounds)]
     for (turn, times), count in product(enumerate(rounds), RANKS):
         times[f"ours final {count}"] = run(count, "ours.measure", reference, "final", fresh=True)
         for split in ("values", "rows") if count > 1 else ("rows",):
-            rival = (reference, "mfn", "final", split, settings, samples)
-            result = run(count, "rivals.tuning.measure", *rival, turn=turn)
-            settings = settings[result.pop("skipped") :]
+            rival = partial(run, count, "rivals.tuning.measure", reference, "mfn", "final", split)
+            results = [rival(choice, samples, turn=turn) for choice in choices]
+            result = min(results, key=lambda result: sum(result["seconds"]))
             times[f"mfn final {count} {split}"] = result | {"tried": tried}
     yield "rounds", rounds
 
