@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from .._polynomials.ranges import Powers
 from .stencils import Stencils
 
-# RUN_ENTRIES and FIELDS in kernel.c: so many coefficients fit in registers.
+# RUN_ENTRIES in kernel.c: so many coefficients fit in registers.
 _MOST_ENTRIES = 8
+# Up to FIELDS in kernel.c.
 _PERIODS = (1, 2, 3, 4)
 # Fewer rounds of the stencils do not pay for setting them up.
 _FEWEST_PERIODS = 3
@@ -23,7 +24,7 @@ _FEWEST_PERIODS = 3
 @dataclass(frozen=True)
 class Runs:
     period: int
-    # The first row of each run and the row after it, in turn, and then twice the number of rows.
+    # The first row of each run and the row after it, in turn. An empty run at the end closes them.
     bounds: NDArray[np.int64]
     # For each tile, the first run that ends after the tile's first row.
     by_tile: NDArray[np.int32]

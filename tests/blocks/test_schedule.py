@@ -45,7 +45,7 @@ def test_steps_that_run_together_read_what_they_would_one_after_the_other(
     matrix = sparse.csr_matrix(mask | np.eye(rows, rows + halo, 20, bool))
     sent = rng.choice(rows, min(halo, rows), replace=False)
     tiles, task_rows = Tiles.of([(matrix.indptr, matrix.indices)], rows, 16), 16 << seed % 3
-    phases = wavefront(tiles, sent, steps, 64, task_rows)
+    phases = wavefront(tiles, sent, steps, 32, task_rows)
     # For each row of the two vectors, the number of the basis vector that it holds.
     holds = np.array([[0], [-1]]).repeat(rows, axis=1)
     for phase, tasks in enumerate(phases):
