@@ -25,6 +25,8 @@ enum { WINDOW = 3 };
 enum { ON = 1, BESIDE = 2 };
 /* The most rows of a task; see wavefront.py. */
 enum { TASK_ROWS = 1024 };
+/* How many doubles ahead a target is fetched. */
+enum { TARGET_LEAD = 256 };
 static const double ONES[TASK_ROWS] = {[0 ... TASK_ROWS - 1] = 1};
 
 typedef struct {
@@ -132,13 +134,21 @@ INLINE double *singles_in_scratch(const Recurrence *r) {
   return r->scratch + 2 * (r->columns + r->margin);
 }
 
-/* What the rows of one task share: y = scale (L x + factor start). */
+/* A step as its rows need it. An odd one adds y and x to the last target, with these weights. */
 typedef struct {
-  const double *x, *start;
-  double *y, *squares;
+  const double *x;
+  double *y, *target, *squares;
   int64_t width;
-  double scale, factor;
+  double scale, shift, before, earlier, later;
 } Visit;
+
+INLINE Visit visit_of(const Recurrence *r, const Step *s) {
+  Visit v = {s->x, s->y, NULL, s->squares, r->width, s->scale, s->shift, s->before};
+  const int64_t last = r->target_count - 1;
+  if (!s->weights) return v;
+  v.target = r->targets[last], v.earlier = s->weights[2 * last], v.later = s->weights[2 * last + 1];
+  return v;
+}
 
 /* One step on some tiles that lie side by side. See wavefront.py. */
 typedef struct {

@@ -10,31 +10,35 @@ TARGET INLINE V AT(const double *address) { return *(const PART(Unaligned) *)add
 #include "products.h"
 #include "stencil.h"
 
-/* Adds y and x to some targets. With the last one it sets y = shift x + before y. */
-TARGET static void PART(sum_up)(const Recurrence *r, const Step *step, int64_t first, int64_t rows,
-                                int64_t from, int64_t to) {
-  const int64_t here = first * r->width + BEGIN(r), end = rows * r->width, tile = TILE * r->width;
-  const int64_t length = LENGTH(r) == r->width ? end : LENGTH(r), jump = MAX(length, r->width);
-  const double *x = step->x + here;
-  const REAL shift = step->shift, before = step->before;
-  double *y = step->y + here;
-#define ALONG(k) \
-  for (int64_t line = 0; line < end; line += jump) \
-    for (int64_t k = line; k < line + length; k += LANES)
-  for (int64_t i = from; i < to; i++) {
-    const REAL earlier = step->weights[2 * i], later = step->weights[2 * i + 1];
-    double *target = r->targets[i] + here;
-    if (i + 1 < r->target_count) ALONG(k) {
-      FETCH(target + tile + k, 1);
-      PUT(target + k, AT(target + k) + earlier * AT(y + k) + later * AT(x + k));
-    }
-    else ALONG(k) {
+/* Adds y and x to n targets. Several at once keep more reads from memory under way. */
+TARGET INLINE void PART(add_to_targets)(const Recurrence *r, const Step *step, int64_t first,
+                                        int64_t rows, int64_t from, int n) {
+  const int64_t width = r->width, begin = first * width + BEGIN(r), end = (first + rows) * width;
+  const int64_t length = LENGTH(r) == width ? rows * width : LENGTH(r);
+  const double *x = step->x, *y = step->y;
+  double *targets[4];
+  REAL weights[8];
+  EACH(i, n) targets[i] = r->targets[from + i];
+  EACH(i, 2 * n) weights[i] = step->weights[2 * from + i];
+  for (int64_t line = begin; line < end; line += MAX(length, width))
+    for (int64_t k = line; k < line + length; k += LANES) {
       const V old = AT(y + k), now = AT(x + k);
-      PUT(target + k, AT(target + k) + earlier * old + later * now);
-      PUT(y + k, shift * now + before * old);
+      EACH(i, n) {
+        __builtin_prefetch(targets[i] + k + TARGET_LEAD, 1, 3);
+        PUT(targets[i] + k, AT(targets[i] + k) + weights[2 * i] * old + weights[2 * i + 1] * now);
+      }
     }
-  }
-#undef ALONG
+}
+
+/* For all targets but the last, which the step itself serves. */
+TARGET static void PART(sum_up)(const Recurrence *r, const Step *step, int64_t first,
+                                int64_t rows) {
+  for (int64_t i = 0; i + 1 < r->target_count; i += 4) switch (r->target_count - 1 - i) {
+    case 1: PART(add_to_targets)(r, step, first, rows, i, 1); break;
+    case 2: PART(add_to_targets)(r, step, first, rows, i, 2); break;
+    case 3: PART(add_to_targets)(r, step, first, rows, i, 3); break;
+    default: PART(add_to_targets)(r, step, first, rows, i, 4);
+    }
 }
 
 TARGET INLINE void PART(add_chunk_squares)(double *sums, const double *rows, int64_t width,
@@ -56,7 +60,13 @@ TARGET static void PART(add_squares)(const Recurrence *r, double *sums, const do
 }
 
 TARGET INLINE void PART(begin_chunk)(V *sum, const Visit *v, int64_t here, int n) {
-  EACH(k, n) sum[k] = (REAL)v->factor * AT(v->start + here + k * LANES);
+  EACH(k, n) sum[k] = (REAL)v->shift * AT(v->x + here + k * LANES);
+  if (v->target) EACH(k, n) {
+    const int64_t at = here + k * LANES;
+    const V old = AT(v->y + at), now = AT(v->x + at);
+    PUT(v->target + at, AT(v->target + at) + (REAL)v->earlier * old + (REAL)v->later * now);
+    sum[k] += (REAL)v->before * old;
+  }
 }
 
 TARGET INLINE V PART(end_chunk)(V *sum, const Visit *v, int64_t here, int n) {

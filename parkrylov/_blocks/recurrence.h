@@ -6,12 +6,6 @@ typedef struct {
   SINGLE(Vector) singles;
 } NAME(Squares);
 
-TARGET INLINE void NAME(sum_parts)(const Recurrence *r, const Step *step, int64_t first,
-                                   int64_t rows, int64_t from, int64_t to) {
-  NAME(sum_up)(r, step, first, rows, from, to);
-  if (r->precise < r->active) SINGLE(sum_up)(r, step, first, rows, from, to);
-}
-
 #include "like_rows.h"
 #include "unlike_rows.h"
 #include "wide_rows.h"
@@ -29,16 +23,15 @@ TARGET static void NAME(add_block_squares)(const Recurrence *r, const Step *step
 }
 
 /* The runs among these rows, and the rows between them. */
-TARGET INLINE void NAME(recur_stretch)(const Recurrence *r, const Step *step, int64_t row,
+TARGET INLINE void NAME(recur_stretch)(const Recurrence *r, const Visit *v, int64_t row,
                                        int64_t last, NAME(Squares) *squares) {
   for (const int64_t *run = r->run_bounds + 2 * r->runs_by_tile[row / TILE]; row < last; run += 2) {
     const int64_t start = MIN(MAX(run[0], row), last), stop = MIN(run[1], last);
     /* Wide rows push these out of the cache, and the CPU cannot foresee the next use. */
     for (int64_t i = 0; i < r->term_count; i++) __builtin_prefetch(r->terms[i].kinds + stop);
-    for (; row < start; row += TILE)
-      NAME(recur_rows)(r, step, row, MIN(TILE, start - row), squares);
-    if (start < stop && r->is_wide) NAME(recur_wide)(r, step, start, stop, squares);
-    else if (start < stop) NAME(recur_narrow)(r, step, start, stop, squares);
+    if (row < start) NAME(recur_rows)(r, v, row, start, squares);
+    if (start < stop && r->is_wide) NAME(recur_wide)(r, v, start, stop, squares);
+    else if (start < stop) NAME(recur_narrow)(r, v, start, stop, squares);
     row = stop;
   }
 }
@@ -54,10 +47,11 @@ TARGET static void NAME(recur)(const Recurrence *r, const Task *tasks, int64_t c
     const int64_t rows = MIN(task->tiles * TILE, r->rows - first);
     for (int64_t i = 0; step->is_first && i < r->target_count; i++)
       memset(r->targets[i] + first * width, 0, rows * width * sizeof(double));
-    if (step->weights && r->target_count > 1)
-      NAME(sum_parts)(r, step, first, rows, 0, r->target_count - 1);
+    if (step->weights) NAME(sum_up)(r, step, first, rows);
+    if (step->weights && has_singles) SINGLE(sum_up)(r, step, first, rows);
+    const Visit visit = visit_of(r, step);
     NAME(Squares) squares = {AT(step->squares)};
-    NAME(recur_stretch)(r, step, first, first + rows, &squares);
+    NAME(recur_stretch)(r, &visit, first, first + rows, &squares);
     if (task->step + 1 == r->step_count) {
       NAME(add_block_squares)(r, step, first, rows);
       continue;

@@ -20,15 +20,11 @@ TARGET INLINE V PART(apply)(const PART(Stencil) *s, int64_t k, int entries, int 
   return sum;
 }
 
-TARGET INLINE PART(Stencil) PART(stencil)(const Recurrence *r, const Step *step, int64_t entry,
+TARGET INLINE PART(Stencil) PART(stencil)(const Recurrence *r, const Visit *v, int64_t entry,
                                           int entries, int is_odd) {
-  const int64_t last = r->target_count - 1;
-  const double scale = step->scale;
-  PART(Stencil) s = {step->x, .y = step->y, r->targets[last], .shift = scale * step->shift};
-  if (is_odd) {
-    s.before = scale * step->before;
-    s.earlier = step->weights[2 * last], s.later = step->weights[2 * last + 1];
-  }
+  const double scale = v->scale;
+  PART(Stencil) s = {v->x, .y = v->y, v->target, .shift = scale * v->shift};
+  if (is_odd) s.before = scale * v->before, s.earlier = v->earlier, s.later = v->later;
   EACH(i, entries) {
     s.sources[i] = s.x + r->terms->offsets[entry + i] * r->width;
     s.values[i] = scale * r->terms->values[entry + i];

@@ -33,9 +33,8 @@ TARGET INLINE V NAME(banded_chunk)(const Recurrence *r, const Visit *visit, int6
   const Visit v = *visit;
   const Term constant = r->terms[0], linear = r->terms[1];
   const double *metrics = metrics_from(r, first);
-  double *sums = v.squares + 2 * width;
-  V z_squares[8], squares = ZERO;
-  EACH(k, n) z_squares[k] = AT(sums + k * LANES);
+  double *z_squares = v.squares + 2 * width;
+  V squares = ZERO;
   for (int64_t row = first; row < last; row++) {
     const double metric = metrics[row - first];
     V sum[8], z[8];
@@ -44,12 +43,11 @@ TARGET INLINE V NAME(banded_chunk)(const Recurrence *r, const Visit *visit, int6
     if (!is_empty(&linear, row)) {
       EACH(k, n) z[k] = ZERO;
       NAME(add_row)(z, &linear, v.x, width, row, n, 0);
-      EACH(k, n) z_squares[k] += metric * z[k] * z[k];
+      EACH(k, n) PUT(z_squares + k * LANES, AT(z_squares + k * LANES) + metric * z[k] * z[k]);
       NAME(add_banded)(sum, z, &linear, width, n);
     }
     squares += metric * NAME(end_chunk)(sum, &v, row * width, n);
   }
-  EACH(k, n) PUT(sums + k * LANES, z_squares[k]);
   return squares;
 }
 
@@ -67,19 +65,14 @@ TARGET static void NAME(recur_any)(const Recurrence *r, const Visit *visit, int6
   *squares = sums;
 }
 
-TARGET static void NAME(recur_rows)(const Recurrence *r, const Step *step, int64_t first,
-                                    int64_t rows, NAME(Squares) *squares) {
-  Visit v = {step->x, step->x, step->y, step->squares, r->width, step->scale, step->shift};
-  if (step->weights) {
-    NAME(sum_parts)(r, step, first, rows, r->target_count - 1, r->target_count);
-    v.start = step->y, v.factor = 1;
-  }
-  if (!is_banded(r, 8 * LANES)) return NAME(recur_any)(r, &v, first, first + rows, squares);
+TARGET static void NAME(recur_rows)(const Recurrence *r, const Visit *v, int64_t first,
+                                    int64_t last, NAME(Squares) *squares) {
+  if (!is_banded(r, 8 * LANES)) return NAME(recur_any)(r, v, first, last, squares);
 #define CHUNK(k, n) \
   /* A constant width spares an address for each vector. */ \
   squares->doubles += r->width == n * LANES \
-                          ? NAME(banded_chunk)(r, &v, first, first + rows, n * LANES, n) \
-                          : NAME(banded_chunk)(r, &v, first, first + rows, r->width, n)
+                          ? NAME(banded_chunk)(r, v, first, last, n * LANES, n) \
+                          : NAME(banded_chunk)(r, v, first, last, r->width, n)
   IN_CHUNKS(r->active, CHUNK)
 #undef CHUNK
 }

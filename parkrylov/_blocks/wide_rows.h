@@ -8,13 +8,13 @@ typedef struct {
   SINGLE(Stencil) singles;
 } NAME(Field);
 
-TARGET static void NAME(set_field)(NAME(Field) *field, const Recurrence *r, const Step *step,
+TARGET static void NAME(set_field)(NAME(Field) *field, const Recurrence *r, const Visit *v,
                                    int32_t kind) {
   const int64_t entry = r->terms->starts[kind], entries = r->terms->starts[kind + 1] - entry;
-  const int is_odd = step->weights != NULL;
+  const int is_odd = v->target != NULL;
   field->variant = 2 * entries + is_odd;
-  field->doubles = NAME(stencil)(r, step, entry, entries, is_odd);
-  if (r->precise < r->active) field->singles = SINGLE(stencil)(r, step, entry, entries, is_odd);
+  field->doubles = NAME(stencil)(r, v, entry, entries, is_odd);
+  if (r->precise < r->active) field->singles = SINGLE(stencil)(r, v, entry, entries, is_odd);
 }
 
 TARGET INLINE void NAME(wide_row)(const NAME(Field) *field, int64_t here, int64_t precise,
@@ -31,13 +31,13 @@ TARGET INLINE void NAME(wide_row)(const NAME(Field) *field, int64_t here, int64_
       (float)metric * SINGLE(along)(&s, here + precise, here + active, entries, is_odd);
 }
 
-TARGET static void NAME(recur_wide)(const Recurrence *r, const Step *step, int64_t first,
+TARGET static void NAME(recur_wide)(const Recurrence *r, const Visit *v, int64_t first,
                                     int64_t last, NAME(Squares) *squares) {
   const int64_t width = r->width, precise = r->precise, active = r->active;
   const double *metric = metrics_from(r, first);
   NAME(Field) fields[FIELDS], *field = fields, *end = fields + MIN(r->period, last - first);
   for (int64_t i = 0; fields + i < end; i++)
-    NAME(set_field)(fields + i, r, step, r->terms->kinds[first + i]);
+    NAME(set_field)(fields + i, r, v, r->terms->kinds[first + i]);
   NAME(Squares) sums = {ZERO};
   for (int64_t here = first * width; here < last * width; here += width, metric++) {
 #define VARIANT(n, is_odd) \
