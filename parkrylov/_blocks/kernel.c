@@ -237,11 +237,12 @@ int parkrylov_has_avx2(void) { return 0; }
 #define DISPATCH(wide, name, ...) name##_portable(__VA_ARGS__)
 #endif
 
+#include "kinds.h"
 #include "repack.h"
 
 int parkrylov_tile(void) { return TILE; }
 
-/* In each of these, `wide` says that the CPU has AVX2 and that 4 divides every width. */
+/* In each of these, `wide` says that the CPU has AVX2, and that 4 divides every padded width. */
 
 void parkrylov_multiply(const Sweep *sweep, int halo_pass, int wide) {
   DISPATCH(wide, multiply, sweep, halo_pass);
@@ -258,6 +259,11 @@ void parkrylov_pack(const Sweep *sweep, const int64_t *rows, int64_t count, doub
 
 void parkrylov_combine(const Combination *combination, int wide) {
   DISPATCH(wide, combine, combination);
+}
+
+void parkrylov_weigh(const Block *x, int64_t rows, const double *weights, int64_t count,
+                     double scale, double *out, int wide) {
+  DISPATCH(wide, weigh, *x, rows, weights, count, scale, out);
 }
 
 void parkrylov_recur(const Recurrence *recurrence, const Task *tasks, int64_t count, int wide) {

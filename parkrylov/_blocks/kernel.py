@@ -123,6 +123,10 @@ class Packed(ctypes.Structure):
     _fields_ = [("data", c_void_p), ("width", c_int64), ("precise", c_int64), ("blocks", c_int64)]
 
 
+class Rows(ctypes.Structure):
+    _fields_ = [("starts", c_void_p), ("offsets", c_void_p), ("bits", c_void_p), ("words", c_int64)]
+
+
 def address(array: NDArray[Any]) -> int:
     return array.ctypes.data
 
@@ -134,7 +138,7 @@ def library() -> ctypes.CDLL | None:
     if spec is None or spec.origin is None:
         return None
     kernel = ctypes.CDLL(spec.origin)
-    sweep, packed = ctypes.POINTER(Sweep), ctypes.POINTER(Packed)
+    sweep, packed, block = map(ctypes.POINTER, (Sweep, Packed, Block))
     signatures: list[tuple[Any, list[Any]]] = [
         (kernel.parkrylov_multiply, [sweep, c_int, c_int]),
         (kernel.parkrylov_project, [sweep, c_int]),
@@ -142,9 +146,12 @@ def library() -> ctypes.CDLL | None:
         (kernel.parkrylov_combine, [ctypes.POINTER(Combination), c_int]),
         (kernel.parkrylov_recur, [ctypes.POINTER(Recurrence), c_void_p, c_int64, c_int]),
         (kernel.parkrylov_repack, [packed, packed, c_int64, c_double]),
+        (kernel.parkrylov_weigh, [block, c_int64, c_void_p, c_int64, c_double, c_void_p, c_int]),
+        (kernel.parkrylov_classify, [ctypes.POINTER(Rows), c_int64, c_int64, *[c_void_p] * 3]),
     ]
     for function, arguments in signatures:
         function.argtypes, function.restype = arguments, None
+    kernel.parkrylov_classify.restype = c_int64
     return kernel
 
 

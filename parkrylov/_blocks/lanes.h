@@ -62,6 +62,7 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
 #include "couplings.h"
 #include "sweeps.h"
 #include "recurrence.h"
+#include "weigh.h"
 
 #undef REAL
 #undef PART

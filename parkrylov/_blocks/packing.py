@@ -40,12 +40,14 @@ class Packing:
         self, target: NDArray[Any], source: NDArray[Any], packed: "Packing", factor: float = 1.0
     ) -> NDArray[Any]:
         """Put the blocks of `source`, times `factor`, first in `target`, and zeros after them."""
-        if not self.singles and not packed.singles:
-            return copy_padded(source[:, : packed.blocks], target, factor)
         library = kernel.library()
-        assert library is not None and len(source) == len(target) and packed.blocks <= self.blocks
         # The kernel stores pairs of doubles.
-        assert target.flags.c_contiguous and target.shape[1] % 2 == kernel.address(target) % 16 == 0
+        in_pairs = target.shape[1] % 2 == kernel.address(target) % 16 == 0
+        if not (library and in_pairs and target.dtype == source.dtype == float):
+            assert not self.singles and not packed.singles
+            return copy_padded(source[:, : packed.blocks], target, factor)
+        assert len(source) == len(target) and packed.blocks <= self.blocks
+        assert target.flags.c_contiguous
         if source.strides[1] != source.itemsize:
             source = np.ascontiguousarray(source)
         library.parkrylov_repack(self._of(target), packed._of(source), len(target), factor)

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# So many rows show whether a matrix repeats.
-_SAMPLE_ROWS = 1 << 15
-_MIXERS = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
+from . import kernel
+from .kernel import address
 
 
 @dataclass(frozen=True)
@@ -29,35 +28,21 @@ class Stencils:
     ) -> "Stencils":
         rows = np.arange(len(starts) - 1, dtype=np.int32)
         offsets = columns - np.repeat(rows, np.diff(starts))
-        whole = cls(rows, starts.astype(np.int64), offsets, values)
-        sample = min(len(rows), _SAMPLE_ROWS)
-        if len(np.unique(whole._hashes(sample))) >= sample / 2:
-            return whole
-        _, firsts, kinds = np.unique(whole._hashes(len(rows)), True, True)
-        # In the order of their first use, in which the kernel will read them.
-        order = np.argsort(firsts)
-        shared = cls(np.argsort(order)[kinds].astype(np.int32), *whole._taken(firsts[order]))
-        # Equal hashes prove nothing.
-        again = zip(shared._taken(shared.kinds), (starts, offsets, values), strict=True)
-        return shared if all(np.array_equal(*pair) for pair in again) else whole
+        whole = cls(rows, starts.astype(np.int64), offsets, np.ascontiguousarray(values))
+        # With more kinds than this, sharing saves too little.
+        most = len(rows) // 2
+        kinds, firsts = np.empty_like(rows), np.empty(most, np.int32)
+        table, library = np.full(2 * most, -1, np.int32), kernel.library()
+        assert library is not None and offsets.dtype == np.int32
+        entries = map(address, (whole.starts, offsets, whole.values))
+        matrix = kernel.Rows(*entries, values.itemsize // 8)
+        arrays = map(address, (table, kinds, firsts))
+        count = library.parkrylov_classify(matrix, len(rows), most, *arrays)
+        return whole if count == most else cls(kinds, *whole._taken(firsts[:count]))
 
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in vars(self).values())
-
-    def _hashes(self, rows: int) -> NDArray[Any]:
-        starts = self.starts[: rows + 1]
-        mixed = self.offsets[: starts[-1]].astype(np.uint64)
-        bits = (
-            self.values[: starts[-1]].view(np.uint64).reshape(starts[-1], self.values.itemsize // 8)
-        )
-        for part in bits.T:
-            mixed *= _MIXERS[0]
-            mixed ^= part
-            mixed ^= mixed >> np.uint64(32)
-            mixed *= _MIXERS[1]
-            mixed ^= mixed >> np.uint64(29)
-        return np.diff(np.append(np.uint64(0), np.cumsum(mixed))[starts])
 
     def _taken(self, kinds: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """The starts, offsets and values of these stencils, one after another."""

@@ -77,17 +77,33 @@ def test_a_product_with_its_update_and_inner_products(comm, path, shape):
         check_product(comm, rng, matrices, couplings, path, earlier, window, narrower)
 
 
-@pytest.mark.parametrize("hashes_collide", [False, True])
-def test_rows_that_repeat_are_stored_once(comm, monkeypatch, hashes_collide):
-    monkeypatch.setattr(stencils, "_SAMPLE_ROWS", 40)
-    if hashes_collide:
-        monkeypatch.setattr(stencils, "_MIXERS", (np.uint64(0),) * 2)
+def test_rows_that_repeat_are_stored_once(comm):
     rng = np.random.default_rng(3)
     matrices = {(k,): sparse.kron(sparse.eye(99), banded(rng, 5), "csr") for k in (0, 1)}
     check_product(comm, rng, matrices, couplings_of("linear", 9), {"tuned": True}, 3, 3, 0)
     A = matrices[0,]
     stored = stencils.Stencils.of(A.indptr, A.indices, A.data)
-    assert len(stored.values) == A.nnz // (1 if hashes_collide else 99)
+    assert len(stored.values) == A.nnz // 99
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("kinds", [1, 7, 149, 150, 300])
+@pytest.mark.parametrize("part", ["value", "imaginary part", "offset", "length"])
+def test_rows_that_differ_in_one_part_are_kept_apart(kinds, part):
+    n, kind = 300, np.random.default_rng(kinds).permutation(300) % kinds
+    lengths = kind if part == "length" else np.full(n, 2)
+    starts = np.append(0, np.cumsum(lengths))
+    last = np.zeros(starts[-1], int)
+    last[1::2] = kind if part != "length" else 0
+    offsets = last * (part == "offset")
+    values = 1 + last * {"value": 2.0**-52, "imaginary part": 1j}.get(part, 0.0)
+    columns = (np.repeat(np.arange(n), lengths) + offsets).astype(np.int32)
+    stored = stencils.Stencils.of(starts, columns, values)
+    assert len(stored.starts) - 1 == (kinds if kinds < n / 2 else n)
+    for row, found in enumerate(stored.kinds):
+        given, kept = slice(*starts[row : row + 2]), slice(*stored.starts[found : found + 2])
+        assert np.array_equal(stored.offsets[kept], offsets[given])
+        assert np.array_equal(stored.values[kept], values[given])
 
 
 def test_inner_products_of_a_badly_scaled_system_are_weighted(comm, path):

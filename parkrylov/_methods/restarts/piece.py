@@ -67,7 +67,7 @@ class KrylovPiece:
         with logged("Evaluate"):
             if few or clock in (before.clock, *self._recent) or len(self._asked[1]) >= _MANY_VALUES:
                 state = self._blocks_at(clock)
-                return state.scale * state.values_at(x)[:, 0]
+                return state.values_at(x, state.scale)[:, 0]
             node = Nodes(x, real=SCALAR.kind != "c")
             start = replace(before, meaning=node, array=node.to_blocks(before.values_at(x)))
             state = self._advance(start, clock, self._cell(x[0]))

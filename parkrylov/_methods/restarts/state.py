@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._blocks.values import weighted_sums
 from ..._parallel.collective import largest
 from ..._parallel.layout import Layout
 from ..._parallel.petsc import SCALAR
@@ -46,15 +47,9 @@ class State:
         assert isinstance(self.meaning, Expansion)
         return self.meaning
 
-    def values_at(self, x: NDArray[Any]) -> NDArray[Any]:
-        """Rows by points, without the scale."""
-        values = self.expansion.values(x).T[: self.array.shape[1]]
-        # BLAS is far quicker on whole rows, so what lies past the blocks gets the weight 0.
-        values = np.pad(values, ((0, self.array.shape[1] - len(values)), (0, 0)))
-        if np.iscomplexobj(values) and not np.iscomplexobj(self.array):
-            # Spares numpy a complex copy of the blocks.
-            return (self.array @ np.ascontiguousarray(values).view(float)).view(complex)
-        return self.array @ values
+    def values_at(self, x: NDArray[Any], scale: float = 1.0) -> NDArray[Any]:
+        """Rows by points, with this scale in the place of the state's."""
+        return weighted_sums(self.array, self.expansion.values(x).T[: self.array.shape[1]], scale)
 
     def select(self, blocks: NDArray[Any]) -> "State":
         """The state with these blocks alone, given in rising order."""
