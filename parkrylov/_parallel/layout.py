@@ -45,6 +45,16 @@ class Layout:
         self.comm.Allgatherv(np.ascontiguousarray(rows), (whole, np.diff(self.starts).tolist()))
         return whole
 
+    def collect(self, rows: Any, rank: int) -> Any:
+        """The whole of an array or a CSR matrix on one rank, and None on the others. Collective."""
+        parts = self.comm.gather(rows, rank)
+        return None if parts is None else _stacked(parts)
+
+    def spread(self, whole: Any, rank: int) -> Any:
+        """This rank's rows of an array that one rank has. Collective."""
+        parts = np.split(whole, self.starts[1:-1]) if self.comm.rank == rank else []
+        return self.comm.scatter(parts, rank)
+
     def move(self, rows: Any, target: "Layout") -> Any:
         """Send the local rows of an array or a CSR matrix to their owners in `target`.
 
@@ -54,4 +64,8 @@ class Layout:
             return rows
         cuts = np.clip(np.array(target.starts) - self.owned.start, 0, self.local_size)
         parts = self.comm.alltoall([rows[a:b] for a, b in zip(cuts, cuts[1:], strict=False)])
-        return sparse.vstack(parts, "csr") if sparse.issparse(rows) else np.concatenate(parts)
+        return _stacked(parts)
+
+
+def _stacked(parts: list[Any]) -> Any:
+    return sparse.vstack(parts, "csr") if sparse.issparse(parts[0]) else np.concatenate(parts)

@@ -98,6 +98,12 @@ def logged(name: str) -> Iterator[None]:
         event.end()
 
 
+def register_events(*names: str) -> None:
+    """Make events known to a rank that may never log them. Not collective."""
+    for name in names:
+        _event(name)
+
+
 @cache
 def _event(name: str) -> Any:
     return PETSc.Log.Event(f"PK{name}")

@@ -28,6 +28,9 @@ def test_rows_move_and_are_gathered(comm, size):
         moved = source.move(sparse.csr_matrix(rows), target)
         assert_array_equal(moved.toarray(), whole[target.owned])
         assert_array_equal(source.gather(rows[:, 1]), whole[:, 1])
+        collected = source.collect(rows, comm.size // 2)
+        assert (collected is None) == (comm.rank != comm.size // 2)
+        assert_array_equal(target.spread(collected, comm.size // 2), whole[target.owned])
 
 
 @pytest.mark.parametrize("columns", [1, 3])

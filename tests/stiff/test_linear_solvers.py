@@ -1,9 +1,11 @@
-"""The solver for σM − A(ε) follows PETSc's options."""
+"""The solver for σM − A(ε) follows PETSc's options, and the ranks share its work."""
 
 import pytest
 from petsc4py import PETSc
 
 from parkrylov import ComputationError
+from parkrylov._methods.stiff import pool
+from parkrylov._methods.stiff.solver import Solver
 from tests.stiff.stiff_problems import assert_promise, rod
 
 
@@ -49,6 +51,35 @@ def test_a_solver_that_does_not_converge_is_named(solve_with):
 def test_an_unknown_solver_is_named(solve_with):
     with pytest.raises(ComputationError, match="check -stiff_test_ksp_type"):
         solve_with(rod(20), {"pc_type": "no_such_thing"})
+
+
+@pytest.mark.parametrize("kept", [1, 40])
+def test_ranks_share_the_shifts_and_factorise_nothing_twice(comm, monkeypatch, kept):
+    set_up, shifts = Solver.set_up, []
+
+    def counted(solver, weights, options):
+        shifts.append(weights[0].real)
+        set_up(solver, weights, options)
+
+    monkeypatch.setattr(Solver, "set_up", counted)
+    monkeypatch.setattr(pool, "_MOST_KEPT", kept)
+    problem = rod(200, eps=(0.5, 2.0))
+    solution = problem.solve()
+    assert_promise(problem, solution)
+    by_rank = comm.allgather(shifts)
+    assert all(by_rank[:3])
+    assert sum(len(set(each)) for each in by_rank) == len(set().union(*by_rank))
+    assert sum(map(len, by_rank)) == solution.stats.factorizations < solution.stats.steps / 2
+
+
+def test_a_failure_on_one_host_is_raised_on_all_ranks(comm, monkeypatch):
+    def fail(*arguments):
+        raise ComputationError("no room for the factors")
+
+    if comm.rank == min(comm.size - 1, 2):
+        monkeypatch.setattr(Solver, "set_up", fail)
+    with pytest.raises(ComputationError, match="no room for the factors"):
+        rod(200).solve()
 
 
 class Shell:

@@ -92,7 +92,7 @@ class Context:
 
     def count_bytes(self, bases: int) -> None:
         stats = self.system.stats
-        stats.bytes = max(stats.bytes, bases + self.solvers.bytes)
+        stats.bytes = max(stats.bytes, bases + self.solvers.tally())
 
     def stop_if_asked(self) -> None:
         if self.settings.should_stop() and self.has_news:

@@ -58,9 +58,10 @@ def examine(context: Context, basis: Basis, point: NDArray[Any], gains: NDArray[
         mixtures = [_main_directions(path.residuals, weights * (clock.bands == b)) for b in bands]
         residuals = _residuals(basis, point, path, np.hstack(mixtures))
         cuts = np.cumsum([each.shape[1] for each in mixtures])[:-1]
-        for band, block in zip(bands, np.hsplit(residuals, cuts), strict=True):
-            shift = clock.shifts[band]
-            gain, slowness = context.solvers.amplification(system.weights(shift, point), block)
+        shifts = clock.shifts[bands]
+        blocks = zip(shifts, np.hsplit(residuals, cuts), strict=True)
+        found = context.solvers.amplifications([(system.weights(s, point), b) for s, b in blocks])
+        for band, shift, (gain, slowness) in zip(bands, shifts, found, strict=True):
             # A residual that decays slowly adds up for longer than 1/σ.
             lasting = 1 - slowness + slowness * np.minimum(_CANCELLING / (shift * clock.times), 1)
             gains = np.where(clock.bands == band, gain * clock.ramp / lasting, gains)

@@ -76,8 +76,10 @@ def full_solve(
         size, shifts = basis.size, clock.shifts[np.flatnonzero(doubts > aims)]
         # Nothing is worth a look before the first few strides.
         stride = max(_STRIDE, size // (6 * len(shifts))) * (1 if len(states) else 2)
-        for shift in shifts:
-            tips = _advance(context, basis, system.weights(shift, point), tips, stride)
+        for group in context.solvers.groups(shifts):
+            weights = [system.weights(shift, point) for shift in group]
+            for _ in range(stride):
+                tips = _advance(context, basis, weights, tips)
         before, states = states, context.model(basis).flow(point).states(clock.times)
         # The other times are not resolved, and must not raise the allowed error.
         states[:, 1:][:, ~counted[1:]] = 0
@@ -106,12 +108,15 @@ def full_solve(
 
 
 def _advance(
-    context: Context, basis: Basis, weights: NDArray[Any], tips: list[NDArray[Any]], steps: int
+    context: Context, basis: Basis, weights: list[NDArray[Any]], tips: list[NDArray[Any]]
 ) -> list[NDArray[Any]]:
-    """Apply σ(σM − A)⁻¹M repeatedly to the newest vector of each chain, and keep what is new."""
-    system, solver = context.system, context.solvers.exact(weights)
-    for _ in range(steps):
-        images = solver.solve(weights[0] * system.product(0, np.array(tips).T))
+    """Apply each σ(σM − A)⁻¹M to the newest vector of each chain, and keep what is new.
+
+    All shifts get the same vectors. If each went on from its own, rounding would cost digits.
+    """
+    system = context.system
+    right = system.product(0, np.array(tips).T)
+    for images in context.solvers.solve([(each, each[0] * right) for each in weights]):
         system.stats.steps += 1
         tips = [
             basis.vectors[:, -1].copy() if basis.append(image) else tip

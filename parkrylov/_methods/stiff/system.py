@@ -79,6 +79,13 @@ class System:
         self._frozen = self.sums.new()
         self.hermitian = self._hermitian_operators()
 
+    @property
+    def bytes(self) -> int:
+        """Of this rank's copies of assembled matrices, roughly. Not collective."""
+        entries = [each.nnz for each in self.rows]
+        # Each as rows, as a Mat and padded; then the pattern and the frozen sum.
+        return (2 * sum(entries) + (len(entries) + 2) * max(entries)) * (SCALAR.itemsize + 4)
+
     def _held_at_zero(self) -> NDArray[Any]:
         """The rows that say no more than u_i = 0. Without their columns, symmetry returns."""
         lengths = np.array([np.diff(each.indptr) for each in self.rows])
