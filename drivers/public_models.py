@@ -7,7 +7,7 @@ Oberwolfach collection. Their files are not part of this project.
 import argparse
 from dataclasses import dataclass
 from itertools import product
-from math import factorial
+from math import comb, perm
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,6 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy import io, sparse
-from scipy.interpolate import pade
 from scipy.sparse.linalg import splu
 
 import parkrylov
@@ -90,7 +89,10 @@ def radau(system: System, t: float, eps: Any, steps: int = 16) -> NDArray[Any]:
     A step adds h φ(hM⁻¹A) M⁻¹(Au + b), with φ(z) = (R(z) − 1)/z and R the (5, 6) Padé approximant
     of exp. The system is real, so φ's partial fractions need three complex factorisations.
     """
-    top, bottom = pade([1 / factorial(k) for k in range(12)], 6)
+    top, bottom = (
+        np.poly1d([sign**k * comb(degree, k) / perm(11, k) for k in range(degree, -1, -1)])
+        for sign, degree in ((1, 5), (-1, 6))
+    )
     poles = bottom.roots[bottom.roots.imag > 0]
     residues = top(poles) / bottom.deriv()(poles) / poles
     A, h, u = system.matrix_at(eps), t / steps, np.zeros_like(system.source)

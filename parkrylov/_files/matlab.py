@@ -7,6 +7,7 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
+from inspect import signature
 from typing import IO, Any
 
 import h5py
@@ -86,7 +87,9 @@ def _check_elements(stream: IO[bytes], word: str, offset: int, end: int) -> list
 
 def _classic_arrays(stream: IO[bytes], variables: list[str] | None) -> dict[str, Any]:
     stream.seek(0)
-    loaded = loadmat(stream, variable_names=variables)
+    # A recent scipy warns unless it is told which of its sparse types to return.
+    kind = {"spmatrix": False} if "spmatrix" in signature(loadmat).parameters else {}
+    loaded = loadmat(stream, variable_names=variables, **kind)
     keys = (key for key in loaded if not key.startswith("__"))
     return dict(found for key in keys for found in _nested_arrays(loaded[key], key))
 
