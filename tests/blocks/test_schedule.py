@@ -31,7 +31,7 @@ def test_a_row_is_updated_before_any_product_reads_it(rows, halo, density, seed)
 
 def test_a_grid_is_visited_in_strips():
     n, plane = 5 * 4096, 4096
-    order = check(sparse.diags([1] * 5, [-plane, -64, 0, 64, plane], (n, n), "csr"), n)
+    order = check(sparse.diags([1.0] * 5, [-plane, -64, 0, 64, plane], (n, n), "csr"), n)
     assert (order.products[: 5 * 64] * 16 % plane < 1024).all()
 
 

@@ -27,7 +27,7 @@ _FIRST_STEPS, _MOST_GROWTH = 52, 8.0
 # Steps are planned for vectors of norm 1, and a few stay in hand.
 _LONGEST = MOST_STEPS - 2 * PASSAGE_STEPS
 # In steps of a leap: an Arnoldi step, and one more state that is summed along.
-_ARNOLDI_COST, _TARGET_COST = 3.0, 0.2
+_ARNOLDI_COST, _TARGET_COST = 3.0, 0.15
 # Arnoldi's method adapts to the solution, so a run of more steps than this gives it a try.
 _LONG_RUN = 1500
 # A leap needs so much of t‖L‖ to be worth its Ritz values, and so much room above rounding.
