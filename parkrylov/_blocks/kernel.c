@@ -5,7 +5,7 @@
  * in doubles; a complex number is two. Offsets are 64-bit and columns are local, so the width of
  * PETSc's indices does not matter.
  *
- * lanes.h is compiled for any CPU and for AVX2. The choice is made at run time.
+ * lanes.h is compiled for any CPU, for AVX2 and for AVX-512. The choice is made at run time.
  */
 #include <stdint.h>
 #include <string.h>
@@ -228,12 +228,19 @@ static Place place(const Sweep *s, const int64_t *order, int64_t i) {
 #define STREAM(address, value) _mm256_stream_pd(address, (__m256d)(value))
 #include "lanes.h"
 
-int parkrylov_has_avx2(void) {
-  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#define LANES 8
+#define NAME(name) name##_avx512
+#define TARGET __attribute__((target("avx512f,avx512vl,fma")))
+#include "lanes.h"
+
+/* The doubles in the widest vector that this CPU has. */
+int parkrylov_lanes(void) {
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 2;
+  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") ? 8 : 4;
 }
 #define DISPATCH(wide, name, ...) ((wide) ? name##_avx2(__VA_ARGS__) : name##_portable(__VA_ARGS__))
 #else
-int parkrylov_has_avx2(void) { return 0; }
+int parkrylov_lanes(void) { return 2; }
 #define DISPATCH(wide, name, ...) name##_portable(__VA_ARGS__)
 #endif
 
@@ -266,14 +273,16 @@ void parkrylov_weigh(const Block *x, int64_t rows, const double *weights, int64_
   DISPATCH(wide, weigh, *x, rows, weights, count, scale, out);
 }
 
-void parkrylov_recur(const Recurrence *recurrence, const Task *tasks, int64_t count, int wide) {
+/* The CPU must have so many `lanes`, and they must divide each part of a row. */
+void parkrylov_recur(const Recurrence *recurrence, const Task *tasks, int64_t count, int lanes) {
 #if defined(__x86_64__)
   /* Tiny singles would be subnormal, which is slow. */
   const unsigned int mode = _mm_getcsr();
   if (recurrence->precise < recurrence->active) _MM_SET_FLUSH_ZERO_MODE(_MM_FLUSH_ZERO_ON);
-#endif
-  DISPATCH(wide, recur, recurrence, tasks, count);
-#if defined(__x86_64__)
+  if (lanes == 8) recur_avx512(recurrence, tasks, count);
+  else DISPATCH(lanes == 4, recur, recurrence, tasks, count);
   _mm_setcsr(mode);
+#else
+  recur_portable(recurrence, tasks, count);
 #endif
 }

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 # Flags for the diagonals of a band that are not zero.
 ON, BESIDE = 1, 2
+# The doubles in a vector, by instruction set.
+LANES = {"portable": 2, "avx2": 4, "avx512": 8}
 
 
 class Block(ctypes.Structure):
@@ -160,4 +162,9 @@ def instruction_set() -> str | None:
     kernel = library()
     if kernel is None:
         return None
-    return "avx2" if kernel.parkrylov_has_avx2() else "portable"
+    return next(name for name, count in LANES.items() if count == kernel.parkrylov_lanes())
+
+
+def lanes() -> int:
+    """The doubles in a vector of `instruction_set`."""
+    return LANES[instruction_set() or "portable"]

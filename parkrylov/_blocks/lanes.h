@@ -15,6 +15,12 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
 #define TOTAL(v) ((v)[0] + (v)[1])
 #define PREVIOUS(before, v) SHUFFLE(before, v, 1, 2)
 #define NEXT(v, after) SHUFFLE(v, after, 1, 2)
+#elif LANES == 8
+#define TIMES_I(v) \
+  ((V){(v)[1], (v)[0], (v)[3], (v)[2], (v)[5], (v)[4], (v)[7], (v)[6]} * \
+   (V){-1, 1, -1, 1, -1, 1, -1, 1})
+#define PREVIOUS(before, v) SHUFFLE(before, v, 7, 8, 9, 10, 11, 12, 13, 14)
+#define NEXT(v, after) SHUFFLE(v, after, 1, 2, 3, 4, 5, 6, 7, 8)
 #else
 #define TIMES_I(v) ((V){(v)[1], (v)[0], (v)[3], (v)[2]} * (V){-1, 1, -1, 1})
 #define TOTAL(v) (((v)[0] + (v)[1]) + ((v)[2] + (v)[3]))
@@ -30,7 +36,7 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
 #define FETCH(address, n) \
   EACH(line, ((n) * LANES + 7) / 8) __builtin_prefetch((address) + 8 * line, 0, 2)
 
-/* Runs CALL(k, n) over a row in chunks of n vectors, n a constant so that they stay in registers. */
+/* Runs CALL(k, n) over a row in chunks of n vectors; a constant n keeps them in registers. */
 #define IN_CHUNKS(width, CALL) \
   for (int64_t k_ = 0; k_ < (width); k_ += 8 * LANES) switch (((width) - k_) / LANES) { \
     case 1: CALL(k_, 1); break; \
@@ -60,9 +66,12 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
 #define PART NAME
 #include "part.h"
 #include "couplings.h"
-#include "sweeps.h"
 #include "recurrence.h"
+/* These wait for memory, so the widest vectors would only make the build longer. */
+#if LANES < 8
+#include "sweeps.h"
 #include "weigh.h"
+#endif
 
 #undef REAL
 #undef PART

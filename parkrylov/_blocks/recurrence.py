@@ -7,6 +7,7 @@ way, so no basis is stored. A passage has one reduction, and one halo exchange f
 from collections.abc import Sequence
 from ctypes import c_void_p
 from dataclasses import dataclass
+from math import gcd
 from typing import Any
 
 import numpy as np
@@ -88,11 +89,11 @@ def recur(
     job.step_count, job.steps = len(steps), table
     job.target_count, job.targets = len(targets), (c_void_p * len(targets))(*map(address, targets))
     job.margin, job.scratch = prepared.margin, address(prepared.scratch)
-    with_avx2 = operator.has_avx2 and job.active >= 4
+    lanes = gcd(operator.lanes, width, job.active, job.precise)
 
     def run(tasks: NDArray[np.int32]) -> None:
         with logged("Sweep"):
-            operator.kernel.parkrylov_recur(job, address(tasks), len(tasks), with_avx2)
+            operator.kernel.parkrylov_recur(job, address(tasks), len(tasks), lanes)
 
     strip_bytes = _WIDE_STRIP_BYTES if job.is_wide else _STRIP_BYTES
     halo, (interior, *phases) = operator.halo, _phases(operator, strip_bytes / (8 * width))

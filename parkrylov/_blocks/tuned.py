@@ -58,7 +58,7 @@ class TunedOperator(Operator):
         library = kernel.library()
         assert library is not None
         self.kernel = library
-        self.has_avx2 = kernel.instruction_set() == "avx2"
+        self.lanes = kernel.lanes()
         self._tile = library.parkrylov_tile()
         self.halo = halo
         self._mass_diagonal = mass_diagonal
@@ -195,7 +195,7 @@ class TunedOperator(Operator):
         return Sums(sums[0], sums[1], sums[2:].view(complex) if _COMPLEX else sums[2::2])
 
     def _is_wide(self, vectors: Sequence[BlockVector]) -> bool:
-        return self.has_avx2 and min(v.array.shape[1] for v in vectors) * _DOUBLES >= 4
+        return self.lanes >= 4 and min(v.array.shape[1] for v in vectors) * _DOUBLES >= 4
 
 
 def _block(array: NDArray[Any]) -> kernel.Block:

@@ -17,7 +17,7 @@ def weighted_sums(array: NDArray[Any], weights: NDArray[Any], scale: float) -> N
         assert count <= array.shape[1]
         out, weights = np.empty((len(array), 1)), np.ascontiguousarray(weights)
         rows = kernel.Block(kernel.address(array), array.strides[0] // array.itemsize)
-        with_avx2 = kernel.instruction_set() == "avx2"
+        with_avx2 = kernel.lanes() >= 4
         library.parkrylov_weigh(
             rows, len(array), kernel.address(weights), count, scale, kernel.address(out), with_avx2
         )

@@ -26,7 +26,7 @@ from tests.conftest import COMPLEX
 PASSAGES = (range(1), range(1, 2), range(2, 8), range(8, 10))
 
 
-@pytest.fixture(autouse=True, params=sorted({"portable", kernel.instruction_set()}))
+@pytest.fixture(autouse=True, params=[k for k, n in kernel.LANES.items() if n <= kernel.lanes()])
 def instruction_set(request, monkeypatch):
     monkeypatch.setattr(kernel, "instruction_set", lambda: request.param)
 
@@ -66,7 +66,9 @@ def check(comm, rng, matrices, couplings, target_count=2, active=None, singles=0
     for array, right in zip(
         found, [basis[-1], *np.tensordot(weights.T, basis[:-1], 1)], strict=True
     ):
-        assert_allclose(array[:, :blocks], right, atol=1e-3 * rtol * abs(right).max())
+        # Singles keep the rounding of the largest vector, even if later ones cancel.
+        size = max(abs(right).max(), np.abs(basis).max() if singles else 0)
+        assert_allclose(array[:, :blocks], right, atol=1e-3 * rtol * size)
         assert not array[:, blocks:].any()
     sizes = np.hstack([each.vectors for each in norms])
     assert_allclose(sizes, [np.linalg.norm(scaling * q) for q in basis[1:]], rtol)
@@ -120,7 +122,15 @@ def test_like_rows_with_a_parameter_on_the_boundary(comm, entries):
     matrices = {
         k: boundary @ banded(rng, n, (0, 1)) if any(k) else constant for k in SHAPES[shape][1]
     }
-    for blocks, active in [(2, None), (4, None), (8, 4), (12, None), (40, 16)]:
+    for blocks, active in [
+        (2, None),
+        (4, None),
+        (8, 4),
+        (12, None),
+        (8, None),
+        (40, 16),
+        (40, None),
+    ]:
         check(comm, rng, matrices, couplings_of(shape, blocks), 1 + entries % 3, active)
 
 
@@ -135,7 +145,15 @@ def test_runs_that_are_longer_than_a_task(comm):
 @pytest.mark.skipif(COMPLEX, reason="singles are for real scalars")
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("is_grid", [False, True])
-def test_blocks_in_single_precision(comm, shape, is_grid):
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [(12, 8, 12), (36, 24, 28), (40, 16, 8), (124, 80, 124)],
+        [(40, 16, 40), (40, 32, 24), (168, 160, 168)],
+    ],
+    ids=["in fours", "in eights"],
+)
+def test_blocks_in_single_precision(comm, shape, is_grid, rows):
     rng, n = np.random.default_rng(len(shape)), 200
     matrices = {k: banded(rng, n) for k in SHAPES[shape][1]}
     if is_grid:
@@ -143,7 +161,7 @@ def test_blocks_in_single_precision(comm, shape, is_grid):
         constant = sparse.kron(line, [[0, 0.1], [-3, 1]], "csr")
         boundary = sparse.diags(1.0 * (np.arange(n) % 37 == 0))
         matrices = {k: boundary @ matrix if any(k) else constant for k, matrix in matrices.items()}
-    for blocks, singles, active in [(12, 8, 12), (36, 24, 28), (40, 16, 8), (124, 80, 124)]:
+    for blocks, singles, active in rows:
         check(comm, rng, matrices, couplings_of(shape, blocks), 1 + blocks % 3, active, singles)
 
 
