@@ -1,7 +1,7 @@
 """What every method is given: a checked problem, and the settings of the run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from numpy.typing import NDArray
@@ -32,6 +32,17 @@ class Problem:
     t_eval: tuple[float, ...]
     rtol: float
     atol: float
+
+    def moved(self, target: Layout) -> "Problem":
+        """An assembled problem with its rows in another layout. Collective."""
+
+        def move(rows: Any) -> Any:
+            if isinstance(rows, dict):
+                return {powers: move(term) for powers, term in rows.items()}
+            return None if rows is None else self.layout.move(rows, target)
+
+        names = ("matrices", "initial", "source", "mass", "outputs_transposed")
+        return replace(self, layout=target, **{name: move(getattr(self, name)) for name in names})
 
 
 @dataclass(frozen=True)

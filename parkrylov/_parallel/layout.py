@@ -39,6 +39,12 @@ class Layout:
     def local_size(self) -> int:
         return self.owned.stop - self.owned.start
 
+    def on_ranks(self, first: int, last: int) -> "Layout":
+        """The layout in which the ranks from `first` up to `last` share all rows evenly."""
+        share, extra = divmod(self.size, int(last - first))
+        within = np.clip(np.arange(self.comm.size + 1) - first, 0, last - first).tolist()
+        return Layout(self.comm, tuple(r * share + min(r, extra) for r in within))
+
     def gather(self, rows: NDArray[Any]) -> NDArray[Any]:
         """The whole vector, on every rank. Collective."""
         whole = np.empty(self.size, rows.dtype)

@@ -55,8 +55,8 @@ def run_tasks(
 
     cuts = np.arange(count + 1) * comm.size // count
     mine = int(np.searchsorted(cuts, comm.rank, side="right")) - 1
-    homes = [_on_ranks(layout, first, last) for first, last in zip(cuts, cuts[1:], strict=False)]
-    copies = [_moved_problem(problem, home) for home in homes]
+    homes = [layout.on_ranks(first, last) for first, last in zip(cuts, cuts[1:], strict=False)]
+    copies = [problem.moved(home) for home in homes]
     earlier = [
         _Packed.of(old).with_rows(partial(layout.move, target=homes[k % count])) if old else None
         for k, (_, old) in enumerate(tasks)
@@ -84,20 +84,3 @@ def run_tasks(
             spread = packed.with_rows(partial(home.move, target=layout))
             pieces.append(spread.unpack(problem, settings))
     return pieces
-
-
-def _on_ranks(layout: Layout, first: int, last: int) -> Layout:
-    """The layout in which the ranks from `first` to `last` share all rows evenly."""
-    share, extra = divmod(layout.size, int(last - first))
-    within = np.clip(np.arange(layout.comm.size + 1) - first, 0, last - first).tolist()
-    return Layout(layout.comm, tuple(r * share + min(r, extra) for r in within))
-
-
-def _moved_problem(problem: Problem, target: Layout) -> Problem:
-    def move(rows: Any) -> Any:
-        if isinstance(rows, dict):
-            return {powers: move(term) for powers, term in rows.items()}
-        return None if rows is None else problem.layout.move(rows, target)
-
-    names = ("matrices", "initial", "source", "mass", "outputs_transposed")
-    return replace(problem, layout=target, **{name: move(getattr(problem, name)) for name in names})

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 from mpi4py import MPI
@@ -15,13 +15,12 @@ from ..._parallel.collective import collective, largest
 from ..._parallel.layout import Layout
 from ..._parallel.petsc import register_events
 from ..piece import Stats
-from ..problem import Problem, Settings
+from ..problem import Settings
 from .pool import Pool
 from .solver import SolveFailed
 from .solver_options import needs_whole_matrix, options_to_try
 from .system import System
 
-T = TypeVar("T")
 # The weights of a matrix, and this rank's rows of some columns.
 Job: TypeAlias = tuple[NDArray[Any], NDArray[Any]]
 
@@ -79,7 +78,7 @@ class Solvers:
             setattr(own, name, 0)
         return int(largest(system.comm, pool.bytes + pool.system.bytes if pool else 0))
 
-    def _work(self, action: Callable[..., T], jobs: Sequence[Job]) -> list[Any]:
+    def _work(self, action: Callable[..., Any], jobs: Sequence[Job]) -> list[Any]:
         """`action` for each job. With hosts, each rank has None for the jobs of the others."""
         if not self._has_hosts:
             return [action(self._pool, *job) for job in jobs]
@@ -89,14 +88,16 @@ class Solvers:
             return [None if block is None else action(self._pool, w, block) for w, block in wholes]
 
     def _host_of(self, shift: Any) -> int:
-        comm = self._system.comm
+        layout, comm = self._system.layout, self._system.comm
         host = self._hosts.setdefault(shift, len(self._hosts) % comm.size)
         if host == self._copies:
             self._copies += 1
-            problem = _collected(self._system.problem, host)
+            problem = replace(self._system.problem, outputs_transposed=None)
+            problem = problem.moved(layout.on_ranks(host, host + 1))
             with collective(comm):
-                if problem:
-                    whole = System(problem, Stats(), self._stack)
+                if comm.rank == host:
+                    alone = replace(problem, layout=Layout.even(MPI.COMM_SELF, layout.size))
+                    whole = System(alone, Stats(), self._stack)
                     self._pool = self._pool_for(whole, whole.bytes)
         return host
 
@@ -127,25 +128,3 @@ class Solvers:
         self._hosts.clear()
         if self._pool:
             self._pool.free_all()
-
-
-def _collected(problem: Problem, host: int) -> Problem | None:
-    """The whole of an assembled problem but for its outputs, on one rank. Collective."""
-    layout = problem.layout
-    matrices, initial, source = (
-        {powers: layout.collect(rows, host) for powers, rows in polynomial.items()}
-        for polynomial in (problem.matrices, problem.initial, problem.source)
-    )
-    mass = None if problem.mass is None else layout.collect(problem.mass, host)
-    if layout.comm.rank != host:
-        return None
-    alone = Layout(MPI.COMM_SELF, (0, layout.size))
-    return replace(
-        problem,
-        layout=alone,
-        matrices=matrices,
-        initial=initial,
-        source=source,
-        mass=mass,
-        outputs_transposed=None,
-    )
