@@ -31,7 +31,7 @@ def instruction_set(request, monkeypatch):
     monkeypatch.setattr(kernel, "instruction_set", lambda: request.param)
 
 
-def check(comm, rng, matrices, couplings, target_count=2, active=None, singles=0):
+def check(comm, rng, matrices, couplings, target_count=2, active=None, singles=0, cancels=False):
     """Past `active` blocks, the first vector holds entries that must not count."""
     n, blocks = next(iter(matrices.values())).shape[0], len(next(iter(couplings.values())))
     steps = PASSAGES[-1].stop
@@ -67,7 +67,7 @@ def check(comm, rng, matrices, couplings, target_count=2, active=None, singles=0
         found, [basis[-1], *np.tensordot(weights.T, basis[:-1], 1)], strict=True
     ):
         # Singles keep the rounding of the largest vector, even if later ones cancel.
-        size = max(abs(right).max(), np.abs(basis).max() if singles else 0)
+        size = max(abs(right).max(), np.abs(basis).max() if cancels else 0)
         assert_allclose(array[:, :blocks], right, atol=1e-3 * rtol * size)
         assert not array[:, blocks:].any()
     sizes = np.hstack([each.vectors for each in norms])
@@ -146,14 +146,14 @@ def test_runs_that_are_longer_than_a_task(comm):
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("is_grid", [False, True])
 @pytest.mark.parametrize(
-    "rows",
+    "rows, cancels",
     [
-        [(12, 8, 12), (36, 24, 28), (40, 16, 8), (124, 80, 124)],
-        [(40, 16, 40), (40, 32, 24), (168, 160, 168)],
+        ([(12, 8, 12), (36, 24, 28), (40, 16, 8), (124, 80, 124)], False),
+        ([(40, 16, 40), (40, 32, 24), (168, 160, 168)], True),
     ],
     ids=["in fours", "in eights"],
 )
-def test_blocks_in_single_precision(comm, shape, is_grid, rows):
+def test_blocks_in_single_precision(comm, shape, is_grid, rows, cancels):
     rng, n = np.random.default_rng(len(shape)), 200
     matrices = {k: banded(rng, n) for k in SHAPES[shape][1]}
     if is_grid:
@@ -162,7 +162,8 @@ def test_blocks_in_single_precision(comm, shape, is_grid, rows):
         boundary = sparse.diags(1.0 * (np.arange(n) % 37 == 0))
         matrices = {k: boundary @ matrix if any(k) else constant for k, matrix in matrices.items()}
     for blocks, singles, active in rows:
-        check(comm, rng, matrices, couplings_of(shape, blocks), 1 + blocks % 3, active, singles)
+        couplings = couplings_of(shape, blocks)
+        check(comm, rng, matrices, couplings, 1 + blocks % 3, active, singles, cancels)
 
 
 def test_the_norms_of_a_badly_scaled_system_are_weighted(comm):
