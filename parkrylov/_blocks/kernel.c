@@ -18,7 +18,7 @@
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 
-/* Rows that pass through all stages of a sweep together, while they are in cache. */
+/* Rows that pass through all stages of a sweep together, while they are in cache. See kernel.py. */
 enum { TILE = 16 };
 /* The longest window whose inner products a fused tile takes. */
 enum { WINDOW = 3 };
@@ -92,6 +92,8 @@ typedef struct {
   const double *tail_coefficients; /* basis vectors by parts of a scalar by tail_times */
 } Combination;
 
+#include "panel_types.h"
+
 /* y = scale (L x + shift x + before y), where y holds the vector before x. */
 typedef struct {
   double scale, shift, before;
@@ -102,6 +104,9 @@ typedef struct {
    * step, only the first row's totals over the doubles and over the singles have a meaning. */
   double *squares;
   double *x, *y;
+  /* Where x is copied to, or NULL; and the squares of each of those panels. */
+  const Panel *stash;
+  double *stash_squares;
 } Step;
 
 /* The limits of a run; see runs.py. */
@@ -247,8 +252,6 @@ int parkrylov_lanes(void) { return 2; }
 #include "kinds.h"
 #include "repack.h"
 
-int parkrylov_tile(void) { return TILE; }
-
 /* In each of these, `wide` says that the CPU has AVX2, and that 4 divides every padded width. */
 
 void parkrylov_multiply(const Sweep *sweep, int halo_pass, int wide) {
@@ -273,16 +276,28 @@ void parkrylov_weigh(const Block *x, int64_t rows, const double *weights, int64_
   DISPATCH(wide, weigh, *x, rows, weights, count, scale, out);
 }
 
-/* The CPU must have so many `lanes`, and they must divide each part of a row. */
-void parkrylov_recur(const Recurrence *recurrence, const Task *tasks, int64_t count, int lanes) {
+void parkrylov_weigh_panels(const Panel *panels, int64_t count, int64_t rows, const Quad *weights,
+                            int parts, double scale, double *out, int wide) {
+  DISPATCH(wide, weigh_panels, panels, count, rows, weights, parts, scale, out);
+}
+
+/* In these, the CPU must have so many `lanes`. Tiny singles would be subnormal, which is slow. */
 #if defined(__x86_64__)
-  /* Tiny singles would be subnormal, which is slow. */
-  const unsigned int mode = _mm_getcsr();
-  if (recurrence->precise < recurrence->active) _MM_SET_FLUSH_ZERO_MODE(_MM_FLUSH_ZERO_ON);
-  if (lanes == 8) recur_avx512(recurrence, tasks, count);
-  else DISPATCH(lanes == 4, recur, recurrence, tasks, count);
-  _mm_setcsr(mode);
+#define IN_LANES(lanes, has_singles, name, ...) \
+  const unsigned int mode = _mm_getcsr(); \
+  if (has_singles) _MM_SET_FLUSH_ZERO_MODE(_MM_FLUSH_ZERO_ON); \
+  (lanes) == 8 ? name##_avx512(__VA_ARGS__) : DISPATCH((lanes) == 4, name, __VA_ARGS__); \
+  _mm_setcsr(mode); \
+  _mm_sfence()
 #else
-  recur_portable(recurrence, tasks, count);
+#define IN_LANES(lanes, has_singles, name, ...) name##_portable(__VA_ARGS__)
 #endif
+
+/* The lanes must divide each part of a row. */
+void parkrylov_recur(const Recurrence *r, const Task *tasks, int64_t count, int lanes) {
+  IN_LANES(lanes, r->precise < r->active || r->steps->stash, recur, r, tasks, count);
+}
+
+void parkrylov_add_panels(const Addition *addition, int lanes) {
+  IN_LANES(lanes, addition->is_single, add_panels, addition);
 }

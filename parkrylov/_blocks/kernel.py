@@ -8,6 +8,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+# Rows that the kernel takes together.
+TILE = 16
 # Flags for the diagonals of a band that are not zero.
 ON, BESIDE = 1, 2
 # The doubles in a vector, by instruction set.
@@ -85,6 +87,25 @@ class Combination(ctypes.Structure):
     ]
 
 
+class Panel(ctypes.Structure):
+    _fields_ = [("data", c_void_p), ("is_single", c_int64)]
+
+
+class Addition(ctypes.Structure):
+    _fields_ = [
+        ("length", c_int64),
+        ("is_single", c_int64),
+        ("count", c_int64),
+        ("stride", c_int64),
+        ("vectors", c_void_p),
+        ("sum_count", c_int64),
+        ("sums", ctypes.POINTER(c_void_p)),
+        ("is_fresh", c_void_p),
+        ("weights", c_void_p),
+        ("squares", c_void_p),
+    ]
+
+
 class Step(ctypes.Structure):
     _fields_ = [
         ("scale", c_double),
@@ -95,6 +116,8 @@ class Step(ctypes.Structure):
         ("squares", c_void_p),
         ("x", c_void_p),
         ("y", c_void_p),
+        ("stash", ctypes.POINTER(Panel)),
+        ("stash_squares", c_void_p),
     ]
 
 
@@ -149,6 +172,11 @@ def library() -> ctypes.CDLL | None:
         (kernel.parkrylov_recur, [ctypes.POINTER(Recurrence), c_void_p, c_int64, c_int]),
         (kernel.parkrylov_repack, [packed, packed, c_int64, c_double]),
         (kernel.parkrylov_weigh, [block, c_int64, c_void_p, c_int64, c_double, c_void_p, c_int]),
+        (
+            kernel.parkrylov_weigh_panels,
+            [ctypes.POINTER(Panel), c_int64, c_int64, c_void_p, c_int, c_double, c_void_p, c_int],
+        ),
+        (kernel.parkrylov_add_panels, [ctypes.POINTER(Addition), c_int]),
         (kernel.parkrylov_classify, [ctypes.POINTER(Rows), c_int64, c_int64, *[c_void_p] * 3]),
     ]
     for function, arguments in signatures:

@@ -11,17 +11,20 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
 #define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (NAME(Lanes)){__VA_ARGS__})
 #endif
 #if LANES == 2
+#define WIDENED_LANES(s) ((V){(s)[0], (s)[1]})
 #define TIMES_I(v) ((V){(v)[1], (v)[0]} * (V){-1, 1})
 #define TOTAL(v) ((v)[0] + (v)[1])
 #define PREVIOUS(before, v) SHUFFLE(before, v, 1, 2)
 #define NEXT(v, after) SHUFFLE(v, after, 1, 2)
 #elif LANES == 8
+#define WIDENED_LANES(s) ((V)_mm512_cvtps_pd(_mm256_loadu_ps(s)))
 #define TIMES_I(v) \
   ((V){(v)[1], (v)[0], (v)[3], (v)[2], (v)[5], (v)[4], (v)[7], (v)[6]} * \
    (V){-1, 1, -1, 1, -1, 1, -1, 1})
 #define PREVIOUS(before, v) SHUFFLE(before, v, 7, 8, 9, 10, 11, 12, 13, 14)
 #define NEXT(v, after) SHUFFLE(v, after, 1, 2, 3, 4, 5, 6, 7, 8)
 #else
+#define WIDENED_LANES(s) ((V)_mm256_cvtps_pd(_mm_loadu_ps(s)))
 #define TIMES_I(v) ((V){(v)[1], (v)[0], (v)[3], (v)[2]} * (V){-1, 1, -1, 1})
 #define TOTAL(v) (((v)[0] + (v)[1]) + ((v)[2] + (v)[3]))
 #define PREVIOUS(before, v) SHUFFLE(SHUFFLE(before, v, 2, 3, 4, 5), v, 1, 4, 3, 6)
@@ -66,6 +69,7 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
 #define PART NAME
 #include "part.h"
 #include "couplings.h"
+#include "panels.h"
 #include "recurrence.h"
 /* These wait for memory, so the widest vectors would only make the build longer. */
 #if LANES < 8
@@ -79,6 +83,7 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
 #undef AT
 #undef PUT
 #undef ZERO
+#undef WIDENED_LANES
 #undef TIMES_I
 #undef TOTAL
 #undef PREVIOUS

@@ -145,12 +145,12 @@ class Operator(ABC):
                 gram += part.conj().T @ part
         return self.reduce(gram)
 
-    def block_norms(self, array: NDArray[Any]) -> NDArray[Any]:
-        squares = np.zeros(array.shape[1])
+    def block_norms(self, array: NDArray[Any], *, weighted: bool = True) -> NDArray[Any]:
+        squares, metric = np.zeros(array.shape[1]), self.metric if weighted else None
         with logged("Norms"):
             for rows in runs_of(array):
                 part = (array[rows] * array[rows].conj()).real
-                squares += (np.ones(len(part)) if self.metric is None else self.metric[rows]) @ part
+                squares += (np.ones(len(part)) if metric is None else metric[rows]) @ part
         return np.sqrt(self.reduce(squares))
 
     def reduce(self, local: NDArray[Any]) -> NDArray[Any]:

@@ -52,6 +52,7 @@ TARGET static void NAME(recur)(const Recurrence *r, const Task *tasks, int64_t c
     const Visit visit = visit_of(r, step);
     NAME(Squares) squares = {AT(step->squares)};
     NAME(recur_stretch)(r, &visit, first, first + rows, &squares);
+    if (step->stash) NAME(stash)(r, step, first, rows);
     if (task->step + 1 == r->step_count) {
       NAME(add_block_squares)(r, step, first, rows);
       continue;

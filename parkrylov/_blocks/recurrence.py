@@ -19,6 +19,7 @@ from .._polynomials.ranges import Powers
 from . import kernel
 from .kernel import address
 from .packing import Packing
+from .panels import PANEL_BLOCKS, for_kernel
 from .tuned import Prepared, TunedOperator
 from .vectors import BlockVector, padded
 from .wavefront import wavefront
@@ -41,6 +42,8 @@ class Norms:
     last_blocks: NDArray[Any]
     # Of each A_k times the vector that it read, as steps by blocks.
     products: dict[Powers, NDArray[Any]]
+    # The plain squares of what was stashed, as steps by panels.
+    stashed: NDArray[Any]
 
 
 def recur(
@@ -53,12 +56,14 @@ def recur(
     weights: NDArray[Any],
     packing: Packing,
     active: int,
+    stash: Sequence[Sequence[NDArray[Any]]] = (),
 ) -> Norms:
     """Make q_{j+1} for each j in `steps`, where L Q = Q H and q_j lies in pair[j % 2]. Collective.
 
     H is real and tridiagonal, with nothing above the diagonal in even columns. Each odd step j
     adds q_{j−1} and q_j to the targets, with `weights` as vectors by targets; step 1 starts them.
     All are packed alike. The first `active` blocks take part, and the others count as 0.
+    Each q_j is also copied to its panels in `stash`, if given, but for those that are not active.
     """
     array = pair[0].array
     doubles, terms = array.itemsize // 8, len(prepared.terms)
@@ -78,6 +83,10 @@ def recur(
         if j % 2:
             step.before, step.weights = -H[j - 1, j], address(step_weights)
             step.is_first = j == 1
+    stashed = np.zeros((len(stash), len(stash[0]) if stash else 0))
+    for step, panels, sums in zip(table, stash, stashed, strict=False):
+        assert len(panels) * PANEL_BLOCKS == padded(packing.blocks)
+        step.stash, step.stash_squares = for_kernel(panels), address(sums)
     job = kernel.Recurrence(len(array), width, doubles * live.stored)
     job.precise, job.columns = doubles * live.precise, columns
     job.is_wide = bool(live.singles) or job.active > _NARROW
@@ -108,11 +117,14 @@ def recur(
         run(tasks)
 
     _count(operator, min(packing.blocks, live.blocks), array[:, : live.stored], steps, len(targets))
-    squares = operator.reduce(squares).reshape(len(squares), 1 + terms, -1, doubles).sum(3)
+    copied = (panel for panels in stash for panel in panels[: live.blocks // PANEL_BLOCKS])
+    operator.counts.traffic += sum(panel.nbytes for panel in copied)
+    squares, totals = np.split(operator.reduce(np.append(squares, stashed)), [squares.size])
+    squares = squares.reshape(len(steps), 1 + terms, -1, doubles).sum(3)
     blocks, *by_term = np.sqrt(squares[:, :, : packing.blocks].swapaxes(0, 1))
     products = {k: norms for k, norms in zip(prepared.monomials, by_term, strict=True) if any(k)}
     vectors, singles = (np.sqrt(squares[:, 0, k:].sum(axis=1)) for k in (0, packing.precise))
-    return Norms(vectors, singles, blocks[-1], products)
+    return Norms(vectors, singles, blocks[-1], products, totals.reshape(stashed.shape))
 
 
 def _phases(operator: TunedOperator, rows: float) -> list[NDArray[np.int32]]:

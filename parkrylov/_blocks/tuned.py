@@ -59,12 +59,11 @@ class TunedOperator(Operator):
         assert library is not None
         self.kernel = library
         self.lanes = kernel.lanes()
-        self._tile = library.parkrylov_tile()
         self.halo = halo
         self._mass_diagonal = mass_diagonal
         self.halo_rows = halo.size
         patterns = {k: (term.indptr, halo.local_columns(term)) for k, term in terms.items()}
-        self.tiles = Tiles.of(patterns.values(), layout.local_size, self._tile)
+        self.tiles = Tiles.of(patterns.values(), layout.local_size, kernel.TILE)
         self._schedule = plan(self.tiles)
         # By the rows of a strip; see recurrence.py.
         self.wavefronts: dict[int, list[NDArray[np.int32]]] = {}
@@ -75,7 +74,7 @@ class TunedOperator(Operator):
     @cached_property
     def runs(self) -> Runs:
         with logged("Setup"):
-            return Runs.of(self._stencils, self._tile)
+            return Runs.of(self._stencils, kernel.TILE)
 
     def prepare(self, couplings: Couplings) -> Prepared:
         width = _DOUBLES * padded(max((max(c.shape) for c in couplings.values()), default=1))
@@ -102,7 +101,7 @@ class TunedOperator(Operator):
                 arrays += [weights, places]
             terms.append(term)
         stride = width + 2 * margin
-        memory = np.empty(3 * self._tile * stride + 8)
+        memory = np.empty(3 * kernel.TILE * stride + 8)
         scratch = memory[-address(memory) % 64 // 8 :]
         table = (kernel.Term * len(terms))(*terms)
         return Prepared(table, margin, stride, scratch, sorted(couplings), arrays)

@@ -28,10 +28,10 @@ def padded(blocks: int) -> int:
     return -(-blocks // per_register) * per_register
 
 
-def aligned(shape: tuple[int, ...]) -> NDArray[Any]:
+def aligned(shape: tuple[int, ...], dtype: np.dtype[Any] = SCALAR) -> NDArray[Any]:
     """An array with undefined content that starts at a cache line."""
-    memory = np.empty(prod(shape) + _CACHE_LINE, SCALAR)
-    return memory[-memory.ctypes.data % 64 // SCALAR.itemsize :][: prod(shape)].reshape(shape)
+    memory = np.empty(prod(shape) + 64 // dtype.itemsize, dtype)
+    return memory[-memory.ctypes.data % 64 // dtype.itemsize :][: prod(shape)].reshape(shape)
 
 
 def runs_of(array: NDArray[Any]) -> Iterator[slice]:

@@ -22,3 +22,29 @@ TARGET static void NAME(weigh)(Block x, int64_t rows, const double *weights, int
   for (; row < rows; row++)
     NAME(weigh_rows)(x.data + row * x.width, x.width, weights, count, scale, out + row, 1);
 }
+
+TARGET INLINE void NAME(weigh_panel_rows)(const Panel *panels, int64_t count, int64_t row,
+                                          const Quad *weights, double scale, double *out, int n,
+                                          int parts) {
+  Quad sum[4][2];
+  EACH(i, n) EACH(k, parts) sum[i][k] = (Quad){0};
+  for (const Panel *panel = panels; panel < panels + count; panel++, weights += parts) {
+    const Single *singles = (const Single *)panel->data;
+    if (panel->is_single)
+      EACH(i, n) EACH(k, parts) sum[i][k] += weights[k] * WIDENED(singles + 4 * (row + i));
+    else EACH(i, n) EACH(k, parts) sum[i][k] += weights[k] * ((const Quad *)panel->data)[row + i];
+  }
+  EACH(i, n) EACH(k, parts) out[(row + i) * parts + k] = scale * QUAD_TOTAL(sum[i][k]);
+}
+
+/* The same for panels, with `weights` as panels by `parts` by 4. A complex `out` has two parts. */
+TARGET static void NAME(weigh_panels)(const Panel *panels, int64_t count, int64_t rows,
+                                      const Quad *weights, int parts, double scale, double *out) {
+  int64_t row = 0;
+#define ROWS(n) \
+  for (; row + n <= rows; row += n) \
+    parts == 1 ? NAME(weigh_panel_rows)(panels, count, row, weights, scale, out, n, 1) \
+               : NAME(weigh_panel_rows)(panels, count, row, weights, scale, out, n, 2);
+  ROWS(4) ROWS(1)
+#undef ROWS
+}

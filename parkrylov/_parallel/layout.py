@@ -39,6 +39,10 @@ class Layout:
     def local_size(self) -> int:
         return self.owned.stop - self.owned.start
 
+    @property
+    def most_rows(self) -> int:
+        return int(np.diff(self.starts).max())
+
     def on_ranks(self, first: int, last: int) -> "Layout":
         """The layout in which the ranks from `first` up to `last` share all rows evenly."""
         share, extra = divmod(self.size, int(last - first))

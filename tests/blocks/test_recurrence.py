@@ -7,6 +7,7 @@ from scipy import sparse
 
 from parkrylov._blocks import kernel
 from parkrylov._blocks.packing import Packing
+from parkrylov._blocks.panels import PANEL_BLOCKS, is_single, joined, new_panels
 from parkrylov._blocks.recurrence import recur
 from parkrylov._blocks.vectors import aligned
 from parkrylov._blocks.wavefront import MOST_TASK_ROWS
@@ -31,6 +32,16 @@ def instruction_set(request, monkeypatch):
     monkeypatch.setattr(kernel, "instruction_set", lambda: request.param)
 
 
+def blank_stash(steps, like):
+    """Panels of either precision for each step; none for a vector that is narrower than one."""
+    columns = [
+        new_panels(steps, len(like), p % 3 > 0) for p in range(like.shape[1] // PANEL_BLOCKS)
+    ]
+    for column in columns:
+        column[:] = np.nan
+    return list(zip(*columns, strict=True))
+
+
 def check(comm, rng, matrices, couplings, target_count=2, active=None, singles=0, cancels=False):
     """Past `active` blocks, the first vector holds entries that must not count."""
     n, blocks = next(iter(matrices.values())).shape[0], len(next(iter(couplings.values())))
@@ -53,7 +64,12 @@ def check(comm, rng, matrices, couplings, target_count=2, active=None, singles=0
             undefined[:] = np.nan
         prepared = operator.prepare(couplings)
         rows = packing, active or blocks
-        norms = [recur(operator, prepared, pair, H, j, targets, weights, *rows) for j in PASSAGES]
+        stash = blank_stash(steps, plain)
+        norms = [
+            recur(operator, prepared, pair, H, j, targets, weights, *rows, stash[j.start : j.stop])
+            for j in PASSAGES
+        ]
+        stashed = [whole(operator, joined(panels)[: len(plain)], blocks) for panels in stash]
         pair[0].array[:, packing.first(active or blocks).stored :] = 0
         found = [
             whole(operator, Packing(blocks).fill(plain.copy(), array, packing), plain.shape[1])
@@ -70,6 +86,13 @@ def check(comm, rng, matrices, couplings, target_count=2, active=None, singles=0
         size = max(abs(right).max(), np.abs(basis).max() if cancels else 0)
         assert_allclose(array[:, :blocks], right, atol=1e-3 * rtol * size)
         assert not array[:, blocks:].any()
+    if stash:
+        in_singles = np.repeat([is_single(panel) for panel in stash[0]], PANEL_BLOCKS)[:blocks]
+        allowed = 1e-3 * rtol * np.abs(basis).max() + 1e-7 * in_singles * np.abs(basis[:-1])
+        assert np.all((abs(np.array(stashed) - basis[:-1]) <= allowed)[..., live])
+        squares = (np.abs(basis[:-1]) ** 2).sum(axis=1)
+        right = np.add.reduceat(squares, range(0, blocks, PANEL_BLOCKS), axis=1)
+        assert_allclose(np.vstack([each.stashed for each in norms]), right, rtol)
     sizes = np.hstack([each.vectors for each in norms])
     assert_allclose(sizes, [np.linalg.norm(scaling * q) for q in basis[1:]], rtol)
     right = [np.linalg.norm(scaling * q[:, blocks - singles :]) for q in basis[1:]]

@@ -7,7 +7,7 @@ from scipy import sparse
 
 import parkrylov
 from tests.conftest import COMPLEX
-from tests.solve.truth import Model
+from tests.solve.truth import FRACTIONS, Model
 
 ORTHOGONALIZATIONS = ("auto", "none", "window", "full")
 KINDS = ("general", "growing", "decaying", "non-normal", "oscillating", "transport", "wave")
@@ -88,6 +88,8 @@ def random_case(seed):
         "tuned": rng.random() < 0.85,
     }
     words = f"seed {seed}: {kind}, t·‖A‖ ≈ {length:.2g}, {len(powers)} terms, {eps}, {options}"
+    if np.random.default_rng([seed, 2]).random() < 0.3:
+        options["t_eval"], words = t * FRACTIONS[15:], words + ", at 64 times"
     return Case(words + ", forced" * forced + twist, model, t, eps, options)
 
 

@@ -11,9 +11,20 @@ from .cap import cut_tail
 from .engine import Engine
 from .outputs import OutputSegment
 from .state import State
+from .still import Still
 
-# The clocks inside a segment at which its caller wants the state, given its start and its end.
-Stops = Callable[[float, float], Sequence[float]]
+
+@dataclass(frozen=True)
+class Stops:
+    """Where the caller wants the state inside a segment."""
+
+    # From the segment's start and its end to these clocks.
+    within: Callable[[float, float], Sequence[float]]
+    # The further error that each may have, in the 2-norm. Only with one can it be a still.
+    leeway: float = 0.0
+
+
+NO_STOPS = Stops(lambda start, end: ())
 
 
 @dataclass(frozen=True)
@@ -24,7 +35,7 @@ class Advance:
     # The direction of the residual. It lasts until the next segment begins.
     remainder: State
     outputs: OutputSegment | None
-    stops: list[State]
+    stops: Sequence[State | Still]
     state: State
     # A bound on the blocks that were cut from the last state.
     cut: float = 0.0

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,8 @@ class Engine:
     # The bytes allowed on one rank, and how many of them are not the segment's to use.
     memory: int
     held: int = 0
+    # By panel, for the stills of one leap after another.
+    stashes: dict[int, NDArray[Any]] = field(default_factory=dict)
 
     @property
     def layout(self) -> Layout:
@@ -64,6 +66,7 @@ class Engine:
         return self.layout.size <= _SMALL
 
     def release_spares(self) -> None:
+        self.stashes.clear()
         for spare in self.spares:
             spare.reset(0, 0)
 

@@ -10,6 +10,7 @@ from .outputs import OutputSegment
 from .probe import Probe
 from .state import State
 from .stepper import Stepper
+from .still import Still
 
 
 @dataclass
@@ -28,14 +29,26 @@ class History:
     excess: float = 0.0
     probe: Probe | None = None
     outputs: list[OutputSegment] = field(default_factory=list)
+    # Those asked for inside leaps, which are not among the states.
+    stills: list[Still] = field(default_factory=list)
 
     def state_before(self, clock: float) -> State:
         return self.states[bisect_right(self.states, clock, key=lambda state: state.clock) - 1]
+
+    def kept_before(self, clock: float) -> State | Still:
+        place = bisect_right(self.stills, clock, key=lambda still: still.clock)
+        kept: list[State | Still] = [self.state_before(clock), *self.stills[place - 1 : place]]
+        return max(kept, key=lambda each: each.clock)
+
+    def still_at(self, clock: float) -> Still | None:
+        kept = self.kept_before(clock)
+        return kept if isinstance(kept, Still) and kept.clock == clock else None
 
     def record(self) -> Record:
         return vars(self) | {
             "balanced": int(self.balanced),
             "states": [state.record() for state in self.states],
+            "stills": [still.record() for still in self.stills],
             "ledger": self.ledger.record(),
             "stepper": self.stepper.record(),
             "probe": [self.probe.record()] if self.probe else [],
@@ -46,6 +59,7 @@ class History:
     def from_record(cls, record: Record, families: tuple[Family, ...]) -> "History":
         parts: Record = {
             "states": [State.from_record(state, families) for state in record["states"]],
+            "stills": [Still.from_record(still, families) for still in record.get("stills", [])],
             "ledger": Ledger.from_record(record["ledger"]),
             "stepper": Stepper.from_record(record["stepper"]),
             "probe": next((Probe.from_record(probe, families) for probe in record["probe"]), None),

@@ -8,6 +8,7 @@ from ..._parallel.petsc import SCALAR
 from .engine import Engine
 from .room import bytes_set_aside
 from .state import State
+from .still import Still
 
 # Restart states are kept about evenly in time: few if they are large, more while they are cheap.
 _FEWEST, _MOST = 6, 200
@@ -19,6 +20,7 @@ _SHARE_OF_MEMORY = 0.2
 class Keeper:
     engine: Engine
     states: list[State]
+    stills: list[Still]
     # The clocks that the user asked for, in order, with the end last.
     wanted: Sequence[float]
 
@@ -26,7 +28,7 @@ class Keeper:
         wanted = self.wanted[bisect_right(self.wanted, start) : bisect_right(self.wanted, end)]
         return [clock for clock in wanted if clock < end]
 
-    def add(self, states: list[State]) -> None:
+    def add(self, states: Sequence[State | Still]) -> None:
         """Take the states of a segment. The one it started from stays if it has earned that."""
         if len(self.states) > 1 and not self._is_needed(self.states[-1]):
             before, latest = self.states[-2:]
@@ -34,7 +36,8 @@ class Keeper:
             count = min(max(_CHEAP_BYTES // size, _FEWEST), _MOST)
             if latest.clock - before.clock < self.wanted[-1] / count:
                 self.states.pop()
-        self.states += states
+        self.states += [state for state in states if isinstance(state, State)]
+        self.stills += [state for state in states if isinstance(state, Still)]
         while self._bytes(self._spare()) > _SHARE_OF_MEMORY * self.engine.memory:
             self.thin()
 
@@ -45,7 +48,8 @@ class Keeper:
         return bool(dropped)
 
     def bytes_held(self) -> int:
-        return self._bytes(self.states)
+        rows = self.engine.layout.most_rows
+        return self._bytes(self.states) + rows * sum(still.row_bytes for still in self.stills)
 
     def bytes_to_come(self) -> int:
         """Of the states still wanted before the end."""

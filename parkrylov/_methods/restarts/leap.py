@@ -32,6 +32,7 @@ from .leap_vectors import LeapVectors
 from .outputs import Observer
 from .precision import Precision
 from .state import State
+from .still_sums import StillSums
 
 # Shares of the allowance. A tenth of the Krylov error costs a few steps; of the spill, many blocks.
 KRYLOV_SHARE, _CUT_SHARE, _ROUNDING_SHARE = 0.15, 0.1, 0.3
@@ -47,6 +48,8 @@ class Failure(Enum):
     HULL = auto()
     SPILL = auto()
     SINGLES = auto()
+    # They rounded too much, or their stash no longer fits.
+    STILLS = auto()
     # Too much rounding, or too many blocks.
     HOPELESS = auto()
 
@@ -66,7 +69,10 @@ class _Verdict:
 
 
 class Leap:
-    """From a state to rising `clocks`, with an error of `rate` per unit of time. Collective."""
+    """From a state to rising `clocks`, with an error of `rate` per unit of time. Collective.
+
+    With a `leeway`, the states before the last may be stills.
+    """
 
     def __init__(
         self,
@@ -77,14 +83,20 @@ class Leap:
         clocks: Sequence[float],
         rate: NDArray[Any],
         with_singles: bool,
+        leeway: float,
     ) -> None:
         assert isinstance(engine.operator, TunedOperator)
         self.cap, self.steps = cap, 0
         # The share of the allowance that the lack of each block took, or would have taken.
         self.costs: Counter[Powers] = Counter()
         self._engine, self._operator, self._newton = engine, engine.operator, newton
-        self._start, self._clocks, self._cells = origin.state.clock, clocks, len(rate)
-        self._spans = np.array(clocks) - self._start
+        self._start, self._cells = origin.state.clock, len(rate)
+        with logged("Small"):
+            y = orbit_at(newton.H[:-1], np.array(clocks) - self._start)
+        self._stills = StillSums.if_they_pay(engine, origin, cap, clocks[:-1], y[:, :-1], leeway)
+        # Those that the steps sum.
+        self._clocks, self._y = (clocks[-1:], y[:, -1:]) if self._stills else (clocks, y)
+        self._spans = np.array(self._clocks) - self._start
         # The states that are done, with their errors.
         self._states: list[State] = []
         self._krylov: list[float] = []
@@ -98,10 +110,9 @@ class Leap:
             error = self._operator.product_error
             self._precision = Precision(newton, error, span, self._rate * span, peak)
             packing = self._precision.begin(origin.factor * origin.block_norms, packing.blocks)
-        self._vectors = LeapVectors(engine, origin, engine.layout.comm.bcast(packing), len(clocks))
+        packing = engine.layout.comm.bcast(packing)
+        self._vectors = LeapVectors(engine, origin, packing, len(self._clocks))
         self._prepared = self._operator.prepare(cap.couplings)
-        with logged("Small"):
-            self._y = orbit_at(newton.H[:-1], self._spans)
         self._weights = newton.weights(self._spans[-1])
         self._residuals = newton.residuals(self._spans)
         # The norm of each vector, and the spill of each step.
@@ -120,6 +131,10 @@ class Leap:
                 return verdict
             self._finish(verdict.done)
             steps = verdict.steps
+            if self._stills:
+                blocks = verdict.packing.blocks if verdict.packing else len(self.cap.meaning)
+                if not self._stills.go_on(self._sizes, blocks, is_last=not steps):
+                    return Failure.STILLS
             if verdict.packing:
                 self._widen(verdict.added, verdict.packing)
             elif verdict.kept:
@@ -140,7 +155,7 @@ class Leap:
             taken = range(self.steps, min(self.steps + count, first + steps))
             H, y = self._newton.H, self._y[:, len(self._states) :]
             operator, vectors, pair = self._operator, self._vectors, self._vectors.pair
-            rows = vectors.packing, self._live
+            rows = vectors.packing, self._live, self._stills.places(taken) if self._stills else ()
             self._observer.add([pair[self.steps % 2].array])
             norms = recur(operator, self._prepared, pair, H, taken, vectors.targets, y, *rows)
             self._observer.add(pair[1].array for _ in taken[1:])
@@ -150,6 +165,8 @@ class Leap:
                 norms.vectors[0] = np.linalg.norm(norms.last_blocks)
             self._sizes += norms.vectors.tolist()
             self.steps = taken.stop
+            if self._stills and norms.stashed.size:
+                self._stills.enter(norms.stashed)
             if self._precision:
                 self._precision.enter(norms)
             if self.cap.spill is not None:
@@ -231,6 +248,8 @@ class Leap:
             if self._precision and packing.precise < self._vectors.packing.precise:
                 self._precision.lower(*self._vectors.norms_of_doubles(packing.precise))
             self._vectors.repack(packing)
+            if self._stills:
+                self._stills.widen(cap)
             self.cap, self._prepared = cap, self._operator.prepare(cap.couplings)
             self._live = len(cap.meaning)
 
@@ -257,7 +276,8 @@ class Leap:
         # Singles are too small to turn the residual.
         last = self._vectors.pair[0].array[:, : self._vectors.packing.precise]
         remainder = replace(state, array=last)
-        advance = Advance(self._start, self._errors, remainder, outputs, stops, state)
+        inside = self._stills.stills(self._sizes[:m]) if self._stills else stops
+        advance = Advance(self._start, self._errors, remainder, outputs, inside, state)
         if self.cap.spill is not None:
             norms = self._operator.block_norms(state.array)[: len(state.meaning)]
             allowed = _CUT_SHARE * self._rate * self._spans[-1]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from ..._blocks.panels import PANEL_BLOCKS
 from ..._blocks.recurrence import PASSAGE_STEPS
 from ..._blocks.tuned import TunedOperator
 from ..._krylov.newton import MOST_STEPS, Newton
@@ -20,6 +21,8 @@ from .front import Front, ranked_blocks
 from .hull import newton_for
 from .leap import KRYLOV_SHARE, Failure, Leap
 from .precision import allows_singles
+from .room import stash_depth
+from .still_sums import FEWEST_STILLS
 
 # Modes that the equation damps live on in the vectors, and need blocks that the solution does
 # not. So a leap starts only from a state that has had time to lose them.
@@ -28,6 +31,8 @@ _FIRST_STEPS, _MOST_GROWTH = 52, 8.0
 _LONGEST = MOST_STEPS - 2 * PASSAGE_STEPS
 # In steps of a leap: an Arnoldi step, and one more state that is summed along.
 _ARNOLDI_COST, _TARGET_COST = 3.0, 0.15
+# With stills: stashing a vector and reading it again, and adding it to one of them.
+_STASH_COST, _STILL_COST = 0.45, 0.02
 # Arnoldi's method adapts to the solution, so a run of more steps than this gives it a try.
 _LONG_RUN = 1500
 # A leap needs so much of t‖L‖ to be worth its Ritz values, and so much room above rounding.
@@ -95,10 +100,16 @@ class Leaper:
 
         cap, caution = self._first_cap(state.meaning, operator.monomials), 1.0
         singles = cap.spill is not None and allows_singles(engine)
+        # Stills need a state that shows which blocks are small, and room for a stash.
+        waiting = len(stops.within(state.clock, end))
+        if len(state.meaning) <= PANEL_BLOCKS or not stash_depth(
+            engine, state, len(cap.meaning), waiting
+        ):
+            stops = replace(stops, leeway=0.0)
         for _ in range(_TRIES):
             clock = agreed(_planned(newton, state.clock, end, aim, stops))
-            clocks = [*stops(state.clock, clock), clock]
-            leap = Leap(engine, newton, origin, cap, clocks, rate, singles)
+            clocks = [*stops.within(state.clock, clock), clock]
+            leap = Leap(engine, newton, origin, cap, clocks, rate, singles, stops.leeway)
             result = leap.run(self._front(state.meaning, operator.monomials, caution))
             if isinstance(result, Advance):
                 costs = agreed(dict(leap.costs))
@@ -107,7 +118,7 @@ class Leaper:
             if result is Failure.HOPELESS:
                 break
             # Where a leap fails, the blocks may grow too fast for singles.
-            singles = False
+            singles, stops = False, replace(stops, leeway=0.0)
             if result is Failure.HULL:
                 newton = Newton(_WIDER_HULL * newton.H)
             elif result is Failure.SPILL:
@@ -141,13 +152,15 @@ def _planned(newton: Newton, start: float, end: float, aim: float, stops: Stops)
 
     def cost(count: int) -> float:
         clocks = np.array(
-            [*stops(start, start + (end - start) / count), start + (end - start) / count]
+            [*stops.within(start, start + (end - start) / count), start + (end - start) / count]
         )
         spans = clocks - start
         enough = np.pad(
             newton.residuals(spans)[1::2] <= aim * spans, ((0, 1), (0, 0)), constant_values=True
         )
         steps = 2 * enough.argmax(axis=0) + 2
+        if stops.leeway and len(steps) > FEWEST_STILLS:
+            return count * ((1 + _STASH_COST) * steps[-1] + _STILL_COST * steps.sum())
         return count * (steps[-1] + _TARGET_COST * steps.sum())
 
     count = min((round(fewest * factor) for factor in (1, 1.3, 1.6, 2, 2.5, 3, 4, 6)), key=cost)

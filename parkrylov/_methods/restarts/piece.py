@@ -59,6 +59,9 @@ class KrylovPiece:
 
     def state(self, t: float, point: NDArray[Any]) -> NDArray[Any]:
         clock, x = self._clock(t), to_unit(self.domain, point[None])
+        if still := self.history.still_at(clock):
+            with logged("Evaluate"):
+                return still.value_at(x)
         before = self.history.state_before(clock)
         if self._asked[0] != clock:
             self._asked = clock, set()
@@ -93,10 +96,11 @@ class KrylovPiece:
 
     def error(self, t: float, point: NDArray[Any], order: Powers) -> float:
         clock, x = self._clock(t), to_unit(self.domain, point[None])[0]
+        further = still.error if (still := self.history.still_at(clock)) else 0.0
         if not any(order):
-            return float(self.history.ledger.error(clock, self._cell(x))[0][0])
+            return float(self.history.ledger.error(clock, self._cell(x))[0][0]) + further
         # The error is nearly a polynomial of the state's degree, and so differentiates like one.
-        error = self.history.ledger.error(clock)[0].max()
+        error = self.history.ledger.error(clock)[0].max() + further
         later = next((state for state in self.history.states if state.clock >= clock), None)
         degrees = np.max((later or self.history.states[-1]).expansion.indices, axis=0)
         for family, part, at, count, degree in zip(
@@ -111,7 +115,7 @@ class KrylovPiece:
         """Make those of these times cheap that the run has passed already. Collective."""
         states = self.history.states
         for clock in map(self._clock, times):
-            if self.history.state_before(clock).clock < clock < states[-1].clock:
+            if self.history.kept_before(clock).clock < clock < states[-1].clock:
                 insort(states, self._blocks_at(clock), key=lambda state: state.clock)
 
     def record(self) -> Record:
@@ -124,7 +128,7 @@ class KrylovPiece:
 
     def _clock(self, t: float) -> float:
         clock = abs(t / self.history.time_unit)
-        near = self.history.state_before(clock * (1 + _SAME_TIME)).clock
+        near = self.history.kept_before(clock * (1 + _SAME_TIME)).clock
         return near if near >= clock * (1 - _SAME_TIME) else clock
 
     def _cell(self, x: NDArray[Any]) -> slice:
@@ -142,7 +146,8 @@ class KrylovPiece:
         if before.clock == clock:
             return before
         if clock not in self._recent:
-            state = self._advance(before, clock, slice(None))
+            still = self.history.still_at(clock)
+            state = still.as_state() if still else self._advance(before, clock, slice(None))
             size = self._problem.layout.size * len(state.meaning) * SCALAR.itemsize
             while len(self._recent) > _CACHE_BYTES // size:
                 del self._recent[next(iter(self._recent))]
@@ -171,6 +176,7 @@ class KrylovPiece:
             running(self.operator, problem, history.time_unit, memory) as engine,
         ):
             held = sum(kept.array.nbytes for kept in history.states)
+            held += problem.layout.local_size * sum(still.row_bytes for still in history.stills)
             engine.outputs_transposed = None
             engine.held = min(int(largest(problem.layout.comm, held)), engine.memory // 2)
             while state.clock < clock:

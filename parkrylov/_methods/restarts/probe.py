@@ -19,7 +19,7 @@ from ..._parallel.record import Record, Rows
 from ..._polynomials.cells import sample_cells
 from ..._polynomials.expansion import Nodes
 from ..._polynomials.families import Family
-from .advance import Advance
+from .advance import Advance, Stops
 from .engine import Engine
 from .ledger import Rising, log_of
 from .refusals import check_pace
@@ -61,7 +61,7 @@ class Probe:
         nodes = self.state.meaning
         assert isinstance(nodes, Nodes)
 
-        def stops(start: float, stop: float) -> Sequence[float]:
+        def within(start: float, stop: float) -> Sequence[float]:
             # A non-normal hump can come and go at any time scale.
             octaves = 0 if start else 12 if engine.is_small else 5
             early = 2.0 ** -np.arange(octaves, 1, -1)
@@ -71,9 +71,10 @@ class Probe:
         # Noise has this much of each mode, and a mode that grows must not be lost.
         rate = np.full(len(nodes.points), min(0.1 / np.sqrt(engine.layout.size), 1e-3) / end)
         bare = replace(engine, source={}, outputs_transposed=None)
-        advance = self.stepper.advance(bare, self.state, end, rate, stops)
+        advance = self.stepper.advance(bare, self.state, end, rate, Stops(within))
         highest = np.ones(len(nodes.points))
-        for state in (*advance.stops, advance.state):
+        states = [stop for stop in advance.stops if isinstance(stop, State)]
+        for state in (*states, advance.state):
             norms = state.scale * nodes.norms(engine.operator.block_norms(state.array))
             highest = np.maximum(highest, norms)
             gain.extend(state.clock, self._on_cells(self.logs + log_of(highest)))

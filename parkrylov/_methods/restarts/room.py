@@ -15,6 +15,8 @@ _FEWEST_STEPS, _MOST_STEPS = 8, 128
 # in the heap.
 _RESERVE = 0.12
 _PROBE_VECTORS = 10
+# Of a stash. A deeper one saves little more, and a shallower one is not worth its copies.
+_DEPTHS = (18, 12)
 
 
 class OutOfRoom(ComputationError):
@@ -47,10 +49,30 @@ def vector_for_leap(
     The states inside the leap take `more` bytes than were set aside for them.
     """
     blocks, vector = packing.blocks, workspace.bytes_for(packing.blocks)
-    # Beside these three lie a copy of the last state, and the probe's vectors.
-    least = 4 * vector + _PROBE_VECTORS * workspace.bytes_for(4) + more
+    least = _leap_bytes(engine, blocks) + more
     workspace.reset(vector, vector + (_checked_room(engine, blocks, least) - least) // 3)
     return workspace.new(packing.stored)
+
+
+def stash_depth(engine: Engine, latest: State, blocks: int, stills: int) -> int:
+    """How many vectors of so many blocks can wait for these stills; 0 if too few."""
+    vector = engine.workspace.bytes_for(blocks)
+    more = stills * max(vector - bytes_set_aside(engine, latest), 0)
+    touched = sum(space.touched_bytes for space in (engine.workspace, *engine.spares))
+    room = (1 - _RESERVE) * engine.memory - engine.held - _leap_bytes(engine, blocks) - more
+    return next((depth for depth in _DEPTHS if depth * vector <= room - touched), 0)
+
+
+def largest_stash(engine: Engine) -> int:
+    """The bytes of the stashes, on the fullest rank."""
+    row_bytes = sum(len(stash) * stash.strides[1] for stash in engine.stashes.values())
+    return row_bytes * engine.layout.most_rows
+
+
+def _leap_bytes(engine: Engine, blocks: int) -> int:
+    """Its two vectors, its last state and a copy of that, and the probe's vectors."""
+    size = engine.workspace.bytes_for
+    return 4 * size(blocks) + _PROBE_VECTORS * size(4)
 
 
 def _checked_room(engine: Engine, blocks: int, least: int) -> int:

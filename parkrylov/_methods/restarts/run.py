@@ -15,7 +15,7 @@ from ..._polynomials.extremes import greatest_norms, least_norms
 from ..._polynomials.families import family_of
 from ..piece import Stats
 from ..problem import Problem, Settings
-from .advance import Advance
+from .advance import Advance, Stops
 from .engine import Engine, centring_error, operator_of, running, time_unit_of
 from .history import History
 from .keeping import Keeper
@@ -24,12 +24,13 @@ from .outputs import Observer
 from .piece import KrylovPiece
 from .probe import Probe
 from .refusals import BelowRounding, below_rounding, check_overflow, check_prospects
-from .room import OutOfRoom
+from .room import OutOfRoom, largest_stash
 from .state import State
 from .stepper import Stepper
 
-# Of the promised error. The rest is for rounding, and for going on to a later time.
-_SPENT = 0.6
+# Of the promised error. The rest is for rounding, and for going on to a later time. A still may
+# have the second share on top.
+_SPENT, _LEEWAY = 0.6, 0.3
 _MOST_SAVINGS = 3.0
 # Growth of the probe up to this factor is allowed for. More is mostly that of the solution too.
 _HUMP = 4.0
@@ -124,7 +125,7 @@ def _march(
     """Advance `history` to the end, and return True; or False when asked to stop before."""
     end, ledger = abs(problem.t_end / history.time_unit), history.ledger
     wanted = sorted({end, *(abs(t / history.time_unit) for t in problem.t_eval)})
-    keeper = Keeper(engine, history.states, wanted)
+    keeper = Keeper(engine, history.states, history.stills, wanted)
     if ledger.is_bound and ledger.log_norm * end > np.log(2 * _USEFUL_BOUND):
         # The run is being extended past where the bound is of use.
         ledger.log_norm = np.inf
@@ -135,20 +136,23 @@ def _march(
         left = np.maximum(budget - error, 0.1 * budget * (1 - state.clock / end))
         rate = np.minimum(left / (end - state.clock), _MOST_SAVINGS * budget / end)
         rate /= history.caution * np.exp(np.minimum(ledger.gain.logs[-1], np.log(_HUMP)))
-        advance = _advance(engine, keeper, history.stepper, rate)
+        leeway = _LEEWAY * float(_promised(problem, ledger).min())
+        stops = Stops(keeper.wanted_within, engine.layout.comm.bcast(leeway))
+        advance = _advance(engine, keeper, history.stepper, rate, stops)
         _enter(engine, history, advance)
         keeper.add([*advance.stops, advance.state])
         stats.restarts += state.clock > 0
-        state = advance.state
+        start, state = state.clock, advance.state
         if not ledger.is_bound:
             history.probe = history.probe or Probe.after(engine, advance, replace(history.stepper))
         # Its basis would keep the workspace's memory from being replaced.
         del advance
         while history.probe and history.probe.state.clock < state.clock:
             history.probe.advance(engine, end, ledger.gain)
-        error = _verify(engine, problem, history)
+        error = _verify(engine, problem, history, start)
 
         touched = sum(space.touched_bytes for space in (engine.workspace, *engine.spares))
+        touched += largest_stash(engine)
         held = engine.operator.bytes + keeper.bytes_held() + touched
         stats.bytes = max(stats.bytes, held)
         stats.blocks = max(stats.blocks, len(state.meaning))
@@ -164,14 +168,14 @@ def _march(
     return state.clock >= end
 
 
-def _advance(engine: Engine, keeper: Keeper, stepper: Stepper, rate: NDArray[Any]) -> Advance:
+def _advance(
+    engine: Engine, keeper: Keeper, stepper: Stepper, rate: NDArray[Any], stops: Stops
+) -> Advance:
     """The next segment, at the price of kept states if memory is short."""
     while True:
         engine.held = engine.operator.bytes + keeper.bytes_held() + keeper.bytes_to_come()
         try:
-            return stepper.advance(
-                engine, keeper.states[-1], keeper.wanted[-1], rate, keeper.wanted_within
-            )
+            return stepper.advance(engine, keeper.states[-1], keeper.wanted[-1], rate, stops)
         except OutOfRoom:
             if not keeper.thin():
                 raise
@@ -194,14 +198,15 @@ def _enter(engine: Engine, history: History, advance: Advance) -> None:
         history.outputs.append(advance.outputs)
 
 
-def _verify(engine: Engine, problem: Problem, history: History) -> NDArray[Any]:
-    """Hold the error of the latest state against the promise, and return it."""
+def _verify(engine: Engine, problem: Problem, history: History, start: float) -> NDArray[Any]:
+    """Hold the errors since `start` against the promise, and return that of the latest state."""
     clock, ledger = history.states[-1].clock, history.ledger
     error, rounding = engine.layout.comm.bcast(ledger.error(clock))
     promised = engine.layout.comm.bcast(_promised(problem, ledger))
     if np.any(rounding > 0.9 * promised):
         raise below_rounding(problem, clock * history.time_unit, ledger.size.logs[-1], rounding)
-    ratios = np.divide(error, promised, out=np.zeros_like(error), where=error > 0)
+    worst = error + max((still.error for still in history.stills if still.clock > start), default=0)
+    ratios = np.divide(worst, promised, out=np.zeros_like(worst), where=worst > 0)
     history.excess = max(history.excess, float(ratios.max()))
     if history.excess <= 1:
         history.verified = clock

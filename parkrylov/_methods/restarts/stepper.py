@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..._errors import ComputationError
 from ..._parallel.record import Record
-from .advance import Advance, Stops, without_tail
+from .advance import NO_STOPS, Advance, Stops, without_tail
 from .allowance import HIGHEST_PEAK, allowed_cut, krylov_reach, spill_aim, spill_reach
 from .cap import Cap
 from .engine import Engine, Origin
@@ -87,7 +87,7 @@ class Stepper:
         state: State,
         end: float,
         rate: NDArray[Any],
-        stops: Stops = lambda start, end: (),
+        stops: Stops = NO_STOPS,
     ) -> Advance:
         """Go towards the clock `end`, with an error of `rate` per unit of time on each cell.
 
@@ -134,7 +134,7 @@ class Stepper:
                 "the time steps have shrunk to nothing: the problem is too stiff for the "
                 "Krylov method; use method='stiff'"
             )
-        states = segment.states(engine, [*stops(state.clock, clock), clock], cap.spill)
+        states = segment.states(engine, [*stops.within(state.clock, clock), clock], cap.spill)
         safe = agreed(spill_reach(segment, rate))
         if safe < _WORTH_KEEPING * length:
             norms = engine.operator.block_norms(states[-1].array)[: len(cap.meaning)]
@@ -142,7 +142,7 @@ class Stepper:
         if safe < length:
             states.clear()
             clock = state.clock + safe
-            states = segment.states(engine, [*stops(state.clock, clock), clock])
+            states = segment.states(engine, [*stops.within(state.clock, clock), clock])
         self.last_length, self.last_steps = length, segment.H.shape[1]
         return self._conclude(engine, cap, segment, states, rate)
 

@@ -1,0 +1,41 @@
+/* What panels.h needs in every instruction set. */
+
+typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
+typedef float SingleQuad __attribute__((vector_size(16), aligned(4), may_alias));
+
+/* Element by element, which GCC turns into one instruction, unlike its own conversion. */
+#define WIDENED(s) ((Quad){(s)[0], (s)[1], (s)[2], (s)[3]})
+#define QUAD_TOTAL(q) (((q)[0] + (q)[1]) + ((q)[2] + (q)[3]))
+
+/* These sums fit in registers, and so many entries of all vectors in the first cache. */
+enum { SUMS_AT_ONCE = 6, ADDED_AT_ONCE = 128 };
+/* How many bytes ahead a panel is fetched. */
+enum { PANEL_LEAD = 512 };
+enum { MOST_LANES = 8 };
+
+typedef struct {
+  char *data;
+  int64_t is_single;
+} Panel;
+
+/* Combinations of `count` panels, each of `length` entries, are added to several others. */
+typedef struct {
+  int64_t length, is_single;
+  int64_t count, stride; /* in bytes */
+  const char *vectors;
+  int64_t sum_count;
+  char *const *sums;
+  const int64_t *is_fresh; /* such a sum holds nothing yet */
+  const double *weights;   /* sums by vectors */
+  double *squares;         /* of the sums that are singles, as sums by MOST_LANES */
+} Addition;
+
+/* A copy past the cache, in pairs of doubles. */
+INLINE void stream_bytes(char *out, const void *in, int bytes) {
+#if defined(__x86_64__)
+  for (int k = 0; k < bytes; k += 16)
+    _mm_stream_si128((__m128i *)(out + k), _mm_loadu_si128((const __m128i *)((char *)in + k)));
+#else
+  memcpy(out, in, bytes);
+#endif
+}

@@ -1,0 +1,241 @@
+"""Sum the many states inside a leap as stills, which may be off by a *leeway* in the 2-norm.
+
+To add each vector to each of them would move far more memory than the steps do. So the vectors
+are stashed as panels, and added up to 18 at a time. The leeway is spent on single precision for
+the small panels, and on leaving out small terms.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._blocks.panels import PANEL_BLOCKS, add_combinations, is_single, new_panels
+from ..._blocks.recurrence import PASSAGE_STEPS
+from ..._blocks.vectors import padded
+from ..._parallel.petsc import SCALAR
+from ..._polynomials.expansion import Expansion
+from .cap import Cap
+from .engine import Engine, Origin
+from .room import stash_depth
+from .still import Still
+
+# Fewer states are summed more cheaply by the steps themselves.
+FEWEST_STILLS = 7
+# Shares of the leeway: for the terms left out, and for the vectors after the last that is stashed.
+# The rounding aims at the first of its shares, and fails the leap past the second.
+_LEFT_OUT_SHARE, _LATE_SHARE, _ROUNDING_SHARES = 0.25, 0.05, (0.5, 0.7)
+# One term may take so much of what remains for those left out.
+_ONE_TERM = 0.15
+# Roundings add up as squares. This relative error is at least 3.4 standard deviations of each.
+_ROUNDING = float(np.finfo(np.float32).eps)
+# The squares that a still will round, over those of the first vector, and over those of its terms.
+_FIRST_GUESS, _WITH_THE_SUMS = 8.0, 3.0
+# The most that the squares of a panel are expected to grow in one passage.
+_STEEPEST = 1e3
+
+
+@dataclass
+class _Column:
+    """One panel of the vectors that wait from the step `first` on, and of the stills by number."""
+
+    stash: NDArray[Any]
+    first: int
+    # Of each of those vectors; and their mean in the passage before.
+    squares: list[float] = field(default_factory=list)
+    typical: float = 0.0
+    sums: dict[int, NDArray[Any]] = field(default_factory=dict)
+
+    def sums_for(self, stills: list[int]) -> list[NDArray[Any]]:
+        """In the precision of the stash. New ones hold nothing yet."""
+        lacking = [
+            k for k in stills if k not in self.sums or self.sums[k].dtype != self.stash.dtype
+        ]
+        # One large allocation gets huge pages throughout.
+        panels = new_panels(len(lacking), self.stash.shape[1], is_single(self.stash))
+        for k, panel in zip(lacking, panels, strict=True):
+            if k in self.sums:
+                panel[:] = self.sums[k]
+            self.sums[k] = panel
+        return [self.sums[k] for k in stills]
+
+    def sum_of(self, still: int) -> NDArray[Any] | None:
+        """For good. Singles leave an allocation whose other panels have turned into doubles."""
+        panel = self.sums.pop(still, None)
+        return panel if panel is None or panel.dtype == self.stash.dtype else panel.copy()
+
+
+class StillSums:
+    """For these `clocks`, with `y` as vectors by clocks. Every call is collective."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        origin: Origin,
+        clocks: Sequence[float],
+        y: NDArray[Any],
+        leeway: float,
+        depth: int,
+    ) -> None:
+        self._engine, self._agreed, self._depth = engine, engine.layout.comm.bcast, depth
+        self._clocks, self._y, self._expansion = clocks, y, origin.state.expansion
+        self._start, self._scale, self._leeway = origin.state, origin.scale, leeway / origin.scale
+        # A bound on any polynomial.
+        self._peak = np.prod([family.largest_value for family in self._expansion.families])
+        self._columns: list[_Column] = []
+        # How many vectors have been stashed, how many before this passage, and whether more are.
+        self._steps, self._judged, self._is_open = 0, 0, True
+        self._left_out, self._rounded = np.zeros((2, len(clocks)))
+        norms = origin.block_norms
+        if engine.operator.survey.weights is not None:
+            norms = engine.operator.block_norms(origin.state.blocks, weighted=False)
+        squares = np.add.reduceat((origin.factor * norms) ** 2, range(0, len(norms), PANEL_BLOCKS))
+        # The panels from this one on hold singles.
+        self._precise: int = self._agreed(self._precise_for(_FIRST_GUESS * squares[None]))
+
+    @classmethod
+    def if_they_pay(
+        cls,
+        engine: Engine,
+        origin: Origin,
+        cap: Cap,
+        clocks: Sequence[float],
+        y: NDArray[Any],
+        leeway: float,
+    ) -> "StillSums | None":
+        if leeway and len(clocks) >= FEWEST_STILLS:
+            depth = stash_depth(engine, origin.state, len(cap.meaning), len(clocks))
+            sums = cls(engine, origin, clocks, y, leeway, depth)
+            # With no small panel in the first vector, nothing shows that later ones will be small.
+            if depth and sums._precise * PANEL_BLOCKS < len(origin.state.meaning):
+                sums.widen(cap)
+                return sums
+        if isinstance(cap.meaning, Expansion):
+            engine.stashes.clear()
+        return None
+
+    def widen(self, cap: Cap) -> None:
+        assert isinstance(cap.meaning, Expansion)
+        self._expansion = cap.meaning
+        if self._is_open:
+            added = range(len(self._columns), padded(len(cap.meaning)) // PANEL_BLOCKS)
+            self._columns += [_Column(self._stash(panel), self._steps) for panel in added]
+
+    def places(self, steps: range) -> list[list[NDArray[Any]]]:
+        """For each of these steps, the panels that its vector is to be copied to."""
+        return [[c.stash[j - c.first] for c in self._columns] for j in steps if self._is_open]
+
+    def enter(self, squares: NDArray[Any]) -> None:
+        """Those of the copies, as steps by panels; 0 for a panel that was dropped for good."""
+        weights = self._y[self._steps : self._steps + len(squares)]
+        self._rounded += squares[:, self._precise :].sum(axis=1) @ weights**2
+        self._steps += len(squares)
+        for column, its_squares in zip(self._columns, squares.T, strict=True):
+            column.squares += its_squares.tolist()
+
+    def go_on(self, sizes: Sequence[float], blocks: int, is_last: bool) -> bool:
+        """After a passage, given the norms of all vectors so far and the blocks of the next.
+
+        False if singles have rounded too much, or if the stash would no longer fit.
+        """
+        if not self._is_open:
+            return True
+        late = self._late([max(sizes)] * len(self._y)).max()
+        is_last, precise = self._agreed(
+            (is_last or late <= _LATE_SHARE * self._leeway, self._precise_for(self._forecast()))
+        )
+        promoted = range(0) if is_last else range(self._precise, precise)
+        self._add(
+            [
+                column
+                for panel, column in enumerate(self._columns)
+                if is_last or panel in promoted or len(column.squares) + PASSAGE_STEPS > self._depth
+            ]
+        )
+        self._precise = max(self._precise, precise)
+        for panel in promoted:
+            self._columns[panel].stash = self._stash(panel)
+        self._is_open = not is_last
+        fits = stash_depth(self._engine, self._start, blocks, len(self._clocks)) >= self._depth
+        rounding = self._rounding(self._rounded.max())
+        is_sound = rounding <= _ROUNDING_SHARES[1] * self._leeway
+        return bool(self._agreed(is_sound and (fits or blocks == len(self._expansion))))
+
+    def stills(self, sizes: Sequence[float]) -> list[Still]:
+        """Given the norms of the vectors that the leap's own approximation has."""
+        errors = self._left_out + self._rounding(self._rounded) + self._late(sizes)
+        rows, found = self._engine.layout.local_size, []
+        zeros = np.zeros((rows, PANEL_BLOCKS), SCALAR)
+        for k, (clock, error) in enumerate(zip(self._clocks, self._agreed(errors), strict=True)):
+            sums = [column.sum_of(k) for column in self._columns]
+            count = 1 + max((p for p, panel in enumerate(sums) if panel is not None), default=0)
+            panels = [zeros if panel is None else panel[:rows] for panel in sums[:count]]
+            kept = self._expansion.select(range(min(count * PANEL_BLOCKS, len(self._expansion))))
+            found.append(Still(clock, kept, panels, self._scale, self._scale * float(error)))
+        return found
+
+    def _add(self, columns: list[_Column]) -> None:
+        """Empty these stashes into the stills."""
+        if not columns:
+            return
+        chosen, self._left_out = self._agreed(self._choose(columns))
+        rounded = np.zeros(len(self._clocks))
+        for column, stills in zip(columns, chosen, strict=True):
+            # A dropped panel is no longer copied.
+            waiting = column.stash[: len(np.trim_zeros(column.squares, "b"))]
+            is_fresh = [k not in column.sums for k in stills]
+            weights = self._y[column.first : column.first + len(waiting), stills].T
+            rounded[stills] += add_combinations(column.sums_for(stills), is_fresh, weights, waiting)
+            column.first, column.squares = self._steps, []
+        self._rounded += self._engine.operator.reduce(rounded)
+
+    def _choose(self, columns: list[_Column]) -> tuple[list[list[int]], NDArray[Any]]:
+        """The stills that need each stash, and all that is then left out of each still."""
+        chosen, left_out = [], self._left_out
+        for column in columns:
+            weights = abs(self._y[column.first : self._steps])
+            terms = self._peak * np.sqrt(PANEL_BLOCKS * np.array(column.squares)) @ weights
+            is_small = terms <= _ONE_TERM * (_LEFT_OUT_SHARE * self._leeway - left_out)
+            left_out = left_out + np.where(is_small, terms, 0)
+            chosen.append(np.flatnonzero(~is_small).tolist())
+        return chosen, left_out
+
+    def _stash(self, panel: int) -> NDArray[Any]:
+        """That of the leap before, if it fits, as fresh pages are dear."""
+        stashes, single = self._engine.stashes, panel >= self._precise
+        kept = stashes.get(panel)
+        if kept is None or (len(kept), is_single(kept)) != (self._depth, single):
+            stashes[panel] = new_panels(self._depth, self._engine.layout.local_size, single)
+        return stashes[panel]
+
+    def _forecast(self) -> NDArray[Any]:
+        """The squares that are still to be rounded, as stills by panels."""
+        recent, self._judged = self._judged - self._steps, self._steps
+        now = np.array([np.mean(column.squares[recent:]) for column in self._columns])
+        before = np.array([column.typical for column in self._columns])
+        for column, typical in zip(self._columns, now, strict=True):
+            column.typical = typical
+        least = np.maximum(before, now / _STEEPEST) + np.finfo(float).tiny
+        growth = np.maximum(now / least, 1) if before.any() else 0
+        to_come = self._y[self._steps :] ** 2
+        expected = np.outer(to_come.sum(axis=0), now)
+        expected += np.outer(to_come[:PASSAGE_STEPS].sum(axis=0), now * growth)
+        return _WITH_THE_SUMS * expected
+
+    def _precise_for(self, expected: NDArray[Any]) -> int:
+        """How many panels need doubles, if they would round so much, as stills by panels."""
+        spent = self._rounded[:, None]
+        tails = spent + np.cumsum(expected[:, ::-1], axis=1)[:, ::-1]
+        # Past the aim, only what adds little to the rounding may go on in singles.
+        aim = np.maximum(_ROUNDING_SHARES[0] * self._leeway, 1.05 * self._rounding(spent))
+        return int((~(self._rounding(tails) <= aim)).sum(axis=1).max())
+
+    def _rounding(self, squares: Any) -> NDArray[Any]:
+        return _ROUNDING * self._peak * np.sqrt(squares)
+
+    def _late(self, sizes: Sequence[float]) -> NDArray[Any]:
+        """What vectors of these norms add to each still, after those that have been stashed."""
+        terms = np.array(sizes[self._steps :]) @ abs(self._y[self._steps : len(sizes)])
+        return np.linalg.norm(self._expansion.largest_values) * terms

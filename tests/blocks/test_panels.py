@@ -1,0 +1,62 @@
+"""Sums of panels and their values, in each instruction set that the CPU has, against numpy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from parkrylov._blocks import kernel
+from parkrylov._blocks.panels import (
+    PANEL_BLOCKS,
+    add_combinations,
+    joined,
+    new_panels,
+    weighted_sum,
+)
+from tests.blocks.systems import draw
+
+pytestmark = pytest.mark.once
+ROWS = [0, 1, 7, 16, 102]
+
+
+@pytest.fixture(autouse=True, params=[k for k, n in kernel.LANES.items() if n <= kernel.lanes()])
+def instruction_set(request, monkeypatch):
+    monkeypatch.setattr(kernel, "instruction_set", lambda: request.param)
+
+
+def drawn(rng, count, rows, is_single):
+    panels = new_panels(count, rows, is_single)
+    panels[:] = draw(rng, *panels.shape)
+    return panels
+
+
+@pytest.mark.parametrize("is_single", [False, True])
+def test_combinations_are_added_with_one_rounding(is_single):
+    rng = np.random.default_rng(is_single)
+    for count in range(15):
+        rows, depth = ROWS[count % 5], int(rng.integers(0, 19))
+        stash, sums = drawn(rng, depth, rows, is_single), drawn(rng, count, rows, is_single)
+        is_fresh, weights = rng.random(count) < 0.4, rng.standard_normal((count, depth))
+        right = np.tensordot(weights, stash, 1) + sums * ~is_fresh[:, None, None]
+        sums[is_fresh] = np.nan
+        squares = add_combinations(list(sums), is_fresh, weights, stash)
+        assert_allclose(sums, right, np.finfo(sums.dtype).eps / 2, 1e-13)
+        assert_allclose(squares, is_single * (abs(right) ** 2).sum(axis=(1, 2)))
+
+
+@pytest.mark.parametrize("has_kernel", [True, False])
+@pytest.mark.parametrize("rows", ROWS)
+def test_values_of_panels_in_any_precision(monkeypatch, has_kernel, rows):
+    if not has_kernel:
+        monkeypatch.setattr(kernel, "library", lambda: None)
+    rng = np.random.default_rng(rows)
+    for count in range(1, 8):
+        given = [drawn(rng, 1, rows, rng.random() < 0.6)[0, :rows] for _ in range(count)]
+        # As the other kind of PETSc reads them from a file.
+        for panels in (given, [given[0].real, *given[1:]], [panel * 1j for panel in given]):
+            array, blocks = np.hstack(panels), count * PANEL_BLOCKS - count % 2
+            assert_array_equal(joined(panels), array)
+            assert joined(panels).real.dtype == float
+            for weights in np.outer([1, 1 - 2j], rng.standard_normal(blocks)):
+                weights = np.real_if_close(weights)
+                right = 0.3 * (array[:, :blocks] @ weights)
+                assert_allclose(weighted_sum(panels, weights, 0.3), right, atol=1e-13)
