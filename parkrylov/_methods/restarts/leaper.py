@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ..._blocks.panels import PANEL_BLOCKS
 from ..._blocks.recurrence import PASSAGE_STEPS
 from ..._blocks.tuned import TunedOperator
 from ..._krylov.newton import MOST_STEPS, Newton
@@ -22,7 +21,6 @@ from .hull import newton_for
 from .leap import KRYLOV_SHARE, Failure, Leap
 from .precision import allows_singles
 from .room import stash_depth
-from .still_sums import FEWEST_STILLS
 
 # Modes that the equation damps live on in the vectors, and need blocks that the solution does
 # not. So a leap starts only from a state that has had time to lose them.
@@ -100,11 +98,8 @@ class Leaper:
 
         cap, caution = self._first_cap(state.meaning, operator.monomials), 1.0
         singles = cap.spill is not None and allows_singles(engine)
-        # Stills need a state that shows which blocks are small, and room for a stash.
         waiting = len(stops.within(state.clock, end))
-        if len(state.meaning) <= PANEL_BLOCKS or not stash_depth(
-            engine, state, len(cap.meaning), waiting
-        ):
+        if cap.spill is None or not stash_depth(engine, state, len(cap.meaning), waiting):
             stops = replace(stops, leeway=0.0)
         for _ in range(_TRIES):
             clock = agreed(_planned(newton, state.clock, end, aim, stops))
@@ -159,9 +154,9 @@ def _planned(newton: Newton, start: float, end: float, aim: float, stops: Stops)
             newton.residuals(spans)[1::2] <= aim * spans, ((0, 1), (0, 0)), constant_values=True
         )
         steps = 2 * enough.argmax(axis=0) + 2
-        if stops.leeway and len(steps) > FEWEST_STILLS:
-            return count * ((1 + _STASH_COST) * steps[-1] + _STILL_COST * steps.sum())
-        return count * (steps[-1] + _TARGET_COST * steps.sum())
+        with_stills = _STASH_COST * steps[-1] + _STILL_COST * steps.sum()
+        summing = min(_TARGET_COST * steps.sum(), with_stills if stops.leeway else np.inf)
+        return count * (steps[-1] + summing)
 
     count = min((round(fewest * factor) for factor in (1, 1.3, 1.6, 2, 2.5, 3, 4, 6)), key=cost)
     return end if count == 1 else start + (end - start) / count

@@ -23,7 +23,7 @@ from .room import stash_depth
 from .still import Still
 
 # Fewer states are summed more cheaply by the steps themselves.
-FEWEST_STILLS = 7
+_FEWEST_STILLS = 7
 # Shares of the leeway: for the terms left out, and for the vectors after the last that is stashed.
 # The rounding aims at the first of its shares, and fails the leap past the second.
 _LEFT_OUT_SHARE, _LATE_SHARE, _ROUNDING_SHARES = 0.25, 0.05, (0.5, 0.7)
@@ -105,7 +105,7 @@ class StillSums:
         y: NDArray[Any],
         leeway: float,
     ) -> "StillSums | None":
-        if leeway and len(clocks) >= FEWEST_STILLS:
+        if leeway and len(clocks) >= _FEWEST_STILLS and len(origin.state.meaning) > PANEL_BLOCKS:
             depth = stash_depth(engine, origin.state, len(cap.meaning), len(clocks))
             sums = cls(engine, origin, clocks, y, leeway, depth)
             # With no small panel in the first vector, nothing shows that later ones will be small.
