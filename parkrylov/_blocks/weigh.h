@@ -5,8 +5,10 @@ TARGET INLINE void NAME(weigh_rows)(const double *row, int64_t stride, const dou
   V sum[4];
   int64_t k = 0;
   EACH(i, n) sum[i] = ZERO;
-  for (; k + LANES <= count; k += LANES)
-    EACH(i, n) sum[i] += AT(weights + k) * AT(row + i * stride + k);
+  for (; k + LANES <= count; k += LANES) EACH(i, n) {
+    __builtin_prefetch(row + i * stride + k + WEIGHING_LEAD);
+    sum[i] += AT(weights + k) * AT(row + i * stride + k);
+  }
   double totals[4];
   EACH(i, n) totals[i] = TOTAL(sum[i]);
   for (; k < count; k++) EACH(i, n) totals[i] += weights[k] * row[i * stride + k];
@@ -29,10 +31,15 @@ TARGET INLINE void NAME(weigh_panel_rows)(const Panel *panels, int64_t count, in
   Quad sum[4][2];
   EACH(i, n) EACH(k, parts) sum[i][k] = (Quad){0};
   for (const Panel *panel = panels; panel < panels + count; panel++, weights += parts) {
-    const Single *singles = (const Single *)panel->data;
-    if (panel->is_single)
-      EACH(i, n) EACH(k, parts) sum[i][k] += weights[k] * WIDENED(singles + 4 * (row + i));
-    else EACH(i, n) EACH(k, parts) sum[i][k] += weights[k] * ((const Quad *)panel->data)[row + i];
+    if (panel->is_single) {
+      const Single *singles = (const Single *)panel->data + 4 * row;
+      __builtin_prefetch((const char *)singles + PANEL_LEAD);
+      EACH(i, n) EACH(k, parts) sum[i][k] += weights[k] * WIDENED(singles + 4 * i);
+    } else {
+      const Quad *doubles = (const Quad *)panel->data + row;
+      EACH(line, 2) __builtin_prefetch((const char *)doubles + 2 * PANEL_LEAD + 64 * line);
+      EACH(i, n) EACH(k, parts) sum[i][k] += weights[k] * doubles[i];
+    }
   }
   EACH(i, n) EACH(k, parts) out[(row + i) * parts + k] = scale * QUAD_TOTAL(sum[i][k]);
 }
