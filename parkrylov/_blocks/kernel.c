@@ -25,8 +25,8 @@ enum { WINDOW = 3 };
 enum { ON = 1, BESIDE = 2 };
 /* The most rows of a task; see wavefront.py. */
 enum { TASK_ROWS = 1024 };
-/* How many doubles ahead a target is fetched, and a state that is evaluated. */
-enum { TARGET_LEAD = 256, WEIGHING_LEAD = 512 };
+/* How many doubles ahead a step, a sum and an evaluation fetch their vectors. */
+enum { STEP_LEAD = 384, TARGET_LEAD = 256, WEIGHING_LEAD = 512 };
 static const double ONES[TASK_ROWS] = {[0 ... TASK_ROWS - 1] = 1};
 
 typedef struct {

@@ -4,10 +4,18 @@
 typedef struct {
   const double *x, *sources[RUN_ENTRIES];
   double *y, *target;
+  int64_t width;
   REAL values[RUN_ENTRIES], shift, before, earlier, later;
 } PART(Stencil);
 
 TARGET INLINE V PART(apply)(const PART(Stencil) *s, int64_t k, int entries, int is_odd) {
+  /* The CPU does not fetch far enough ahead by itself. The last entry is the farthest. */
+  const int64_t ahead = k + STEP_LEAD;
+  __builtin_prefetch(s->x + ahead);
+  __builtin_prefetch(s->y + ahead, 1);
+  if (is_odd) __builtin_prefetch(s->target + ahead, 1);
+  if (entries > 1)
+    EACH(row, 2) __builtin_prefetch(s->sources[entries - 1] + ahead + row * s->width);
   const V now = AT(s->x + k);
   V sum = s->shift * now;
   if (is_odd) {
@@ -23,7 +31,7 @@ TARGET INLINE V PART(apply)(const PART(Stencil) *s, int64_t k, int entries, int 
 TARGET INLINE PART(Stencil) PART(stencil)(const Recurrence *r, const Visit *v, int64_t entry,
                                           int entries, int is_odd) {
   const double scale = v->scale;
-  PART(Stencil) s = {v->x, .y = v->y, v->target, .shift = scale * v->shift};
+  PART(Stencil) s = {v->x, .y = v->y, v->target, r->width, .shift = scale * v->shift};
   if (is_odd) s.before = scale * v->before, s.earlier = v->earlier, s.later = v->later;
   EACH(i, entries) {
     s.sources[i] = s.x + r->terms->offsets[entry + i] * r->width;

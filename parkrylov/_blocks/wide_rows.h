@@ -25,7 +25,7 @@ TARGET INLINE void NAME(wide_row)(const NAME(Field) *field, int64_t here, int64_
   if (precise == active) return;
   /* The addresses are the same, and already in registers. */
   SINGLE(Stencil) s = field->singles;
-  s.x = d.x, s.y = d.y, s.target = d.target;
+  s.x = d.x, s.y = d.y, s.target = d.target, s.width = d.width;
   EACH(i, entries) s.sources[i] = d.sources[i];
   squares->singles +=
       (float)metric * SINGLE(along)(&s, here + precise, here + active, entries, is_odd);
