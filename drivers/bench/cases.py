@@ -15,6 +15,7 @@ OUTPUT_GRID = 200
 # Sets of output times, by their numbers. References exist at those that are "checked".
 TIMES = {
     "final": [OUTPUT_TIMES - 1],
+    "last but one": [OUTPUT_TIMES - 2],
     "checked": [0, OUTPUT_TIMES // 5 - 1, OUTPUT_TIMES - 1],
     "all": list(range(OUTPUT_TIMES)),
     "early": list(range(OUTPUT_TIMES // 5)),

@@ -29,15 +29,15 @@ def measure(reference: Reference, which: str, triad_length: int = 0) -> dict[str
             "unknowns": model.u0.size,
             "error": reference.error_of(solution, model, "checked"),
         }
-        if which != "all" and not isinstance(case.eps, list):
-            result["evaluation"] = _evaluation(solution, case)
+        if not isinstance(case.eps, list):
+            result["evaluation"] = _evaluation(solution, case, which)
     if triad_length:
         del solution
         result["triad"] = triad(triad_length)
     return result
 
 
-def _evaluation(solution: Any, case: Case) -> dict[str, float]:
+def _evaluation(solution: Any, case: Case, kept: str) -> dict[str, float]:
     """The seconds for the state at each value of a sweep, and for a grid of outputs."""
 
     def sweep(which: str) -> None:
@@ -45,6 +45,8 @@ def _evaluation(solution: Any, case: Case) -> dict[str, float]:
             for eps in case.values():
                 solution(t, eps).destroy()
 
+    if kept == "all":
+        return {"inner": best_time(partial(sweep, "last but one"))}
     seconds = {"final": best_time(partial(sweep, "final"))}
     if case.data is not None:
         times = [case.t * (k + 1) / OUTPUT_GRID for k in range(OUTPUT_GRID)]

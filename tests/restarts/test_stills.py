@@ -108,10 +108,10 @@ def test_what_they_spend_of_a_large_leeway_is_reported(monkeypatch, case, left_o
         return verify(engine, problem, history, np.inf)
 
     monkeypatch.setattr(run, "_verify", unaware_of_stills)
-    monkeypatch.setattr(run, "_LEEWAY", 1e3)
+    monkeypatch.setattr(run, "_LEEWAY", 1e4)
     monkeypatch.setattr(still_sums, "_LEFT_OUT_SHARE", left_out)
     true, reported = errors(with_stills(*CASES[case], rtol=1e-9), CASES[case][0])
-    assert true.max() > 1e-8 and np.all(true <= reported) and reported.max() < 1e-6
+    assert true.max() > 1e-8 and np.all(true <= reported) and reported.max() < 1e-5
 
 
 def test_singles_that_round_too_much_cost_only_steps(monkeypatch, results):

@@ -51,6 +51,14 @@ def test_files_of_format_1_stay_readable(comm, shared_path, method):
     assert abs(longer.array([1.5], VALUES) - exact(samples.MODEL, [1.5])).max() <= samples.RTOL
 
 
+def test_stills_of_format_1_stay_readable():
+    sol, exact = load(samples.path("stills")), samples.WAVE.states(2.0, 0.3)
+    assert len(sol._pieces[0].history.stills) == len(samples.WAVE_TIMES) - 1
+    allowed = samples.RTOL * np.linalg.norm(exact, axis=1).max()
+    for t, right in zip(2 * samples.WAVE_TIMES[::-1], exact[::-1], strict=False):
+        assert np.linalg.norm(sol.array(t, 0.3) - right) <= sol.error(t, 0.3) <= allowed
+
+
 class Product:
     def __init__(self, matrix):
         self.matrix = matrix

@@ -155,7 +155,8 @@ def _efficiency(part: Part) -> list[list[str]]:
     runs = [part[f"ours final {ranks}"] for ranks in RANKS]
     for ranks, run in zip(RANKS, runs, strict=True):
         solve = np.mean(part[f"mfn final {ranks} rows"]["seconds"])
-        gain = solve / (run["evaluation"]["final"] / VALUES)
+        inner = part[f"ours all {ranks}"]["evaluation"]["inner"]
+        gain = solve / (max(run["evaluation"]["final"], inner) / VALUES)
         one_more.append(marked(f"{figure(gain)}×", gain >= 100))
         sweeps = run["phases"]["Sweep"]
         share = run["stats"]["traffic"] / sweeps / run["triad"]
