@@ -92,6 +92,16 @@ typedef struct {
   const double *tail_coefficients; /* basis vectors by parts of a scalar by tail_times */
 } Combination;
 
+/* A copy past the cache, which spares reading `out` first. It moves aligned pairs of doubles. */
+INLINE void stream_bytes(char *out, const void *in, int bytes) {
+#if defined(__x86_64__)
+  for (int k = 0; k < bytes; k += 16)
+    _mm_stream_si128((__m128i *)(out + k), _mm_loadu_si128((const __m128i *)((char *)in + k)));
+#else
+  memcpy(out, in, bytes);
+#endif
+}
+
 #include "panel_types.h"
 
 /* y = scale (L x + shift x + before y), where y holds the vector before x. */

@@ -29,13 +29,3 @@ typedef struct {
   const double *weights;   /* sums by vectors */
   double *squares;         /* of the sums that are singles, as sums by MOST_LANES */
 } Addition;
-
-/* A copy past the cache, in pairs of doubles. */
-INLINE void stream_bytes(char *out, const void *in, int bytes) {
-#if defined(__x86_64__)
-  for (int k = 0; k < bytes; k += 16)
-    _mm_stream_si128((__m128i *)(out + k), _mm_loadu_si128((const __m128i *)((char *)in + k)));
-#else
-  memcpy(out, in, bytes);
-#endif
-}

@@ -24,13 +24,7 @@ void parkrylov_repack(const Packed *target, const Packed *source, int64_t rows, 
     CONVERT(singles, old, from.precise);
     CONVERT(row, old_singles, MIN(to.precise, from.blocks));
     CONVERT(singles, old_singles, from.blocks);
-#if defined(__x86_64__)
-    /* Past the cache, which spares reading the target first. */
-    for (k = 0; k < to.width; k += 2)
-      _mm_stream_pd(to.data + i * to.width + k, _mm_load_pd(row + k));
-#else
-    memcpy(to.data + i * to.width, row, sizeof row);
-#endif
+    stream_bytes((char *)(to.data + i * to.width), row, sizeof row);
   }
 #if defined(__x86_64__)
   _mm_sfence();

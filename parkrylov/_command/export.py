@@ -129,7 +129,7 @@ def write_vectors(
 
 def _batches(vectors: Iterable[Any], layout: Layout) -> Iterable[list[Any]]:
     """A few megabytes at a time, since each batch is synced to the disk."""
-    size = 2**20 // (max(np.diff(layout.starts)) + 32) + 1
+    size = 2**20 // (layout.most_rows + 32) + 1
     iterator = iter(vectors)
     while batch := list(islice(iterator, size)):
         yield batch

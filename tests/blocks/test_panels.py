@@ -14,13 +14,8 @@ from parkrylov._blocks.panels import (
 )
 from tests.blocks.systems import draw
 
-pytestmark = pytest.mark.once
+pytestmark = [pytest.mark.once, pytest.mark.usefixtures("instruction_set")]
 ROWS = [0, 1, 7, 16, 102]
-
-
-@pytest.fixture(autouse=True, params=[k for k, n in kernel.LANES.items() if n <= kernel.lanes()])
-def instruction_set(request, monkeypatch):
-    monkeypatch.setattr(kernel, "instruction_set", lambda: request.param)
 
 
 def drawn(rng, count, rows, is_single):

@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from parkrylov._blocks import kernel
 from parkrylov._blocks.packing import Packing
 from parkrylov._blocks.panels import PANEL_BLOCKS, is_single, joined, new_panels
 from parkrylov._blocks.recurrence import recur
@@ -24,12 +23,8 @@ from tests.blocks.systems import (
 )
 from tests.conftest import COMPLEX
 
+pytestmark = pytest.mark.usefixtures("instruction_set")
 PASSAGES = (range(1), range(1, 2), range(2, 8), range(8, 10))
-
-
-@pytest.fixture(autouse=True, params=[k for k, n in kernel.LANES.items() if n <= kernel.lanes()])
-def instruction_set(request, monkeypatch):
-    monkeypatch.setattr(kernel, "instruction_set", lambda: request.param)
 
 
 def blank_stash(steps, like):

@@ -73,7 +73,7 @@ def test_a_rank_without_rows_and_outputs():
 
 
 @pytest.mark.once
-def test_times_that_all_come_early_in_a_leap(results):
+def test_times_that_all_come_early_in_a_leap():
     sol = by_leaps(WAVE, 2.0, (0, 1), t_eval=2.0 * FRACTIONS[30:40])
     assert len(stills_of(sol)) >= 7
     assert_right(sol, WAVE, points=[1])

@@ -65,6 +65,11 @@ class Engine:
     def is_small(self) -> bool:
         return self.layout.size <= _SMALL
 
+    @property
+    def touched_bytes(self) -> int:
+        """Of all workspaces."""
+        return sum(space.touched_bytes for space in (self.workspace, *self.spares))
+
     def release_spares(self) -> None:
         self.stashes.clear()
         for spare in self.spares:

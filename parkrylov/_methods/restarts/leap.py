@@ -155,7 +155,8 @@ class Leap:
             taken = range(self.steps, min(self.steps + count, first + steps))
             H, y = self._newton.H, self._y[:, len(self._states) :]
             operator, vectors, pair = self._operator, self._vectors, self._vectors.pair
-            rows = vectors.packing, self._live, self._stills.places(taken) if self._stills else ()
+            stash = self._stills.places(len(taken)) if self._stills else ()
+            rows = vectors.packing, self._live, stash
             self._observer.add([pair[self.steps % 2].array])
             norms = recur(operator, self._prepared, pair, H, taken, vectors.targets, y, *rows)
             self._observer.add(pair[1].array for _ in taken[1:])

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..._blocks.packing import Packing
 from ..._blocks.vectors import BlockVector, Workspace, aligned
 from .engine import Engine, Origin
-from .room import bytes_set_aside, vector_for_leap
+from .room import bytes_beyond_set_aside, vector_for_leap
 
 
 class LeapVectors:
@@ -18,8 +18,7 @@ class LeapVectors:
     """
 
     def __init__(self, engine: Engine, origin: Origin, packing: Packing, targets: int) -> None:
-        self.packing, self._engine = packing, engine
-        self._set_aside = bytes_set_aside(engine, origin.state)
+        self.packing, self._engine, self._start = packing, engine, origin.state
         # The blocks of each state that is done, and the number of those before the last.
         self._done: list[int] = []
         self._stops = targets - 1
@@ -65,5 +64,5 @@ class LeapVectors:
 
     def _vector(self, space: Workspace, packing: Packing) -> BlockVector:
         widths = self._done + [packing.blocks] * (self._stops - len(self._done))
-        more = sum(max(space.bytes_for(width) - self._set_aside, 0) for width in widths)
+        more = sum(bytes_beyond_set_aside(self._engine, self._start, width) for width in widths)
         return vector_for_leap(self._engine, space, packing, more)

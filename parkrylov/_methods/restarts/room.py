@@ -41,6 +41,11 @@ def bytes_set_aside(engine: Engine, latest: State) -> int:
     return engine.workspace.bytes_for(len(latest.meaning) + 4)
 
 
+def bytes_beyond_set_aside(engine: Engine, latest: State, blocks: int) -> int:
+    """For a wanted state that turns out to have so many blocks."""
+    return max(engine.workspace.bytes_for(blocks) - bytes_set_aside(engine, latest), 0)
+
+
 def vector_for_leap(
     engine: Engine, workspace: Workspace, packing: Packing, more: int
 ) -> BlockVector:
@@ -57,10 +62,9 @@ def vector_for_leap(
 def stash_depth(engine: Engine, latest: State, blocks: int, stills: int) -> int:
     """How many vectors of so many blocks can wait for these stills; 0 if too few."""
     vector = engine.workspace.bytes_for(blocks)
-    more = stills * max(vector - bytes_set_aside(engine, latest), 0)
-    touched = sum(space.touched_bytes for space in (engine.workspace, *engine.spares))
+    more = stills * bytes_beyond_set_aside(engine, latest, blocks)
     room = (1 - _RESERVE) * engine.memory - engine.held - _leap_bytes(engine, blocks) - more
-    return next((depth for depth in _DEPTHS if depth * vector <= room - touched), 0)
+    return next((depth for depth in _DEPTHS if depth * vector <= room - engine.touched_bytes), 0)
 
 
 def largest_stash(engine: Engine) -> int:

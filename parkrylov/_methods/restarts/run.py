@@ -151,8 +151,7 @@ def _march(
             history.probe.advance(engine, end, ledger.gain)
         error = _verify(engine, problem, history, start)
 
-        touched = sum(space.touched_bytes for space in (engine.workspace, *engine.spares))
-        touched += largest_stash(engine)
+        touched = engine.touched_bytes + largest_stash(engine)
         held = engine.operator.bytes + keeper.bytes_held() + touched
         stats.bytes = max(stats.bytes, held)
         stats.blocks = max(stats.blocks, len(state.meaning))

@@ -39,10 +39,9 @@ _STEEPEST = 1e3
 
 @dataclass
 class _Column:
-    """One panel of the vectors that wait from the step `first` on, and of the stills by number."""
+    """One panel of the vectors that wait to be added, and of the stills by number."""
 
     stash: NDArray[Any]
-    first: int
     # Of each of those vectors; and their mean in the passage before.
     squares: list[float] = field(default_factory=list)
     typical: float = 0.0
@@ -105,11 +104,12 @@ class StillSums:
         y: NDArray[Any],
         leeway: float,
     ) -> "StillSums | None":
-        if leeway and len(clocks) >= _FEWEST_STILLS and len(origin.state.meaning) > PANEL_BLOCKS:
-            depth = stash_depth(engine, origin.state, len(cap.meaning), len(clocks))
+        start = origin.state
+        are_wanted = leeway and len(clocks) >= _FEWEST_STILLS and len(start.meaning) > PANEL_BLOCKS
+        if are_wanted and (depth := stash_depth(engine, start, len(cap.meaning), len(clocks))):
             sums = cls(engine, origin, clocks, y, leeway, depth)
             # With no small panel in the first vector, nothing shows that later ones will be small.
-            if depth and sums._precise * PANEL_BLOCKS < len(origin.state.meaning):
+            if sums._precise * PANEL_BLOCKS < len(start.meaning):
                 sums.widen(cap)
                 return sums
         if isinstance(cap.meaning, Expansion):
@@ -121,11 +121,12 @@ class StillSums:
         self._expansion = cap.meaning
         if self._is_open:
             added = range(len(self._columns), padded(len(cap.meaning)) // PANEL_BLOCKS)
-            self._columns += [_Column(self._stash(panel), self._steps) for panel in added]
+            self._columns += [_Column(self._stash(panel)) for panel in added]
 
-    def places(self, steps: range) -> list[list[NDArray[Any]]]:
-        """For each of these steps, the panels that its vector is to be copied to."""
-        return [[c.stash[j - c.first] for c in self._columns] for j in steps if self._is_open]
+    def places(self, steps: int) -> list[list[NDArray[Any]]]:
+        """For each of the next steps, the panels that its vector is to be copied to."""
+        ahead = range(steps if self._is_open else 0)
+        return [[c.stash[len(c.squares) + j] for c in self._columns] for j in ahead]
 
     def enter(self, squares: NDArray[Any]) -> None:
         """Those of the copies, as steps by panels; 0 for a panel that was dropped for good."""
@@ -158,10 +159,11 @@ class StillSums:
         for panel in promoted:
             self._columns[panel].stash = self._stash(panel)
         self._is_open = not is_last
-        fits = stash_depth(self._engine, self._start, blocks, len(self._clocks)) >= self._depth
-        rounding = self._rounding(self._rounded.max())
-        is_sound = rounding <= _ROUNDING_SHARES[1] * self._leeway
-        return bool(self._agreed(is_sound and (fits or blocks == len(self._expansion))))
+        fits = blocks == len(self._expansion) or (
+            stash_depth(self._engine, self._start, blocks, len(self._clocks)) >= self._depth
+        )
+        is_sound = self._rounding(self._rounded.max()) <= _ROUNDING_SHARES[1] * self._leeway
+        return bool(self._agreed(is_sound and fits))
 
     def stills(self, sizes: Sequence[float]) -> list[Still]:
         """Given the norms of the vectors that the leap's own approximation has."""
@@ -186,21 +188,25 @@ class StillSums:
             # A dropped panel is no longer copied.
             waiting = column.stash[: len(np.trim_zeros(column.squares, "b"))]
             is_fresh = [k not in column.sums for k in stills]
-            weights = self._y[column.first : column.first + len(waiting), stills].T
+            weights = self._weights_of(column)[: len(waiting), stills].T
             rounded[stills] += add_combinations(column.sums_for(stills), is_fresh, weights, waiting)
-            column.first, column.squares = self._steps, []
+            column.squares = []
         self._rounded += self._engine.operator.reduce(rounded)
 
     def _choose(self, columns: list[_Column]) -> tuple[list[list[int]], NDArray[Any]]:
         """The stills that need each stash, and all that is then left out of each still."""
         chosen, left_out = [], self._left_out
         for column in columns:
-            weights = abs(self._y[column.first : self._steps])
+            weights = abs(self._weights_of(column))
             terms = self._peak * np.sqrt(PANEL_BLOCKS * np.array(column.squares)) @ weights
             is_small = terms <= _ONE_TERM * (_LEFT_OUT_SHARE * self._leeway - left_out)
             left_out = left_out + np.where(is_small, terms, 0)
             chosen.append(np.flatnonzero(~is_small).tolist())
         return chosen, left_out
+
+    def _weights_of(self, column: _Column) -> NDArray[Any]:
+        """Its waiting vectors by stills."""
+        return self._y[self._steps - len(column.squares) : self._steps]
 
     def _stash(self, panel: int) -> NDArray[Any]:
         """That of the leap before, if it fits, as fresh pages are dear."""

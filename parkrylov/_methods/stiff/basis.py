@@ -49,7 +49,7 @@ class Basis:
         self._model: Model | None = None
         self._operators = [0, FROZEN] if sketch is None else list(range(len(system.mats)))
         self._store = np.empty((system.layout.local_size, 0), SCALAR, order="F")
-        self._column_bytes = int(np.diff(system.layout.starts).max()) * SCALAR.itemsize
+        self._column_bytes = system.layout.most_rows * SCALAR.itemsize
         self._projected = np.zeros((len(self._operators), 0, 0), SCALAR)
         self._data = np.hstack([system.source, system.initial])
         self._projected_data = np.zeros((0, self._data.shape[1]), SCALAR)
