@@ -20,6 +20,7 @@ from .halo import Halo
 from .mass import SINGULAR_MASS, diagonal_of
 from .operator import Operator
 from .plain import PlainOperator
+from .second_order import SecondOrder
 from .survey import Survey, survey
 from .tuned import TunedOperator
 
@@ -45,7 +46,8 @@ def build_operator(
                     raise InputError(SINGULAR_MASS)
                 diagonal = None
             terms, cancellation = _centred_terms(layout, matrices, diagonal, domain, time_unit)
-            halo = Halo(layout, terms.values())
+            second_order = SecondOrder.of(layout, terms) if is_all else None
+            halo = Halo(layout, terms.values(), in_pairs=second_order is not None)
             families = tuple(map(family_of, domain))
             facts = survey(
                 layout, terms, families, halo, cancellation=cancellation, balance=balance
@@ -57,7 +59,7 @@ def build_operator(
                 # The kernel's scratch is as wide as the couplings, so A = 0 needs a term too.
                 zero = sparse.csr_matrix((layout.local_size, layout.size), dtype=SCALAR)
                 terms = terms or {(0,) * len(domain): zero}
-                return TunedOperator(layout, terms, halo, facts, diagonal)
+                return TunedOperator(layout, terms, halo, facts, diagonal, second_order)
         polynomials = [
             (matrix, {k: time_unit * value for k, value in monomial_in_x(domain, powers).items()})
             for powers, matrix in matrices.items()

@@ -14,9 +14,13 @@ from .._parallel.layout import Layout
 class Halo:
     """One exchange pattern for several matrices. Every call but `local_columns` is collective."""
 
-    def __init__(self, layout: Layout, matrices: Iterable[sparse.csr_matrix]) -> None:
+    def __init__(
+        self, layout: Layout, matrices: Iterable[sparse.csr_matrix], *, in_pairs: bool = False
+    ) -> None:
+        """`in_pairs` takes each even row together with the next."""
         self._layout = layout
         foreign = [matrix.indices[self._is_foreign(matrix.indices)] for matrix in matrices]
+        foreign += [rows ^ 1 for rows in foreign if in_pairs]
         self._rows = np.unique(np.concatenate([np.empty(0, np.int64), *foreign]))
         cuts = np.searchsorted(self._rows, layout.starts)
         wanted = layout.comm.alltoall(np.split(self._rows, cuts[1:-1]))

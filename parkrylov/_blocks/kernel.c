@@ -140,6 +140,11 @@ typedef struct {
   double *const *targets;
   int64_t margin; /* zeros on either side of the scratch */
   double *scratch;
+  /* For twin steps, the room for a task's rows of the vector between them; otherwise NULL. */
+  double *between;
+  int64_t stashes_velocities; /* and no positions */
+  int64_t position;           /* see second_order.py */
+  double rate;
 } Recurrence;
 
 typedef float Single __attribute__((may_alias));
@@ -165,10 +170,15 @@ INLINE Visit visit_of(const Recurrence *r, const Step *s) {
   return v;
 }
 
-/* One step on some tiles that lie side by side. See wavefront.py. */
+/* One step, or twin steps, on some tiles that lie side by side. See wavefront.py. */
 typedef struct {
-  int32_t step, tile, tiles;
+  int32_t sweep, tile, tiles;
 } Task;
+
+INLINE void start_targets(const Recurrence *r, const Step *step, int64_t first, int64_t rows) {
+  for (int64_t i = 0; step->is_first && i < r->target_count; i++)
+    memset(r->targets[i] + first * r->width, 0, rows * r->width * sizeof(double));
+}
 
 INLINE const double *metrics_from(const Recurrence *r, int64_t row) {
   return r->metric ? r->metric + row : ONES;
@@ -183,6 +193,8 @@ INLINE int is_banded(const Recurrence *r, int64_t chunk) {
 INLINE int is_empty(const Term *term, int64_t row) {
   return term->starts[term->kinds[row]] == term->starts[term->kinds[row] + 1];
 }
+
+#include "twin_types.h"
 
 static int starts_with_identity(const Sweep *s) { return s->term_count && s->terms->slots < 0; }
 

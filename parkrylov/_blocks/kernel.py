@@ -95,6 +95,7 @@ class Addition(ctypes.Structure):
     _fields_ = [
         ("length", c_int64),
         ("is_single", c_int64),
+        ("fields", c_int64),
         ("count", c_int64),
         ("stride", c_int64),
         ("vectors", c_void_p),
@@ -141,6 +142,10 @@ class Recurrence(ctypes.Structure):
         ("targets", ctypes.POINTER(c_void_p)),
         ("margin", c_int64),
         ("scratch", c_void_p),
+        ("between", c_void_p),
+        ("stashes_velocities", c_int64),
+        ("position", c_int64),
+        ("rate", c_double),
     ]
 
 

@@ -16,6 +16,7 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
 #define TOTAL(v) ((v)[0] + (v)[1])
 #define PREVIOUS(before, v) SHUFFLE(before, v, 1, 2)
 #define NEXT(v, after) SHUFFLE(v, after, 1, 2)
+#define QUADS_IN_TURN(a, b) {a[0], a[1], b[0], b[1]}
 #elif LANES == 8
 #define WIDENED_LANES(s) ((V)_mm512_cvtps_pd(_mm256_loadu_ps(s)))
 #define TIMES_I(v) \
@@ -23,12 +24,16 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
    (V){-1, 1, -1, 1, -1, 1, -1, 1})
 #define PREVIOUS(before, v) SHUFFLE(before, v, 7, 8, 9, 10, 11, 12, 13, 14)
 #define NEXT(v, after) SHUFFLE(v, after, 1, 2, 3, 4, 5, 6, 7, 8)
+#define LOW_AND_HIGH(a, b) \
+  SHUFFLE(a, b, 0, 1, 2, 3, 8, 9, 10, 11), SHUFFLE(a, b, 4, 5, 6, 7, 12, 13, 14, 15)
+#define QUADS_IN_TURN(a, b) {LOW_AND_HIGH(a[0], b[0]), LOW_AND_HIGH(a[1], b[1])}
 #else
 #define WIDENED_LANES(s) ((V)_mm256_cvtps_pd(_mm_loadu_ps(s)))
 #define TIMES_I(v) ((V){(v)[1], (v)[0], (v)[3], (v)[2]} * (V){-1, 1, -1, 1})
 #define TOTAL(v) (((v)[0] + (v)[1]) + ((v)[2] + (v)[3]))
 #define PREVIOUS(before, v) SHUFFLE(SHUFFLE(before, v, 2, 3, 4, 5), v, 1, 4, 3, 6)
 #define NEXT(v, after) SHUFFLE(v, SHUFFLE(v, after, 2, 3, 4, 5), 1, 4, 3, 6)
+#define QUADS_IN_TURN(a, b) {a[0], b[0], a[1], b[1]}
 #endif
 
 #define EACH(k, n) _Pragma("GCC unroll 8") for (int k = 0; k < (n); k++)
@@ -88,6 +93,7 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
 #undef TOTAL
 #undef PREVIOUS
 #undef NEXT
+#undef QUADS_IN_TURN
 #undef IN_CHUNKS
 #undef LANES
 #undef NAME

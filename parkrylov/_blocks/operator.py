@@ -12,6 +12,7 @@ from .._parallel.collective import summed
 from .._parallel.layout import Layout
 from .._parallel.petsc import SCALAR, logged
 from .._polynomials.ranges import Powers
+from .second_order import SecondOrder
 from .survey import Survey
 from .vectors import BlockVector, runs_of
 
@@ -85,6 +86,8 @@ class Operator(ABC):
         self.survey = survey
         self.counts = Counts()
         self.halo_rows = 0
+        # If leaps can make use of such a form.
+        self.second_order: SecondOrder | None = None
         # Of the operator's own data, on the fullest rank.
         self.bytes = 0
         self.norm = survey.norm

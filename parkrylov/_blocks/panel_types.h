@@ -12,20 +12,23 @@ enum { SUMS_AT_ONCE = 6, ADDED_AT_ONCE = 128 };
 /* How many bytes ahead a panel is fetched. */
 enum { PANEL_LEAD = 512 };
 enum { MOST_LANES = 8 };
+/* Rows that are stashed together. They fill whole cache lines, and a tile has a whole number. */
+enum { STASHED_AT_ONCE = TILE / 2 };
 
 typedef struct {
   char *data;
   int64_t is_single;
 } Panel;
 
-/* Combinations of `count` panels, each of `length` entries, are added to several others. */
+/* Combinations of `count` panels, each of `length` entries, are added to several others.
+ * With two fields, a sum is twice as long, and takes its rows from two combinations in turn. */
 typedef struct {
-  int64_t length, is_single;
+  int64_t length, is_single, fields;
   int64_t count, stride; /* in bytes */
   const char *vectors;
   int64_t sum_count;
   char *const *sums;
   const int64_t *is_fresh; /* such a sum holds nothing yet */
-  const double *weights;   /* sums by vectors */
+  const double *weights;   /* sums by fields by vectors */
   double *squares;         /* of the sums that are singles, as sums by MOST_LANES */
 } Addition;

@@ -17,13 +17,15 @@ from .kernel import address
 from .vectors import aligned, runs_of
 
 _REALS_A_ROW = 4
+# See panel_types.h.
+_STASHED_AT_ONCE = kernel.TILE // 2
 PANEL_BLOCKS = 8 * _REALS_A_ROW // SCALAR.itemsize
 _SINGLE = np.dtype(np.complex64 if SCALAR.kind == "c" else np.float32)
 
 
 def new_panels(count: int, rows: int, is_single: bool) -> NDArray[Any]:
-    """With undefined content, and further rows that complete the kernel's last tile."""
-    rows = -(-rows // kernel.TILE) * kernel.TILE
+    """With undefined content, and further rows up to a whole number of the kernel's copies."""
+    rows = -(-rows // _STASHED_AT_ONCE) * _STASHED_AT_ONCE
     # A gap keeps panels whose size is a power of two out of the same cache sets.
     shape = count, rows + kernel.TILE, PANEL_BLOCKS
     return aligned(shape, _SINGLE if is_single else SCALAR)[:, :rows]
@@ -37,22 +39,42 @@ def for_kernel(panels: Sequence[NDArray[Any]]) -> Any:
     return (kernel.Panel * len(panels))(*(kernel.Panel(address(p), is_single(p)) for p in panels))
 
 
+def take_apart(blocks: NDArray[Any], factor: float, panels: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Fill the panels with the blocks times `factor` and then zeros. Returns each one's squares."""
+    squares = np.zeros(len(panels))
+    padded = np.zeros((0, 0))
+    for rows in runs_of(blocks):
+        part = blocks[rows]
+        if len(padded) != len(part):
+            padded = np.zeros((len(part), len(panels) * PANEL_BLOCKS), SCALAR)
+        np.multiply(part, factor, out=padded[:, : part.shape[1]])
+        squares += (np.ones(len(part)) @ abs(padded) ** 2).reshape(len(panels), -1).sum(axis=1)
+        for panel, its_part in zip(panels, np.hsplit(padded, len(panels)), strict=True):
+            panel[: len(blocks)][rows] = its_part
+    for panel in panels:
+        panel[len(blocks) :] = 0
+    return squares
+
+
 def add_combinations(
     sums: Sequence[NDArray[Any]],
     is_fresh: Sequence[bool],
     weights: NDArray[Any],
     stash: NDArray[Any],
 ) -> NDArray[Any]:
-    """Add a stash's panels to the `sums`, or set the fresh ones, with `weights` as sums by panels.
+    """Add a stash's panels to the `sums`, or set the fresh ones.
 
+    The `weights` are sums by fields by panels. A sum takes a row from each field in turn.
     Returns the sum of the squares of each sum, or zeros if they are doubles.
     """
     library = kernel.library()
-    assert library and weights.shape == (len(sums), len(stash))
-    assert all((each.shape, each.dtype) == (stash.shape[1:], stash.dtype) for each in sums)
+    fields = weights.shape[1]
+    assert library and fields <= 2 and weights.shape[::2] == (len(sums), len(stash))
+    shape = fields * stash.shape[1], stash.shape[2]
+    assert all((each.shape, each.dtype) == (shape, stash.dtype) for each in sums)
     weights, fresh = np.ascontiguousarray(weights, float), np.array(is_fresh, np.int64)
     squares = np.zeros((len(sums), max(kernel.LANES.values())))
-    job = kernel.Addition(stash.shape[1] * _REALS_A_ROW, is_single(stash))
+    job = kernel.Addition(stash.shape[1] * _REALS_A_ROW, is_single(stash), fields)
     job.count, job.stride, job.vectors = len(stash), stash.strides[0], address(stash)
     job.sum_count, job.sums = len(sums), (c_void_p * len(sums))(*map(address, sums))
     job.is_fresh, job.weights, job.squares = address(fresh), address(weights), address(squares)

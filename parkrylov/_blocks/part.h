@@ -9,6 +9,7 @@ TARGET INLINE V AT(const double *address) { return *(const PART(Unaligned) *)add
 
 #include "products.h"
 #include "stencil.h"
+#include "twins.h"
 
 /* Adds y and x to n targets. Several at once keep more reads from memory under way. */
 TARGET INLINE void PART(add_to_targets)(const Recurrence *r, const Step *step, int64_t first,

@@ -21,8 +21,8 @@ from .kernel import address
 from .packing import Packing
 from .panels import PANEL_BLOCKS, for_kernel
 from .tuned import Prepared, TunedOperator
-from .vectors import BlockVector, padded
-from .wavefront import wavefront
+from .vectors import BlockVector, aligned, padded
+from .wavefront import MOST_TASK_ROWS, wavefront
 
 PASSAGE_STEPS = 6
 # A row of more doubles is wide, and so is one with singles.
@@ -57,6 +57,9 @@ def recur(
     packing: Packing,
     active: int,
     stash: Sequence[Sequence[NDArray[Any]]] = (),
+    *,
+    stashes_velocities: bool = False,
+    in_twins: bool = False,
 ) -> Norms:
     """Make q_{j+1} for each j in `steps`, where L Q = Q H and q_j lies in pair[j % 2]. Collective.
 
@@ -64,6 +67,8 @@ def recur(
     adds q_{j−1} and q_j to the targets, with `weights` as vectors by targets; step 1 starts them.
     All are packed alike. The first `active` blocks take part, and the others count as 0.
     Each q_j is also copied to its panels in `stash`, if given, but for those that are not active.
+
+    `in_twins` keeps no odd vector. The first is in pair[0], and each twin writes to the other one.
     """
     array = pair[0].array
     doubles, terms = array.itemsize // 8, len(prepared.terms)
@@ -77,9 +82,13 @@ def recur(
     by_step = np.array([weights[j - 1 : j + 1].T if j % 2 else weights[:2].T for j in steps])
     by_step = np.ascontiguousarray(by_step)
     table = (kernel.Step * len(steps))()
-    for step, j, sums, step_weights in zip(table, steps, squares, by_step, strict=True):
+    together = 1 + in_twins
+    sources = [(j - steps[0]) // 2 % 2 if in_twins else j % 2 for j in steps]
+    for step, j, source, sums, step_weights in zip(
+        table, steps, sources, squares, by_step, strict=True
+    ):
         step.scale, step.shift, step.squares = 1 / H[j + 1, j], -H[j, j], address(sums)
-        step.x, step.y = address(pair[j % 2].array), address(pair[1 - j % 2].array)
+        step.x, step.y = address(pair[source].array), address(pair[1 - source].array)
         if j % 2:
             step.before, step.weights = -H[j - 1, j], address(step_weights)
             step.is_first = j == 1
@@ -98,6 +107,14 @@ def recur(
     job.step_count, job.steps = len(steps), table
     job.target_count, job.targets = len(targets), (c_void_p * len(targets))(*map(address, targets))
     job.margin, job.scratch = prepared.margin, address(prepared.scratch)
+    if in_twins or stashes_velocities:
+        assert operator.second_order
+        job.position, job.rate = operator.second_order.position, operator.second_order.rate
+        job.stashes_velocities = stashes_velocities
+    if in_twins:
+        assert steps[0] % 2 == len(steps) % 2 == 0
+        between = aligned((MOST_TASK_ROWS, array.shape[1]))
+        job.between = address(between)
     lanes = gcd(operator.lanes, width, job.active, job.precise)
 
     def run(tasks: NDArray[np.int32]) -> None:
@@ -105,18 +122,19 @@ def recur(
             operator.kernel.parkrylov_recur(job, address(tasks), len(tasks), lanes)
 
     strip_bytes = _WIDE_STRIP_BYTES if job.is_wide else _STRIP_BYTES
-    halo, (interior, *phases) = operator.halo, _phases(operator, strip_bytes / (8 * width))
-    for j, tasks in zip(steps, phases, strict=False):
+    interior, *phases = _phases(operator, PASSAGE_STEPS // together, strip_bytes / (8 * width))
+    for sweep, (source, tasks) in enumerate(zip(sources[::together], phases, strict=False)):
         with logged("Halo"):
-            sent = pair[j % 2].array[halo.sent_rows]
-            requests = halo.start(sent, pair[j % 2].halo)
-        if j == steps[0]:
+            sent = pair[source].array[operator.halo.sent_rows]
+            requests = operator.halo.start(sent, pair[source].halo)
+        if not sweep:
             run(interior)
         with logged("Halo"):
             MPI.Request.Waitall(requests)
         run(tasks)
 
-    _count(operator, min(packing.blocks, live.blocks), array[:, : live.stored], steps, len(targets))
+    blocks_taken, moved = min(packing.blocks, live.blocks), array[:, : live.stored]
+    _count(operator, blocks_taken, moved, steps, len(targets), together)
     copied = (panel for panels in stash for panel in panels[: live.blocks // PANEL_BLOCKS])
     operator.counts.traffic += sum(panel.nbytes for panel in copied)
     squares, totals = np.split(operator.reduce(np.append(squares, stashed)), [squares.size])
@@ -127,24 +145,30 @@ def recur(
     return Norms(vectors, singles, blocks[-1], products, totals.reshape(stashed.shape))
 
 
-def _phases(operator: TunedOperator, rows: float) -> list[NDArray[np.int32]]:
+def _phases(operator: TunedOperator, sweeps: int, rows: float) -> list[NDArray[np.int32]]:
     strip_rows = max(1 << round(np.log2(rows)), _LEAST_STRIP_ROWS)
-    if strip_rows not in operator.wavefronts:
+    if (sweeps, strip_rows) not in operator.wavefronts:
         with logged("Setup"):
-            sizes = PASSAGE_STEPS, strip_rows, strip_rows // _TASKS_A_STRIP
+            sizes = sweeps, strip_rows, strip_rows // _TASKS_A_STRIP
             phases = wavefront(operator.tiles, operator.halo.sent_rows, *sizes)
-        operator.wavefronts[strip_rows] = phases
-    return operator.wavefronts[strip_rows]
+        operator.wavefronts[sweeps, strip_rows] = phases
+    return operator.wavefronts[sweeps, strip_rows]
 
 
 def _count(
-    operator: TunedOperator, blocks: int, live: NDArray[Any], steps: range, targets: int
+    operator: TunedOperator,
+    blocks: int,
+    live: NDArray[Any],
+    steps: range,
+    targets: int,
+    together: int,
 ) -> None:
-    counts = operator.counts
+    counts, sweeps = operator.counts, len(steps) // together
     counts.steps += len(steps)
     counts.block_steps += len(steps) * blocks
     counts.products += len(steps) * blocks * len(operator.monomials)
-    counts.messages += len(steps) * operator.halo.messages
-    # As if no step found anything in cache: x, y, and in an odd step the old y and the targets.
-    vectors = sum(2 + j % 2 * (1 + 2 * targets) for j in steps)
-    counts.traffic += vectors * live.nbytes + len(steps) * operator.matrix_bytes
+    counts.messages += sweeps * operator.halo.messages
+    # As if no sweep found anything in cache: x and y. An odd step adds the targets, and the old y
+    # unless it is a twin.
+    vectors = 2 * sweeps + sum(j % 2 for j in steps) * (2 * targets + (together == 1))
+    counts.traffic += vectors * live.nbytes + sweeps * operator.matrix_bytes

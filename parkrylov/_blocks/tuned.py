@@ -20,6 +20,7 @@ from .kernel import address
 from .operator import NO_UPDATE, Couplings, Operator, Sums, Tail, Update
 from .runs import Runs
 from .schedule import Tiles, plan
+from .second_order import SecondOrder
 from .stencils import Stencils
 from .survey import Survey
 from .vectors import BlockVector, padded
@@ -53,6 +54,7 @@ class TunedOperator(Operator):
         halo: Halo,
         survey: Survey,
         mass_diagonal: NDArray[Any] | None,
+        second_order: SecondOrder | None,
     ) -> None:
         super().__init__(layout, sorted(terms), survey)
         library = kernel.library()
@@ -60,13 +62,14 @@ class TunedOperator(Operator):
         self.kernel = library
         self.lanes = kernel.lanes()
         self.halo = halo
+        self.second_order = second_order
         self._mass_diagonal = mass_diagonal
         self.halo_rows = halo.size
         patterns = {k: (term.indptr, halo.local_columns(term)) for k, term in terms.items()}
         self.tiles = Tiles.of(patterns.values(), layout.local_size, kernel.TILE)
         self._schedule = plan(self.tiles)
-        # By the rows of a strip; see recurrence.py.
-        self.wavefronts: dict[int, list[NDArray[np.int32]]] = {}
+        # By the sweeps of a passage and the rows of a strip; see recurrence.py.
+        self.wavefronts: dict[tuple[int, int], list[NDArray[np.int32]]] = {}
         self._stencils = {k: Stencils.of(*patterns[k], _narrowed(terms[k].data)) for k in terms}
         self.matrix_bytes = sum(stencils.nbytes for stencils in self._stencils.values())
         self.bytes = max(layout.comm.allgather(self.matrix_bytes))

@@ -5,11 +5,11 @@
 TARGET static int NAME(couple_one_row)(const Recurrence *r, const Visit *v, int64_t row) {
   const int64_t precise = r->precise, packed = r->active - precise, live = r->active + packed;
   double *sum = r->scratch, *z = sum + r->columns + r->margin, *singles = singles_in_scratch(r);
-  int is_coupled = 0;
+  int has_any = 0;
   for (int64_t i = r->terms->slots < 0; i < r->term_count; i++) {
     const Term *term = r->terms + i;
     if (is_empty(term, row)) continue;
-    if (!is_coupled++) memset(sum, 0, live * sizeof(double));
+    if (!has_any++) memset(sum, 0, live * sizeof(double));
     NAME(sparse_rows)(z, precise, 0, term, (Block){(double *)v->x, v->width}, row, 1);
     if (packed) {
       const Block x = {(double *)v->x + precise, v->width};
@@ -19,11 +19,11 @@ TARGET static int NAME(couple_one_row)(const Recurrence *r, const Visit *v, int6
     NAME(couple_rows)((Block){sum, 0}, live, z, 0, term, row, 1);
     NAME(add_squares)(r, v->squares + (1 + i) * r->columns, z, live, row, 1);
   }
-  if (is_coupled && packed) {
+  if (has_any && packed) {
     for (int64_t k = 0; k < 2 * packed; k++) ((Single *)singles)[k] = sum[precise + k];
     memcpy(sum + precise, singles, packed * sizeof(double));
   }
-  return is_coupled;
+  return has_any;
 }
 
 /* Rows of n vectors, for a real constant term and one other that is tridiagonal. */

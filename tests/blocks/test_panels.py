@@ -10,6 +10,7 @@ from parkrylov._blocks.panels import (
     add_combinations,
     joined,
     new_panels,
+    take_apart,
     weighted_sum,
 )
 from tests.blocks.systems import draw
@@ -25,17 +26,32 @@ def drawn(rng, count, rows, is_single):
 
 
 @pytest.mark.parametrize("is_single", [False, True])
-def test_combinations_are_added_with_one_rounding(is_single):
+@pytest.mark.parametrize("fields", [1, 2])
+def test_combinations_are_added_with_one_rounding(is_single, fields):
     rng = np.random.default_rng(is_single)
     for count in range(15):
         rows, depth = ROWS[count % 5], int(rng.integers(0, 19))
-        stash, sums = drawn(rng, depth, rows, is_single), drawn(rng, count, rows, is_single)
-        is_fresh, weights = rng.random(count) < 0.4, rng.standard_normal((count, depth))
-        right = np.tensordot(weights, stash, 1) + sums * ~is_fresh[:, None, None]
+        stash = drawn(rng, depth, rows, is_single)
+        sums = drawn(rng, count, fields * stash.shape[1], is_single)
+        is_fresh, weights = rng.random(count) < 0.4, rng.standard_normal((count, fields, depth))
+        right = np.einsum("sfj,jrb->srfb", weights, stash).reshape(sums.shape)
+        right += sums * ~is_fresh[:, None, None]
         sums[is_fresh] = np.nan
         squares = add_combinations(list(sums), is_fresh, weights, stash)
         assert_allclose(sums, right, np.finfo(sums.dtype).eps / 2, 1e-13)
         assert_allclose(squares, is_single * (abs(right) ** 2).sum(axis=(1, 2)))
+
+
+@pytest.mark.parametrize("rows", [*ROWS, 20_000])
+def test_blocks_are_taken_apart_and_padded_with_zeros(rows):
+    rng = np.random.default_rng(rows)
+    blocks = draw(rng, 2 * rows, PANEL_BLOCKS + 1)[1::2]
+    panels = [drawn(rng, 1, rows, is_single)[0] for is_single in (False, True, True)]
+    squares = take_apart(blocks, 0.3, panels)
+    right = np.zeros((len(panels[0]), 3 * PANEL_BLOCKS), blocks.dtype)
+    right[:rows, : blocks.shape[1]] = 0.3 * blocks
+    assert_allclose(np.hstack(panels), right, 1e-7)
+    assert_allclose(squares, [np.linalg.norm(part) ** 2 for part in np.hsplit(right, 3)])
 
 
 @pytest.mark.parametrize("has_kernel", [True, False])

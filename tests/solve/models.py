@@ -35,6 +35,13 @@ def damped_wave(size=12):
     return Model([A0, np.block([[zero, zero], [zero, -damper]])], np.append(bump, 0 * bump))
 
 
+def interleaved(model, position=0):
+    """With each unknown of the first half next to its partner in the second."""
+    order = np.arange(len(model.u0)).reshape(2, -1)[:: 1 - 2 * position].T.ravel()
+    terms = model.A if isinstance(model.A, dict) else dict(enumerate(model.A))
+    return Model({k: term[np.ix_(order, order)] for k, term in terms.items()}, model.u0[order])
+
+
 def as_mat(matrix, kind="aij", rows=None, comm=MPI.COMM_WORLD):
     """A distributed Mat. `rows` is this rank's number of rows; PETSc decides if it is None."""
     matrix = sparse.csr_matrix(matrix, dtype=PETSc.ScalarType)

@@ -32,6 +32,7 @@ from .leap_vectors import LeapVectors
 from .outputs import Observer
 from .precision import Precision
 from .state import State
+from .still import Still
 from .still_sums import StillSums
 
 # Shares of the allowance. A tenth of the Krylov error costs a few steps; of the spill, many blocks.
@@ -91,12 +92,13 @@ class Leap:
         self.costs: Counter[Powers] = Counter()
         self._engine, self._operator, self._newton = engine, engine.operator, newton
         self._start, self._cells = origin.state.clock, len(rate)
-        with logged("Small"):
-            y = orbit_at(newton.H[:-1], np.array(clocks) - self._start)
-        self._stills = StillSums.if_they_pay(engine, origin, cap, clocks[:-1], y[:, :-1], leeway)
+        H = newton.H[:-1]
+        self._stills = StillSums.if_they_pay(engine, origin, cap, clocks[:-1], H, leeway)
         # Those that the steps sum.
-        self._clocks, self._y = (clocks[-1:], y[:, -1:]) if self._stills else (clocks, y)
+        self._clocks = clocks[-1:] if self._stills else clocks
         self._spans = np.array(self._clocks) - self._start
+        with logged("Small"):
+            self._y = orbit_at(H, self._spans)
         # The states that are done, with their errors.
         self._states: list[State] = []
         self._krylov: list[float] = []
@@ -115,11 +117,15 @@ class Leap:
         self._prepared = self._operator.prepare(cap.couplings)
         self._weights = newton.weights(self._spans[-1])
         self._residuals = newton.residuals(self._spans)
-        # The norm of each vector, and the spill of each step.
-        self._sizes, self._spills = [1.0], np.zeros(MOST_STEPS)
+        # The norm of each vector, the spill of each step, and its part that was dropped.
+        self._sizes = [1.0]
+        self._spills, self._drops = np.zeros((2, MOST_STEPS))
         # The blocks that have not been dropped, and a bound on each in the last vector.
         self._live, self._block_sizes = len(cap.meaning), np.zeros(0)
         self._observer = Observer(engine)
+        # The outputs need the odd vectors too.
+        form = engine.operator.second_order
+        self._has_twins = bool(form and form.suits_twins) and engine.outputs_transposed is None
 
     def run(self, front: Front) -> Advance | Failure:
         # A short first passage shows in which directions the blocks grow.
@@ -156,9 +162,24 @@ class Leap:
             H, y = self._newton.H, self._y[:, len(self._states) :]
             operator, vectors, pair = self._operator, self._vectors, self._vectors.pair
             stash = self._stills.places(len(taken)) if self._stills else ()
+            in_twins = self._has_twins and taken.start % 2 == len(taken) % 2 == 0
             rows = vectors.packing, self._live, stash
+            halves = bool(self._stills and self._stills.terms.second_order)
             self._observer.add([pair[self.steps % 2].array])
-            norms = recur(operator, self._prepared, pair, H, taken, vectors.targets, y, *rows)
+            norms = recur(
+                operator,
+                self._prepared,
+                pair,
+                H,
+                taken,
+                vectors.targets,
+                y,
+                *rows,
+                stashes_velocities=halves,
+                in_twins=in_twins,
+            )
+            if in_twins and len(taken) % 4:
+                vectors.swap()
             self._observer.add(pair[1].array for _ in taken[1:])
             if self._source is not None and not self.steps:
                 pair[1].array[:, : self._source.shape[1]] += self._source / H[1, 0]
@@ -236,7 +257,8 @@ class Leap:
 
     def _drop(self, kept: int) -> None:
         m = self.steps
-        self._spills[m - 1] += self._newton.H[m, m - 1] * self._block_sizes[kept:].sum()
+        self._drops[m - 1] = self._newton.H[m, m - 1] * self._block_sizes[kept:].sum()
+        self._spills[m - 1] += self._drops[m - 1]
         if self._engine.outputs_transposed is not None:
             for vector in self._vectors.pair:
                 vector.array[:, kept : self._live] = 0
@@ -270,6 +292,14 @@ class Leap:
         errors = np.outer(errors, np.ones(self._cells))
         return self._scale * errors, self._scale * rounding * (spans > 0)
 
+    def _finished_stills(self, sums: StillSums) -> list[Still]:
+        spans = np.array(sums.clocks) - self._start
+        errors, rounding = self._errors(spans)
+        # What flows past the cap comes from the parameters, which act on no position.
+        flowed = (self._spills - self._drops) @ self._newton.weights(spans)
+        faults = np.maximum((errors[:, 0] + rounding) / self._scale - flowed, 0)
+        return sums.stills(self._sizes[: self.steps], faults)
+
     def _conclude(self) -> Advance:
         (*stops, state), m = self._states, self.steps
         self._states = []
@@ -277,7 +307,7 @@ class Leap:
         # Singles are too small to turn the residual.
         last = self._vectors.pair[0].array[:, : self._vectors.packing.precise]
         remainder = replace(state, array=last)
-        inside = self._stills.stills(self._sizes[:m]) if self._stills else stops
+        inside = self._finished_stills(self._stills) if self._stills else stops
         advance = Advance(self._start, self._errors, remainder, outputs, inside, state)
         if self.cap.spill is not None:
             norms = self._operator.block_norms(state.array)[: len(state.meaning)]

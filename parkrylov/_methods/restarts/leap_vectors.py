@@ -35,6 +35,11 @@ class LeapVectors:
         latest, *others = (float(np.linalg.norm(norms(array[:, blocks]))) for array in arrays)
         return latest, max(others)
 
+    def swap(self) -> None:
+        """The latest vector lies in the second of the pair."""
+        self.pair.reverse()
+        self._spaces[:2] = self._spaces[1::-1]
+
     def repack(self, packing: Packing) -> None:
         first, second, third = self._spaces
         before, self.packing = self.packing, packing

@@ -68,9 +68,9 @@ def stash_depth(engine: Engine, latest: State, blocks: int, stills: int) -> int:
 
 
 def largest_stash(engine: Engine) -> int:
-    """The bytes of the stashes, on the fullest rank."""
-    row_bytes = sum(len(stash) * stash.strides[1] for stash in engine.stashes.values())
-    return row_bytes * engine.layout.most_rows
+    """The bytes of the stashes, on the fullest rank. Collective."""
+    own = sum(stash.nbytes for stash in engine.stashes.values())
+    return max(engine.layout.comm.allgather(own))
 
 
 def _leap_bytes(engine: Engine, blocks: int) -> int:

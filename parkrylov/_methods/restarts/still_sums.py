@@ -1,7 +1,7 @@
 """Sum the many states inside a leap as stills, which may be off by a *leeway* in the 2-norm.
 
 To add each vector to each of them would move far more memory than the steps do. So the vectors
-are stashed as panels, and added up to 18 at a time. The leeway is spent on single precision for
+are stashed as panels, and added in batches. The leeway is spent on single precision for
 the small panels, and on leaving out small terms.
 """
 
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._blocks.panels import PANEL_BLOCKS, add_combinations, is_single, new_panels
+from ..._blocks.panels import PANEL_BLOCKS, add_combinations, is_single, new_panels, take_apart
 from ..._blocks.recurrence import PASSAGE_STEPS
 from ..._blocks.vectors import padded
 from ..._parallel.petsc import SCALAR
@@ -21,6 +21,7 @@ from .cap import Cap
 from .engine import Engine, Origin
 from .room import stash_depth
 from .still import Still
+from .still_terms import StillTerms
 
 # Fewer states are summed more cheaply by the steps themselves.
 _FEWEST_STILLS = 7
@@ -47,13 +48,17 @@ class _Column:
     typical: float = 0.0
     sums: dict[int, NDArray[Any]] = field(default_factory=dict)
 
-    def sums_for(self, stills: list[int]) -> list[NDArray[Any]]:
+    @property
+    def is_full(self) -> bool:
+        return len(self.squares) + PASSAGE_STEPS > len(self.stash)
+
+    def sums_for(self, stills: list[int], fields: int) -> list[NDArray[Any]]:
         """In the precision of the stash. New ones hold nothing yet."""
         lacking = [
             k for k in stills if k not in self.sums or self.sums[k].dtype != self.stash.dtype
         ]
         # One large allocation gets huge pages throughout.
-        panels = new_panels(len(lacking), self.stash.shape[1], is_single(self.stash))
+        panels = new_panels(len(lacking), fields * self.stash.shape[1], is_single(self.stash))
         for k, panel in zip(lacking, panels, strict=True):
             if k in self.sums:
                 panel[:] = self.sums[k]
@@ -67,19 +72,19 @@ class _Column:
 
 
 class StillSums:
-    """For these `clocks`, with `y` as vectors by clocks. Every call is collective."""
+    """For these `clocks`, with a stash of `depth` whole vectors. Every call is collective."""
 
     def __init__(
         self,
         engine: Engine,
         origin: Origin,
         clocks: Sequence[float],
-        y: NDArray[Any],
+        terms: StillTerms,
         leeway: float,
         depth: int,
     ) -> None:
         self._engine, self._agreed, self._depth = engine, engine.layout.comm.bcast, depth
-        self._clocks, self._y, self._expansion = clocks, y, origin.state.expansion
+        self.clocks, self.terms, self._expansion = clocks, terms, origin.state.expansion
         self._start, self._scale, self._leeway = origin.state, origin.scale, leeway / origin.scale
         # A bound on any polynomial.
         self._peak = np.prod([family.largest_value for family in self._expansion.families])
@@ -101,16 +106,23 @@ class StillSums:
         origin: Origin,
         cap: Cap,
         clocks: Sequence[float],
-        y: NDArray[Any],
+        H: NDArray[Any],
         leeway: float,
     ) -> "StillSums | None":
         start = origin.state
         are_wanted = leeway and len(clocks) >= _FEWEST_STILLS and len(start.meaning) > PANEL_BLOCKS
         if are_wanted and (depth := stash_depth(engine, start, len(cap.meaning), len(clocks))):
-            sums = cls(engine, origin, clocks, y, leeway, depth)
+            # A source would add to the positions.
+            second_order = None if engine.source else engine.operator.second_order
+            terms = StillTerms.of(H, np.array(clocks) - start.clock, second_order)
+            sums = cls(engine, origin, clocks, terms, leeway, depth)
             # With no small panel in the first vector, nothing shows that later ones will be small.
             if sums._precise * PANEL_BLOCKS < len(start.meaning):
                 sums.widen(cap)
+                if second_order:
+                    sums._stash_first(
+                        origin.state.blocks[second_order.position :: 2], origin.factor
+                    )
                 return sums
         if isinstance(cap.meaning, Expansion):
             engine.stashes.clear()
@@ -130,7 +142,7 @@ class StillSums:
 
     def enter(self, squares: NDArray[Any]) -> None:
         """Those of the copies, as steps by panels; 0 for a panel that was dropped for good."""
-        weights = self._y[self._steps : self._steps + len(squares)]
+        weights = self.terms.gains[self._steps : self._steps + len(squares)]
         self._rounded += squares[:, self._precise :].sum(axis=1) @ weights**2
         self._steps += len(squares)
         for column, its_squares in zip(self._columns, squares.T, strict=True):
@@ -143,7 +155,7 @@ class StillSums:
         """
         if not self._is_open:
             return True
-        late = self._late([max(sizes)] * len(self._y)).max()
+        late = self._late([max(sizes)] * len(self.terms.gains)).max()
         is_last, precise = self._agreed(
             (is_last or late <= _LATE_SHARE * self._leeway, self._precise_for(self._forecast()))
         )
@@ -152,7 +164,7 @@ class StillSums:
             [
                 column
                 for panel, column in enumerate(self._columns)
-                if is_last or panel in promoted or len(column.squares) + PASSAGE_STEPS > self._depth
+                if is_last or panel in promoted or column.is_full
             ]
         )
         self._precise = max(self._precise, precise)
@@ -160,17 +172,21 @@ class StillSums:
             self._columns[panel].stash = self._stash(panel)
         self._is_open = not is_last
         fits = blocks == len(self._expansion) or (
-            stash_depth(self._engine, self._start, blocks, len(self._clocks)) >= self._depth
+            stash_depth(self._engine, self._start, blocks, len(self.clocks)) >= self._depth
         )
         is_sound = self._rounding(self._rounded.max()) <= _ROUNDING_SHARES[1] * self._leeway
         return bool(self._agreed(is_sound and fits))
 
-    def stills(self, sizes: Sequence[float]) -> list[Still]:
-        """Given the norms of the vectors that the leap's own approximation has."""
-        errors = self._left_out + self._rounding(self._rounded) + self._late(sizes)
+    def stills(self, sizes: Sequence[float], faults: NDArray[Any]) -> list[Still]:
+        """Given the norms of the vectors that the leap's own approximation has.
+
+        Its positions differ from the integral of its velocities by at most `faults`.
+        """
+        errors = self._left_out + self._rounding(self._rounded)
+        errors += self._late(self.terms.bounds(sizes)) + faults * bool(self.terms.second_order)
         rows, found = self._engine.layout.local_size, []
         zeros = np.zeros((rows, PANEL_BLOCKS), SCALAR)
-        for k, (clock, error) in enumerate(zip(self._clocks, self._agreed(errors), strict=True)):
+        for k, (clock, error) in enumerate(zip(self.clocks, self._agreed(errors), strict=True)):
             sums = [column.sum_of(k) for column in self._columns]
             count = 1 + max((p for p, panel in enumerate(sums) if panel is not None), default=0)
             panels = [zeros if panel is None else panel[:rows] for panel in sums[:count]]
@@ -183,13 +199,14 @@ class StillSums:
         if not columns:
             return
         chosen, self._left_out = self._agreed(self._choose(columns))
-        rounded = np.zeros(len(self._clocks))
+        rounded = np.zeros(len(self.clocks))
         for column, stills in zip(columns, chosen, strict=True):
             # A dropped panel is no longer copied.
             waiting = column.stash[: len(np.trim_zeros(column.squares, "b"))]
             is_fresh = [k not in column.sums for k in stills]
-            weights = self._weights_of(column)[: len(waiting), stills].T
-            rounded[stills] += add_combinations(column.sums_for(stills), is_fresh, weights, waiting)
+            weights = self.terms.weights[self._waiting(column)][: len(waiting), stills]
+            sums = column.sums_for(stills, self.terms.fields)
+            rounded[stills] += add_combinations(sums, is_fresh, weights.transpose(1, 2, 0), waiting)
             column.squares = []
         self._rounded += self._engine.operator.reduce(rounded)
 
@@ -197,23 +214,29 @@ class StillSums:
         """The stills that need each stash, and all that is then left out of each still."""
         chosen, left_out = [], self._left_out
         for column in columns:
-            weights = abs(self._weights_of(column))
+            weights = self.terms.gains[self._waiting(column)]
             terms = self._peak * np.sqrt(PANEL_BLOCKS * np.array(column.squares)) @ weights
             is_small = terms <= _ONE_TERM * (_LEFT_OUT_SHARE * self._leeway - left_out)
             left_out = left_out + np.where(is_small, terms, 0)
             chosen.append(np.flatnonzero(~is_small).tolist())
         return chosen, left_out
 
-    def _weights_of(self, column: _Column) -> NDArray[Any]:
-        """Its waiting vectors by stills."""
-        return self._y[self._steps - len(column.squares) : self._steps]
+    def _waiting(self, column: _Column) -> slice:
+        return slice(self._steps - len(column.squares), self._steps)
+
+    def _stash_first(self, blocks: NDArray[Any], factor: float) -> None:
+        """A term that no step copies."""
+        squares = take_apart(blocks, factor, [column.stash[0] for column in self._columns])
+        self.enter(self._engine.operator.reduce(squares)[None])
+        self._judged = self._steps
 
     def _stash(self, panel: int) -> NDArray[Any]:
         """That of the leap before, if it fits, as fresh pages are dear."""
         stashes, single = self._engine.stashes, panel >= self._precise
-        kept = stashes.get(panel)
-        if kept is None or (len(kept), is_single(kept)) != (self._depth, single):
-            stashes[panel] = new_panels(self._depth, self._engine.layout.local_size, single)
+        kept, fields = stashes.get(panel), self.terms.fields
+        depth, rows = fields * self._depth, self._engine.layout.local_size // fields
+        if kept is None or (len(kept), is_single(kept)) != (depth, single):
+            stashes[panel] = new_panels(depth, rows, single)
         return stashes[panel]
 
     def _forecast(self) -> NDArray[Any]:
@@ -225,7 +248,7 @@ class StillSums:
             column.typical = typical
         least = np.maximum(before, now / _STEEPEST) + np.finfo(float).tiny
         growth = np.maximum(now / least, 1) if before.any() else 0
-        to_come = self._y[self._steps :] ** 2
+        to_come = self.terms.gains[self._steps :] ** 2
         expected = np.outer(to_come.sum(axis=0), now)
         expected += np.outer(to_come[:PASSAGE_STEPS].sum(axis=0), now * growth)
         return _WITH_THE_SUMS * expected
@@ -242,6 +265,6 @@ class StillSums:
         return _ROUNDING * self._peak * np.sqrt(squares)
 
     def _late(self, sizes: Sequence[float]) -> NDArray[Any]:
-        """What vectors of these norms add to each still, after those that have been stashed."""
-        terms = np.array(sizes[self._steps :]) @ abs(self._y[self._steps : len(sizes)])
+        """What terms of these norms add to each still, after those that have been stashed."""
+        terms = np.array(sizes[self._steps :]) @ self.terms.gains[self._steps : len(sizes)]
         return np.linalg.norm(self._expansion.largest_values) * terms

@@ -1,0 +1,149 @@
+"""Whole runs of waves whose positions and velocities lie side by side."""
+
+import os
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from parkrylov import Disc, load, resume
+from parkrylov._methods.restarts import leap, run, still_sums
+from parkrylov._methods.restarts.refusals import BelowRounding
+from tests.restarts.test_leaps import by_leaps
+from tests.restarts.test_stills import (
+    LATE,
+    assert_right_in_t_eval,
+    errors,
+    stills_of,
+    with_stills,
+)
+from tests.solve.models import all_rows_on, as_mat, damped_wave, interleaved, laplacian, normal
+from tests.solve.truth import FRACTIONS, Model, assert_right
+
+# Up to three ranks get whole nodes.
+NODES = 24
+STRING = damped_wave(NODES)
+WAVE = interleaved(STRING)
+FAR_DAMPER = np.diag(-20.0 * (np.arange(2 * NODES) == 2 * NODES - 1))
+TWO_DAMPERS = Model({(0, 0): STRING.A[0], (1, 0): STRING.A[1], (0, 1): FAR_DAMPER}, STRING.u0)
+MASS = np.diag(np.repeat(2.0 ** (np.arange(NODES) % 3), 2))
+# The model, t and the range.
+CASES = {
+    "wave": (WAVE, 2.0, (0, 1)),
+    "velocity first": (interleaved(STRING, position=1), 2.0, (0, 1)),
+    "backwards": (WAVE, -2.0, (-1, 0)),
+    "disc": (WAVE, 2.0, Disc(0.5, 0.2)),
+    "two parameters": (interleaved(TWO_DAMPERS), 1.5, [(0, 1), (0, 1)]),
+    "mass": (Model({k: MASS @ a for k, a in WAVE.A.items()}, WAVE.u0, mass=MASS), 2.0, (0, 1)),
+    "source": (replace(WAVE, source=normal(1, 2 * NODES)), 2.0, (0, 1)),
+}
+
+
+@pytest.fixture
+def passages(monkeypatch):
+    """Whether each one had twin steps, and whether it stashed velocities alone."""
+    found, recur = [], leap.recur
+
+    def watched(*given, **options):
+        found.append((options["in_twins"], options["stashes_velocities"]))
+        return recur(*given, **options)
+
+    monkeypatch.setattr(leap, "recur", watched)
+    return found
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_promise_with_a_few_times(passages, case):
+    model, t, eps = CASES[case]
+    assert_right(by_leaps(model, t, eps, t_eval=t * FRACTIONS[[15, 30, 37]]), model)
+    assert passages.count((True, False)) > 0.8 * len(passages)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_promise_with_stills(passages, case):
+    sol = with_stills(*CASES[case])
+    assert len(stills_of(sol)) > 10 and ((True, True) in passages) == (case != "source")
+    assert_right_in_t_eval(sol, CASES[case][0])
+
+
+def test_a_rank_without_rows():
+    A = {k: as_mat(matrix, rows=all_rows_on(-1, len(matrix))) for k, matrix in WAVE.A.items()}
+    assert_right_in_t_eval(with_stills(WAVE, A=A), WAVE)
+
+
+def test_outputs_at_every_time():
+    C = normal(2, 2, 2 * NODES)
+    sol, exact = with_stills(WAVE, outputs=C), WAVE.states(2.0, 0.3).astype(complex)
+    allowed = 1e-8 * np.linalg.norm(C, 2) * np.linalg.norm(exact, axis=1).max()
+    assert_allclose(sol.outputs(2.0 * FRACTIONS, 0.3), exact @ C.T, 0, allowed)
+    assert_right_in_t_eval(sol, WAVE)
+
+
+def test_a_parameter_that_acts_everywhere_gets_single_steps(passages):
+    model = Model([WAVE.A[0], -np.diag(np.arange(2.0 * NODES) % 2)], WAVE.u0)
+    assert_right_in_t_eval(with_stills(model, eps=(0, 4)), model)
+    assert set(passages) == {(False, False), (False, True)}
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("rate", [0.1, 10.0, 1e4])
+@pytest.mark.parametrize("left_out", [0, 0.25], ids=["rounding alone", "terms left out"])
+def test_what_stills_spend_is_reported_whichever_field_is_larger(monkeypatch, rate, left_out):
+    verify, units = run._verify, np.tile([rate, 1], NODES)
+    monkeypatch.setattr(run, "_verify", lambda *given: verify(*given[:-1], np.inf))
+    monkeypatch.setattr(run, "_LEEWAY", 1e4)
+    monkeypatch.setattr(still_sums, "_LEFT_OUT_SHARE", left_out)
+    model = Model({k: units[:, None] * a / units for k, a in WAVE.A.items()}, units * WAVE.u0)
+    true, reported = errors(with_stills(model, rtol=1e-9), model)
+    assert true.max() > 1e-8 and np.all(true <= reported) and reported.max() < 1e-5
+
+
+def test_a_saved_run_goes_on(shared_path):
+    sol, path = with_stills(WAVE), shared_path / "run.h5"
+    sol.save(path)
+    assert_right_in_t_eval(load(path), WAVE)
+    assert_right(resume(path, t=3.0), WAVE)
+
+
+def random_wave(seed):
+    """The model, t and rtol. Its units, its medium and its boundary are drawn."""
+    rng, nodes = np.random.default_rng(seed), 6 * (2 + seed % 4)
+    is_uniform, ends = rng.random() < 0.5, np.isin(np.arange(nodes), [0, nodes - 1])
+    t, rate = 10 ** rng.uniform(-3, 3), 10 ** rng.uniform(-3, 3)
+    speed = rng.uniform(10, 80) / t
+    stiffness = np.diag(np.ones(nodes) if is_uniform else rng.uniform(0.2, 1, nodes))
+    K = speed**2 / rate * stiffness @ laplacian(nodes).toarray()
+    zero, damper = 0 * K, np.diag(-speed * ends * rng.random(nodes))
+    spring = np.diag(-(speed**2) / rate * ends) * rng.choice([0, 0.1])
+    friction = -np.eye(nodes) * rng.choice([0, 0.5, 20]) / t
+    A = [np.block([[zero, rate * np.eye(nodes)], [K, friction]])]
+    A += [np.block([[zero, zero], [spring, damper]]) / 2**k for k in range(rng.integers(1, 3))]
+    bump = np.exp(-rng.uniform(10, 100) * (np.linspace(0, 1, nodes) - rng.random()) ** 2)
+    u0 = np.append(bump, rng.choice([0, speed / rate]) * normal(seed, nodes))
+    return interleaved(Model(A, u0), seed % 2), t, 10 ** rng.uniform(-11, -3)
+
+
+def check_random_wave(seed):
+    model, t, rtol = random_wave(seed)
+    try:
+        sol = by_leaps(model, t, (0, 1), rtol=rtol, t_eval=t * FRACTIONS[LATE])
+    except BelowRounding:
+        return "refused"
+    true, reported = errors(sol, model)
+    assert np.all(true <= reported) and np.all(true <= rtol), seed
+    return "with stills" if stills_of(sol) else "without"
+
+
+@pytest.mark.parametrize("number", range(4))
+def test_a_few_random_waves(comm, number):
+    assert check_random_wave(4 * comm.size + number) != "refused"
+
+
+@pytest.mark.slow
+def test_many_random_waves():
+    count = int(os.environ.get("PARKRYLOV_CASES", 2000)) // 5
+    tally = Counter(map(check_random_wave, range(count)))
+    print(dict(tally))
+    assert tally["with stills"] > count / 2 and tally["refused"] < count / 10
