@@ -21,7 +21,7 @@ from .mass import SINGULAR_MASS, diagonal_of
 from .operator import Operator
 from .plain import PlainOperator
 from .second_order import SecondOrder
-from .survey import Survey, survey
+from .survey import Survey, Weighting, survey
 from .tuned import TunedOperator
 
 
@@ -32,7 +32,7 @@ def build_operator(
     *,
     mass: Matrix | None = None,
     time_unit: float = 1.0,
-    balance: bool = True,
+    weighting: Weighting = Weighting.ENERGY,
     tuned: bool = True,
     options_prefix: str = "",
 ) -> Operator:
@@ -50,7 +50,13 @@ def build_operator(
             halo = Halo(layout, terms.values(), in_pairs=second_order is not None)
             families = tuple(map(family_of, domain))
             facts = survey(
-                layout, terms, families, halo, cancellation=cancellation, balance=balance
+                layout,
+                terms,
+                families,
+                halo,
+                cancellation=cancellation,
+                weighting=weighting,
+                second_order=second_order,
             )
             if not is_all:
                 # M's diagonal stood in for M: good for scales, but it proves nothing.

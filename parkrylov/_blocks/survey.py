@@ -1,6 +1,8 @@
 """What the entries of assembled matrices tell: a balanced norm, size, damping and growth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -10,15 +12,24 @@ from scipy import sparse
 
 from .._parallel.collective import largest, summed
 from .._parallel.layout import Layout
-from .._polynomials.families import Chebyshev, Family
+from .._polynomials.families import Family, range_of_monomial
 from .._polynomials.ranges import Powers
+from .energy import energy_of
 from .halo import Halo
+from .rows import adjoint, row_sums, with_data
+from .second_order import SecondOrder
 
 _BALANCING_SWEEPS = 12
 # Balancing must shrink the operator by this factor to be worth a weighted norm.
 _WORTHWHILE = 4.0
 _LARGEST_WEIGHT = 2.0**40
 _MOST_CORNER_TERMS = 5
+
+
+class Weighting(IntEnum):
+    """The most that is tried for the weights. Files hold these numbers."""
+
+    NONE, BALANCE, ENERGY = 0, 1, 2
 
 
 @dataclass(frozen=True)
@@ -34,6 +45,8 @@ class Survey:
     damping: float = 0.5
     # A bound on the logarithmic norm.
     log_norm: float = np.inf
+    # If the bound is that of an energy, a further factor; see `drifted`.
+    drift: tuple[float, float] = (0.0, 0.0)
     # There were no entries to look at.
     is_blind: bool = False
 
@@ -45,7 +58,8 @@ def survey(
     halo: Halo,
     *,
     cancellation: float,
-    balance: bool,
+    weighting: Weighting,
+    second_order: SecondOrder | None = None,
 ) -> Survey:
     """Survey the polynomial Σ x^k terms[k], whose making lost the factor `cancellation`.
 
@@ -57,21 +71,45 @@ def survey(
         sparse.csr_matrix((abs(term.data), columns[powers], term.indptr), shape)
         for powers, term in terms.items()
     ]
-    weights, row_sums, norm = _balance(layout, sizes, halo, _BALANCING_SWEEPS if balance else 0)
-    if weights is not None:
-        extended = halo.extend(weights)
-        terms = {
-            powers: _with_data(
-                term,
-                term.data * np.repeat(weights, np.diff(term.indptr)) / extended[columns[powers]],
-            )
-            for powers, term in terms.items()
-        }
+    energy = None
+    if second_order and weighting == Weighting.ENERGY:
+        energy = energy_of(layout, terms, families, second_order)
+    if energy:
+        sums, _, norm = _measure(layout, sizes, halo, energy.weights)
+        facts = Survey(energy.weights, log_norm=energy.log_norm, drift=energy.drift)
+    else:
+        weights, sums, norm = _balance(layout, sizes, halo, _BALANCING_SWEEPS if weighting else 0)
+        weighted = terms if weights is None else _weighted(terms, columns, halo.extend(weights))
+        facts = Survey(weights, log_norm=_log_norm(layout, weighted, families))
     constant = terms.get((0,) * len(families))
     trace = 0.0 if constant is None else constant.diagonal(layout.owned.start).real.sum()
-    trace, total = summed(comm, np.array([trace, row_sums.sum()]))
-    log_norm = _log_norm(layout, terms, families)
-    return Survey(weights, norm, norm * cancellation, -trace / (total or 1), log_norm)
+    trace, total = summed(comm, np.array([trace, sums.sum()]))
+    return replace(facts, norm=norm, entry_norm=norm * cancellation, damping=-trace / (total or 1))
+
+
+def _weighted(
+    terms: dict[Powers, sparse.csr_matrix],
+    columns: dict[Powers, NDArray[Any]],
+    extended: NDArray[Any],
+) -> dict[Powers, sparse.csr_matrix]:
+    """W A W⁻¹, with the weights of the local rows and then of the halo."""
+    found = {}
+    for powers, term in terms.items():
+        of_rows = np.repeat(extended[: term.shape[0]], np.diff(term.indptr))
+        found[powers] = with_data(term, term.data * of_rows / extended[columns[powers]])
+    return found
+
+
+def _measure(
+    layout: Layout, sizes: list[sparse.csr_matrix], halo: Halo, weights: NDArray[Any]
+) -> tuple[NDArray[Any], NDArray[Any], float]:
+    """The weighted sums of the rows and of the columns, and a bound on the norm."""
+    inverse = 1 / halo.extend(weights)
+    rows = weights * sum((size @ inverse for size in sizes), np.zeros(len(weights)))
+    folded = halo.fold(sum((size.T @ weights for size in sizes), np.zeros(len(inverse))))
+    columns = folded / weights
+    norm = np.sqrt(largest(layout.comm, rows)) * np.sqrt(largest(layout.comm, columns))
+    return rows, columns, norm
 
 
 def _balance(
@@ -82,15 +120,7 @@ def _balance(
     This is Osborne's iteration, for all rows at once and therefore at half the step. The
     diagonal counts, so that a triangular matrix is not scaled without end.
     """
-
-    def measure(weights: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], float]:
-        inverse = 1 / halo.extend(weights)
-        rows = weights * sum((size @ inverse for size in sizes), np.zeros(len(weights)))
-        folded = halo.fold(sum((size.T @ weights for size in sizes), np.zeros(len(inverse))))
-        columns = folded / weights
-        norm = np.sqrt(largest(layout.comm, rows)) * np.sqrt(largest(layout.comm, columns))
-        return rows, columns, norm
-
+    measure = partial(_measure, layout, sizes, halo)
     weights = np.ones(layout.local_size)
     rows, columns, norm = plain_rows, _, plain_norm = measure(weights)
     for _ in range(sweeps):
@@ -119,14 +149,14 @@ def _log_norm(
     fixed = sparse.csr_matrix((layout.local_size, layout.size))
     varying: list[tuple[sparse.csr_matrix, tuple[int, int]]] = []
     for powers, term in terms.items():
-        adjoint = _adjoint(layout, term)
-        real = all(f is Chebyshev for f, power in zip(families, powers, strict=True) if power)
+        mirrored = adjoint(layout, term)
+        ends = range_of_monomial(families, powers)
         if not any(powers):
-            fixed = term + adjoint
-        elif real and len(varying) < _MOST_CORNER_TERMS:
-            varying.append((term + adjoint, (-1 if any(p % 2 for p in powers) else 0, 1)))
+            fixed = term + mirrored
+        elif ends and len(varying) < _MOST_CORNER_TERMS:
+            varying.append((term + mirrored, ends))
         else:
-            rest += _row_sums(term) + _row_sums(adjoint)
+            rest += row_sums(term) + row_sums(mirrored)
     varying = [(part, ends) for part, ends in varying if part.nnz]
     bound = -np.inf
     for corner in product(*(ends for _, ends in varying)):
@@ -134,39 +164,6 @@ def _log_norm(
         for value, (part, _) in zip(corner, varying, strict=True):
             total = total + value * part
         diagonal = total.diagonal(first).real
-        discs = diagonal - abs(diagonal) + _row_sums(total) + rest
+        discs = diagonal - abs(diagonal) + row_sums(total) + rest
         bound = max(bound, discs.max(initial=-np.inf))
     return largest(layout.comm, bound) / 2
-
-
-def _adjoint(layout: Layout, matrix: sparse.csr_matrix) -> sparse.csr_matrix:
-    """This rank's rows of the conjugate transpose."""
-    if layout.comm.size == 1:
-        return matrix.T.tocsr().conj(copy=False)
-    owned, entries = layout.owned, matrix.tocoo(copy=False)
-    foreign = np.flatnonzero((entries.col < owned.start) | (entries.col >= owned.stop))
-    foreign = foreign[np.argsort(entries.col[foreign], kind="stable")]
-    cuts = np.searchsorted(entries.col[foreign], layout.starts[1:-1])
-    parcels = layout.comm.alltoall(
-        [
-            (entries.data[part], entries.col[part], entries.row[part] + np.int64(owned.start))
-            for part in np.split(foreign, cuts)
-        ]
-    )
-    data, rows, columns = map(np.concatenate, zip(*parcels, strict=True))
-    result = sparse.csr_matrix((data, (rows - owned.start, columns)), matrix.shape)
-    block = matrix[:, owned].T.tocsr()
-    shifted = block.indices.astype(matrix.indices.dtype) + owned.start
-    result = result + sparse.csr_matrix((block.data, shifted, block.indptr), matrix.shape)
-    return result.conj(copy=False)
-
-
-def _row_sums(matrix: sparse.csr_matrix) -> NDArray[Any]:
-    # As a product with one column: scipy's own sum makes a vector of global size.
-    column = np.zeros(matrix.nnz, matrix.indices.dtype)
-    squashed = sparse.csr_matrix((abs(matrix.data), column, matrix.indptr), (matrix.shape[0], 1))
-    return squashed @ np.ones(1)
-
-
-def _with_data(matrix: sparse.csr_matrix, data: NDArray[Any]) -> sparse.csr_matrix:
-    return sparse.csr_matrix((data, matrix.indices, matrix.indptr), matrix.shape)

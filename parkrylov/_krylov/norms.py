@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from .._blocks.halo import Halo
-from .._blocks.survey import Survey, survey
+from .._blocks.survey import Survey, Weighting, survey
 from .._errors import ComputationError, InputError
 from .._parallel.collective import largest, summed
 from .._parallel.layout import Layout
@@ -84,7 +84,9 @@ def _from_entries(layout: Layout, matrix: Matrix, sign: float) -> Survey:
     if isinstance(matrix, PETSc.Mat):
         return Survey(norm=np.inf)
     halo = Halo(layout, [matrix])
-    return survey(layout, {(0,): sign * matrix}, (Taylor,), halo, cancellation=1, balance=False)
+    return survey(
+        layout, {(0,): sign * matrix}, (Taylor,), halo, cancellation=1, weighting=Weighting.NONE
+    )
 
 
 @contextmanager

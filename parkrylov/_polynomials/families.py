@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .ranges import Disc, Range
+from .ranges import Disc, Powers, Range
 
 
 class Chebyshev:
@@ -104,3 +104,12 @@ Family: TypeAlias = type[Chebyshev] | type[Taylor]
 
 def family_of(parameter_range: Range) -> Family:
     return Taylor if isinstance(parameter_range, Disc) else Chebyshev
+
+
+def range_of_monomial(families: tuple[Family, ...], powers: Powers) -> tuple[int, int] | None:
+    """Its least and greatest value on the unit set, or None if it takes complex ones."""
+    if any(
+        family is not Chebyshev for family, power in zip(families, powers, strict=True) if power
+    ):
+        return None
+    return -1 if any(power % 2 for power in powers) else int(not any(powers)), 1

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from parkrylov._blocks.survey import Weighting
 from parkrylov._parallel.petsc import SCALAR
 from tests.blocks.systems import banded, engine_of
 
@@ -10,7 +11,7 @@ from tests.blocks.systems import banded, engine_of
 def test_the_norm_and_the_logarithmic_norm_are_bounds(comm, degree):
     rng = np.random.default_rng(degree)
     matrices = {(k,): banded(rng, 40) for k in range(degree + 1)}
-    with engine_of(comm, matrices, balance=False) as (operator, _):
+    with engine_of(comm, matrices, weighting=Weighting.NONE) as (operator, _):
         survey = operator.survey
     for x in np.linspace(-1, 1, 9):
         A = sum(x**k * matrix for (k,), matrix in matrices.items()).toarray()

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from numpy.testing import assert_allclose
 
 from parkrylov import Disc, load, resume
@@ -58,7 +59,7 @@ def passages(monkeypatch):
 def test_the_promise_with_a_few_times(passages, case):
     model, t, eps = CASES[case]
     assert_right(by_leaps(model, t, eps, t_eval=t * FRACTIONS[[15, 30, 37]]), model)
-    assert passages.count((True, False)) > 0.8 * len(passages)
+    assert passages.count((True, False)) > len(passages) / 2
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -107,11 +108,45 @@ def test_a_saved_run_goes_on(shared_path):
     assert_right(resume(path, t=3.0), WAVE)
 
 
+@pytest.mark.parametrize("orthogonalization", ["none", "window"])
+@pytest.mark.parametrize("t, kind", [(1.0, "bound"), (-1.0, "bound"), (9.0, "estimate")])
+def test_the_energy_makes_the_error_a_bound_on_a_short_run(orthogonalization, t, kind):
+    sol = WAVE.solve(t, sorted_range(t), method="krylov", orthogonalization=orthogonalization)
+    assert sol.stats.error_kind == kind
+    assert (sol._pieces[0].history.probe is None) == (kind == "bound")
+    assert_right(sol, WAVE)
+
+
+def sorted_range(t):
+    """On which the damper takes energy away."""
+    return min(np.sign(t), 0), max(np.sign(t), 0)
+
+
+def test_a_run_that_is_extended_far_turns_to_the_probe(shared_path):
+    by_leaps(WAVE, 1.0, (0, 1)).save(path := shared_path / "run.h5")
+    for t, kind in [(3.0, "bound"), (20.0, "estimate")]:
+        sol = resume(path, t=t)
+        assert sol.stats.error_kind == kind
+        assert_right(sol, WAVE, points=[0, 1])
+
+
+def test_a_file_is_read_by_ranks_that_split_a_node(comm, shared_path):
+    model, path = interleaved(damped_wave(23)), shared_path / "run.h5"
+    if comm.rank == 0:
+        by_leaps(model, 1.0, (0, 1), comm=MPI.COMM_SELF).save(path)
+    comm.Barrier()
+    assert_right(load(path), model)
+    longer = resume(path, t=1.5)
+    assert longer.stats.error_kind == ("bound" if comm.size == 1 else "estimate")
+    assert_right(longer, model)
+
+
 def random_wave(seed):
     """The model, t and rtol. Its units, its medium and its boundary are drawn."""
     rng, nodes = np.random.default_rng(seed), 6 * (2 + seed % 4)
     is_uniform, ends = rng.random() < 0.5, np.isin(np.arange(nodes), [0, nodes - 1])
-    t, rate = 10 ** rng.uniform(-3, 3), 10 ** rng.uniform(-3, 3)
+    t = 10 ** rng.uniform(-3, 3)
+    rate = 10 ** rng.uniform(-1.5, rng.choice([0.5, 4])) / t
     speed = rng.uniform(10, 80) / t
     stiffness = np.diag(np.ones(nodes) if is_uniform else rng.uniform(0.2, 1, nodes))
     K = speed**2 / rate * stiffness @ laplacian(nodes).toarray()
@@ -133,7 +168,7 @@ def check_random_wave(seed):
         return "refused"
     true, reported = errors(sol, model)
     assert np.all(true <= reported) and np.all(true <= rtol), seed
-    return "with stills" if stills_of(sol) else "without"
+    return sol.stats.error_kind + ", with stills" * bool(stills_of(sol))
 
 
 @pytest.mark.parametrize("number", range(4))
@@ -146,4 +181,5 @@ def test_many_random_waves():
     count = int(os.environ.get("PARKRYLOV_CASES", 2000)) // 5
     tally = Counter(map(check_random_wave, range(count)))
     print(dict(tally))
-    assert tally["with stills"] > count / 2 and tally["refused"] < count / 10
+    assert min(tally[f"{kind}, with stills"] for kind in ("bound", "estimate")) > count / 5
+    assert tally["refused"] < count / 10

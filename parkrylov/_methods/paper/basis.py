@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..._blocks.build import build_operator
 from ..._blocks.operator import Couplings
+from ..._blocks.survey import Weighting
 from ..._blocks.vectors import BlockVector, Workspace, padded
 from ..._errors import ComputationError, InputError
 from ..._krylov.arnoldi import Arnoldi
@@ -41,7 +42,7 @@ class Basis:
         self.family = family_of(unit)
         self.initial_norm = vector_norm(layout, u0)
         self._block_norms: list[NDArray[Any]] = []
-        self._operator = build_operator(layout, matrices, (unit,), balance=False)
+        self._operator = build_operator(layout, matrices, (unit,), weighting=Weighting.NONE)
         self.degree = max((power for (power,) in self._operator.monomials), default=0)
         self._most_rows = max(layout.comm.allgather(layout.local_size + self._operator.halo_rows))
         self._coupled = 1

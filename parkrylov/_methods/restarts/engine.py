@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ..._blocks.build import build_operator
 from ..._blocks.operator import Operator
+from ..._blocks.survey import Weighting
 from ..._blocks.vectors import Workspace
 from ..._krylov.residual import ROUNDOFF
 from ..._parallel.collective import largest
@@ -94,7 +95,7 @@ def time_unit_of(t_end: float) -> float:
 
 
 def operator_of(
-    problem: Problem, settings: Settings, time_unit: float, *, balance: bool = True
+    problem: Problem, settings: Settings, time_unit: float, weighting: Weighting = Weighting.ENERGY
 ) -> Operator:
     """Collective."""
     return build_operator(
@@ -103,7 +104,7 @@ def operator_of(
         problem.domain,
         mass=problem.mass,
         time_unit=time_unit,
-        balance=balance,
+        weighting=weighting,
         tuned=settings.tuned,
         options_prefix=settings.options_prefix,
     )

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from dataclasses import dataclass, field
 
+from ..._blocks.survey import Weighting
 from ..._parallel.record import Record
 from ..._polynomials.families import Family
 from .ledger import Ledger
@@ -16,7 +17,7 @@ from .still import Still
 @dataclass
 class History:
     time_unit: float
-    balanced: bool
+    weighting: Weighting
     # In order of time: the first, some restarts, those asked for, and the latest.
     states: list[State]
     ledger: Ledger
@@ -45,8 +46,9 @@ class History:
         return kept if isinstance(kept, Still) and kept.clock == clock else None
 
     def record(self) -> Record:
-        return vars(self) | {
-            "balanced": int(self.balanced),
+        plain = {name: value for name, value in vars(self).items() if name != "weighting"}
+        return plain | {
+            "balanced": int(self.weighting),
             "states": [state.record() for state in self.states],
             "stills": [still.record() for still in self.stills],
             "ledger": self.ledger.record(),
@@ -65,4 +67,5 @@ class History:
             "probe": next((Probe.from_record(probe, families) for probe in record["probe"]), None),
             "outputs": [OutputSegment.from_record(part, families) for part in record["outputs"]],
         }
-        return cls(**(record | parts))
+        given = record | parts
+        return cls(weighting=Weighting(given.pop("balanced")), **given)

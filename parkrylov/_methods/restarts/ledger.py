@@ -4,12 +4,14 @@ With the residual r, the error is ∫ exp((t − s) A(ε)) r(s, ε) ds. The ledg
 for each cell of the range, and multiplies each row by what is known of the exponential.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._blocks.energy import drifted
+from ..._blocks.survey import Survey
 from ..._parallel.record import Record
 
 # A probe sees the growth of typical errors, not of the worst.
@@ -62,19 +64,34 @@ class Ledger:
     starts: NDArray[Any]
     errors: NDArray[Any]
     rounding: NDArray[Any]
+    # That of the survey, while `log_norm` is finite.
+    drift: NDArray[Any] = field(default_factory=lambda: np.zeros(2))
 
     @classmethod
     def opened(
-        cls, log_norm: float, log_size: NDArray[Any], unforced: bool, rounding: float
+        cls,
+        log_norm: float,
+        drift: tuple[float, float],
+        log_size: NDArray[Any],
+        unforced: bool,
+        rounding: float,
     ) -> "Ledger":
         """A ledger whose one row, the rounding of u0, counts from clock 0 on."""
         zeros = np.zeros_like(log_size)
         rows = np.array([-1e-300]), zeros[None], np.array([rounding])
-        return cls(log_norm, Rising.starting(log_size), Rising.starting(zeros), unforced, *rows)
+        size, gain = Rising.starting(log_size), Rising.starting(zeros)
+        return cls(log_norm, size, gain, unforced, *rows, np.array(drift))
 
     @property
     def is_bound(self) -> bool:
         return bool(np.isfinite(self.log_norm))
+
+    def has_lost_energy(self, survey: Survey) -> bool:
+        """Whether the bound rests on one that the survey lacks, as when ranks split a node."""
+        return self.is_bound and any(self.drift) and not any(survey.drift)
+
+    def drifted(self, spans: Any) -> Any:
+        return drifted(self.drift * self.is_bound, spans)
 
     def enter(self, starts: NDArray[Any], errors: NDArray[Any], rounding: NDArray[Any]) -> None:
         if len(self.starts) > _MOST_ROWS:
@@ -97,7 +114,8 @@ class Ledger:
         """By how much an error made at each start has grown by `clock`, as starts by cells."""
         now = np.array([clock])
         if self.is_bound:
-            logs = np.outer(self.log_norm * (clock - starts), np.ones_like(self.errors[0, cells]))
+            logs = self.log_norm * (clock - starts) + np.log(self.drifted(clock - starts))
+            logs = np.outer(logs, np.ones_like(self.errors[0, cells]))
         else:
             # The probe turns towards the direction that grows most, so its late growth counts too.
             late = self.gain.at(now, cells) - self.gain.at(starts, cells)
@@ -117,7 +135,7 @@ class Ledger:
         self.rounding = np.add.reduceat(self.rounding, firsts)
 
     def record(self) -> Record:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
         return values | {
             "size": vars(self.size),
             "gain": vars(self.gain),

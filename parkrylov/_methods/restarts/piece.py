@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._blocks.energy import MOST_OVERRATED
 from ..._blocks.operator import Operator
 from ..._errors import InputError
 from ..._parallel.collective import largest
@@ -164,11 +165,13 @@ class KrylovPiece:
             )
         if self.operator is None:
             self.operator = operator_of(
-                problem, self._settings, history.time_unit, balance=history.balanced
+                problem, self._settings, history.time_unit, history.weighting
             )
         spent = history.ledger.error(clock, cells, since=state.clock)[0]
         growth = history.ledger.amplification(np.array([state.clock]), clock, cells)[0]
         rate = 0.5 * spent / growth / (clock - state.clock)
+        if history.ledger.has_lost_energy(self.operator.survey):
+            rate /= MOST_OVERRATED
         stepper = replace(history.stepper)
         memory = self._settings.memory
         with (

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..._blocks.operator import Counts, Operator
+from ..._blocks.survey import Weighting
 from ..._errors import ComputationError
 from ..._polynomials.centring import centred
 from ..._polynomials.expansion import Expansion
@@ -53,21 +54,21 @@ def run(
     """
     history = previous.history if previous and len(previous.history.states) > 1 else None
     unit = history.time_unit if history else time_unit_of(problem.t_end)
-    balanced = bool(history.balanced) if history else True
+    weighting = history.weighting if history else Weighting.ENERGY
     orthogonalization = settings.orthogonalization
     if history and previous:
         previous.keep(problem.t_eval)
         operator = previous.operator
     for _ in range(_MOST_ATTEMPTS):
-        operator = operator or operator_of(problem, settings, unit, balance=balanced)
+        operator = operator or operator_of(problem, settings, unit, weighting)
         try:
             with running(operator, problem, unit, settings.memory) as engine:
-                history = history or _begin(engine, problem, orthogonalization, unit, balanced)
+                history = history or _begin(engine, problem, orthogonalization, unit, weighting)
                 finished = _march(engine, problem, settings, history, stats)
                 if not finished or history.excess <= 1:
                     return KrylovPiece(problem, settings, history, operator)
                 # Errors grew more than the solution did. Start again, knowing by how much.
-                again = _begin(engine, problem, orthogonalization, unit, balanced)
+                again = _begin(engine, problem, orthogonalization, unit, weighting)
                 again.caution = _MOST_SAVINGS * history.excess * history.caution
                 again.probe, again.ledger.gain = history.probe, history.ledger.gain
                 history = again
@@ -79,7 +80,7 @@ def run(
                 orthogonalization = "window"
             elif operator.survey.weights is not None:
                 # The weights overrate the rounding where the solution never feels them.
-                balanced = False
+                weighting = Weighting.BALANCE if any(operator.survey.drift) else Weighting.NONE
             else:
                 raise
             history = None
@@ -94,7 +95,7 @@ def run(
 
 
 def _begin(
-    engine: Engine, problem: Problem, orthogonalization: str, unit: float, balanced: bool
+    engine: Engine, problem: Problem, orthogonalization: str, unit: float, weighting: Weighting
 ) -> History:
     operator, end = engine.operator, abs(problem.t_end / unit)
     initial = centred(problem.domain, problem.initial, 1.0)
@@ -102,16 +103,20 @@ def _begin(
     expansion = Expansion.spanning(families, [*initial, *engine.source])
     state = State.of_polynomial(problem.layout, initial, expansion)
     gram = operator.gram(state.array, weighted=False)
-    lower, upper = least_norms(expansion, gram), greatest_norms(expansion, gram)
-    rounding = centring_error(problem, problem.initial) * state.scale * upper.max()
+    log_size = log_of(least_norms(expansion, gram), state.scale)
+    if rounding := centring_error(problem, problem.initial):
+        rounding *= state.scale * greatest_norms(expansion, operator.gram(state.array)).max()
     log_norm = max(operator.survey.log_norm, 0.0)
     if log_norm * end > np.log(_USEFUL_BOUND):
         log_norm = np.inf
-    ledger = Ledger.opened(log_norm, log_of(lower, state.scale), not engine.source, rounding)
+    ledger = Ledger.opened(log_norm, operator.survey.drift, log_size, not engine.source, rounding)
 
     stepper = Stepper.starting(engine, orthogonalization)
     caution = np.exp(log_norm * end) if ledger.is_bound else PROBE_SAFETY
-    history = History(unit, balanced, [state], ledger, stepper, float(caution))
+    if not any(operator.survey.drift):
+        # Other ranks might find an energy, but the ledger is not in its norm.
+        weighting = min(weighting, Weighting.BALANCE)
+    history = History(unit, weighting, [state], ledger, stepper, float(caution))
     observer = Observer(engine)
     observer.add([state.array])
     if outputs := observer.segment(state, 0.0, np.zeros((1, 1))):
@@ -126,8 +131,9 @@ def _march(
     end, ledger = abs(problem.t_end / history.time_unit), history.ledger
     wanted = sorted({end, *(abs(t / history.time_unit) for t in problem.t_eval)})
     keeper = Keeper(engine, history.states, history.stills, wanted)
-    if ledger.is_bound and ledger.log_norm * end > np.log(2 * _USEFUL_BOUND):
-        # The run is being extended past where the bound is of use.
+    is_crude = ledger.log_norm * end + np.log(ledger.drifted(end)) > np.log(2 * _USEFUL_BOUND)
+    if is_crude or ledger.has_lost_energy(engine.operator.survey):
+        # The run is being extended past where the bound is of use, or on other ranks.
         ledger.log_norm = np.inf
     error = ledger.error(history.states[-1].clock)[0]
     while (state := history.states[-1]).clock < end:
@@ -136,6 +142,7 @@ def _march(
         left = np.maximum(budget - error, 0.1 * budget * (1 - state.clock / end))
         rate = np.minimum(left / (end - state.clock), _MOST_SAVINGS * budget / end)
         rate /= history.caution * np.exp(np.minimum(ledger.gain.logs[-1], np.log(_HUMP)))
+        rate /= ledger.drifted(end - state.clock)
         leeway = _LEEWAY * float(_promised(problem, ledger).min())
         stops = Stops(keeper.wanted_within, engine.layout.comm.bcast(leeway))
         advance = _advance(engine, keeper, history.stepper, rate, stops)
