@@ -12,7 +12,7 @@ from .._parallel.layout import Layout
 
 
 class Halo:
-    """One exchange pattern for several matrices. Every call but `local_columns` is collective."""
+    """One exchange pattern for several matrices. All calls that exchange are collective."""
 
     def __init__(
         self, layout: Layout, matrices: Iterable[sparse.csr_matrix], *, in_pairs: bool = False
@@ -27,6 +27,8 @@ class Halo:
         self.size = len(self._rows)
         # The local rows that others need, grouped by the rank that needs them.
         self.sent_rows = np.concatenate(wanted) - layout.owned.start
+        # As for a slab of a grid with one neighbour.
+        self._is_one_range = bool(len(self.sent_rows) and np.all(np.diff(self.sent_rows) == 1))
         self._sources = _slices(cuts)
         self._destinations = _slices(np.cumsum([0, *map(len, wanted)]))
         self.messages = len(self._destinations)
@@ -40,13 +42,18 @@ class Halo:
             columns[foreign] = self._layout.local_size + place
         return columns
 
+    def to_send(self, local: NDArray[Any]) -> NDArray[Any]:
+        """The values of `sent_rows`. They may be a view, so they must not change until sent."""
+        rows = self.sent_rows
+        return local[rows[0] : rows[-1] + 1] if self._is_one_range else local.take(rows, axis=0)
+
     def start(self, sent: NDArray[Any], received: NDArray[Any]) -> list[MPI.Request]:
         """Begin to send the values of `sent_rows` and to receive those of the halo."""
         return self._post(sent, self._destinations, received, self._sources)
 
     def extend(self, local: NDArray[Any]) -> NDArray[Any]:
         """A vector's local entries followed by those of the halo."""
-        sent, received = local[self.sent_rows], np.empty(self.size, local.dtype)
+        sent, received = np.ascontiguousarray(self.to_send(local)), np.empty(self.size, local.dtype)
         MPI.Request.Waitall(self.start(sent, received))
         return np.concatenate([local, received])
 

@@ -28,7 +28,7 @@ PASSAGE_STEPS = 6
 # A row of more doubles is wide, and so is one with singles.
 _NARROW = 32
 # Of one vector, for the part of a plane that a passage works on. Each step moves that part by a
-# line of the grid, so wide rows need more to find anything in cache.
+# line of the grid, so wide rows need more to find anything in cache. Twins gain from it too.
 _STRIP_BYTES, _WIDE_STRIP_BYTES = 256 << 10, 512 << 10
 _LEAST_STRIP_ROWS = 256
 _TASKS_A_STRIP = 4
@@ -121,11 +121,11 @@ def recur(
         with logged("Sweep"):
             operator.kernel.parkrylov_recur(job, address(tasks), len(tasks), lanes)
 
-    strip_bytes = _WIDE_STRIP_BYTES if job.is_wide else _STRIP_BYTES
+    strip_bytes = _WIDE_STRIP_BYTES if job.is_wide or in_twins else _STRIP_BYTES
     interior, *phases = _phases(operator, PASSAGE_STEPS // together, strip_bytes / (8 * width))
     for sweep, (source, tasks) in enumerate(zip(sources[::together], phases, strict=False)):
         with logged("Halo"):
-            sent = pair[source].array[operator.halo.sent_rows]
+            sent = operator.halo.to_send(pair[source].array)
             requests = operator.halo.start(sent, pair[source].halo)
         if not sweep:
             run(interior)
