@@ -96,6 +96,7 @@ class Addition(ctypes.Structure):
         ("length", c_int64),
         ("is_single", c_int64),
         ("fields", c_int64),
+        ("is_rough", c_int64),
         ("count", c_int64),
         ("stride", c_int64),
         ("vectors", c_void_p),

@@ -1,5 +1,9 @@
 /* All loops for one instruction set. kernel.c defines LANES, NAME, TARGET and STREAM. */
 
+/* The doubles of a vector, and as many singles. */
+typedef double NAME(Doubles) __attribute__((vector_size(8 * LANES)));
+typedef float NAME(Half) __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+
 #define V PART(Vector)
 #define PUT(address, value) (*(PART(Unaligned) *)(address) = (value))
 #define AT PART(load)
@@ -11,12 +15,13 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
 #define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (NAME(Lanes)){__VA_ARGS__})
 #endif
 #if LANES == 2
-#define WIDENED_LANES(s) ((V){(s)[0], (s)[1]})
+#define WIDENED_LANES(s) ((NAME(Doubles)){(s)[0], (s)[1]})
 #define TIMES_I(v) ((V){(v)[1], (v)[0]} * (V){-1, 1})
 #define TOTAL(v) ((v)[0] + (v)[1])
 #define PREVIOUS(before, v) SHUFFLE(before, v, 1, 2)
 #define NEXT(v, after) SHUFFLE(v, after, 1, 2)
 #define QUADS_IN_TURN(a, b) {a[0], a[1], b[0], b[1]}
+#define PAIRS_IN_TURN(a, b) {a[0], b[0], a[1], b[1]}
 #elif LANES == 8
 #define WIDENED_LANES(s) ((V)_mm512_cvtps_pd(_mm256_loadu_ps(s)))
 #define TIMES_I(v) \
@@ -24,9 +29,12 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
    (V){-1, 1, -1, 1, -1, 1, -1, 1})
 #define PREVIOUS(before, v) SHUFFLE(before, v, 7, 8, 9, 10, 11, 12, 13, 14)
 #define NEXT(v, after) SHUFFLE(v, after, 1, 2, 3, 4, 5, 6, 7, 8)
-#define LOW_AND_HIGH(a, b) \
+#define QUADS_OF(a, b) \
   SHUFFLE(a, b, 0, 1, 2, 3, 8, 9, 10, 11), SHUFFLE(a, b, 4, 5, 6, 7, 12, 13, 14, 15)
-#define QUADS_IN_TURN(a, b) {LOW_AND_HIGH(a[0], b[0]), LOW_AND_HIGH(a[1], b[1])}
+#define QUADS_IN_TURN(a, b) {QUADS_OF(a[0], b[0]), QUADS_OF(a[1], b[1])}
+#define PAIRS_OF(a, b) \
+  SHUFFLE(a, b, 0, 1, 8, 9, 2, 3, 10, 11), SHUFFLE(a, b, 4, 5, 12, 13, 6, 7, 14, 15)
+#define PAIRS_IN_TURN(a, b) {PAIRS_OF(a[0], b[0]), PAIRS_OF(a[1], b[1])}
 #else
 #define WIDENED_LANES(s) ((V)_mm256_cvtps_pd(_mm_loadu_ps(s)))
 #define TIMES_I(v) ((V){(v)[1], (v)[0], (v)[3], (v)[2]} * (V){-1, 1, -1, 1})
@@ -34,6 +42,8 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
 #define PREVIOUS(before, v) SHUFFLE(SHUFFLE(before, v, 2, 3, 4, 5), v, 1, 4, 3, 6)
 #define NEXT(v, after) SHUFFLE(v, SHUFFLE(v, after, 2, 3, 4, 5), 1, 4, 3, 6)
 #define QUADS_IN_TURN(a, b) {a[0], b[0], a[1], b[1]}
+#define PAIRS_OF(a, b) SHUFFLE(a, b, 0, 1, 4, 5), SHUFFLE(a, b, 2, 3, 6, 7)
+#define PAIRS_IN_TURN(a, b) {PAIRS_OF(a[0], b[0]), PAIRS_OF(a[1], b[1])}
 #endif
 
 #define EACH(k, n) _Pragma("GCC unroll 8") for (int k = 0; k < (n); k++)
@@ -94,6 +104,8 @@ typedef int64_t NAME(Lanes) __attribute__((vector_size(8 * LANES)));
 #undef PREVIOUS
 #undef NEXT
 #undef QUADS_IN_TURN
+#undef PAIRS_OF
+#undef PAIRS_IN_TURN
 #undef IN_CHUNKS
 #undef LANES
 #undef NAME

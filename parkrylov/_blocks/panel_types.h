@@ -24,11 +24,12 @@ typedef struct {
  * With two fields, a sum is twice as long, and takes its rows from two combinations in turn. */
 typedef struct {
   int64_t length, is_single, fields;
+  int64_t is_rough; /* singles are summed as singles, and the weights and squares are such too */
   int64_t count, stride; /* in bytes */
   const char *vectors;
   int64_t sum_count;
   char *const *sums;
   const int64_t *is_fresh; /* such a sum holds nothing yet */
-  const double *weights;   /* sums by fields by vectors */
+  const void *weights;     /* sums by fields by vectors */
   double *squares;         /* of the sums that are singles, as sums by MOST_LANES */
 } Addition;

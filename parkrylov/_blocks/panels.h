@@ -41,67 +41,8 @@ TARGET static void NAME(stash)(const Recurrence *r, const Step *step, int64_t fi
   for (int64_t p = 0; p < panels; p++) step->stash_squares[p] += QUAD_TOTAL(squares[p]);
 }
 
-typedef float NAME(Half) __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
-
-TARGET INLINE V NAME(entries_at)(const char *address, int is_single) {
-  return is_single ? WIDENED_LANES((const Single *)address) : AT((const double *)address);
-}
-
-/* For n combinations from the given one on, and the entries from `begin` to `end`. */
-TARGET INLINE void NAME(add_to_sums)(const Addition *a, int64_t from, int64_t begin, int64_t end,
-                                     int n, int is_single, int fields) {
-  const int64_t size = is_single ? sizeof(float) : sizeof(double), count = a->count;
-  const int64_t bytes = 2 * LANES * size, lines = (bytes + 63) / 64, first = from / fields;
-  const double *weights = a->weights + from * count;
-#define PLACE(i) (a->sums[first + (i) / fields] + fields * at + (i) % fields * bytes)
-  for (int64_t at = begin * size; at < end * size; at += bytes) {
-    V sum[SUMS_AT_ONCE][2];
-    EACH(i, n) {
-      EACH(line, lines) __builtin_prefetch(PLACE(i) + PANEL_LEAD + 64 * line, 1, 3);
-      sum[i][0] = sum[i][1] = ZERO;
-    }
-    const char *vector = a->vectors + at;
-    for (int64_t j = 0; j < count; j++, vector += a->stride) {
-      V x[2];
-      EACH(k, 2) x[k] = NAME(entries_at)(vector + k * LANES * size, is_single);
-      if (!from) EACH(line, lines) __builtin_prefetch(vector + PANEL_LEAD + 64 * line);
-      EACH(i, n) EACH(k, 2) sum[i][k] += weights[i * count + j] * x[k];
-    }
-    if (fields == 2) EACH(i, n / 2) {
-      const V in_turn[4] = QUADS_IN_TURN(sum[2 * i], sum[2 * i + 1]);
-      EACH(k, 4) sum[2 * i + k / 2][k % 2] = in_turn[k];
-    }
-    EACH(i, n) EACH(k, 2) {
-      char *place = PLACE(i) + k * LANES * size;
-      if (!a->is_fresh[first + i / fields]) sum[i][k] += NAME(entries_at)(place, is_single);
-      if (!is_single) {
-        PUT(place, sum[i][k]);
-        continue;
-      }
-      *(NAME(Half) *)place = __builtin_convertvector(sum[i][k], NAME(Half));
-      double *squares = a->squares + (first + i / fields) * MOST_LANES;
-      PUT(squares, AT(squares) + sum[i][k] * sum[i][k]);
-    }
-  }
-#undef PLACE
-}
-
-/* The arithmetic is in double precision, so each sum is rounded once. */
-TARGET static void NAME(add_panels)(const Addition *addition) {
-  const Addition a = *addition;
-  const int64_t combinations = a.sum_count * a.fields;
-  for (int64_t begin = 0; begin < a.length; begin += ADDED_AT_ONCE) {
-    const int64_t end = MIN(begin + ADDED_AT_ONCE, a.length);
-#define SUMS(n, fields) \
-  case 2 * n + fields: \
-    a.is_single ? NAME(add_to_sums)(&a, i, begin, end, n, 1, fields) \
-                : NAME(add_to_sums)(&a, i, begin, end, n, 0, fields); \
-    break;
-    for (int64_t i = 0; i < combinations; i += SUMS_AT_ONCE)
-      switch (2 * MIN(combinations - i, SUMS_AT_ONCE) + a.fields) {
-        SUMS(1, 1) SUMS(2, 1) SUMS(3, 1) SUMS(4, 1) SUMS(5, 1) SUMS(6, 1)
-        SUMS(2, 2) SUMS(4, 2) SUMS(6, 2)
-      }
-#undef SUMS
-  }
+TARGET static void NAME(add_panels)(const Addition *a) {
+  if (a->is_rough) SINGLE(add_to_all)(a, 0);
+  else if (a->is_single) NAME(add_to_all)(a, 1);
+  else NAME(add_to_all)(a, 0);
 }

@@ -61,10 +61,12 @@ def add_combinations(
     is_fresh: Sequence[bool],
     weights: NDArray[Any],
     stash: NDArray[Any],
+    is_rough: bool = False,
 ) -> NDArray[Any]:
     """Add a stash's panels to the `sums`, or set the fresh ones.
 
     The `weights` are sums by fields by panels. A sum takes a row from each field in turn.
+    Singles are summed as doubles, unless the sum `is_rough`, which takes half the time.
     Returns the sum of the squares of each sum, or zeros if they are doubles.
     """
     library = kernel.library()
@@ -72,15 +74,17 @@ def add_combinations(
     assert library and fields <= 2 and weights.shape[::2] == (len(sums), len(stash))
     shape = fields * stash.shape[1], stash.shape[2]
     assert all((each.shape, each.dtype) == (shape, stash.dtype) for each in sums)
-    weights, fresh = np.ascontiguousarray(weights, float), np.array(is_fresh, np.int64)
+    assert is_single(stash) or not is_rough
+    real = np.float32 if is_rough else np.float64
+    weights, fresh = np.ascontiguousarray(weights, real), np.array(is_fresh, np.int64)
     squares = np.zeros((len(sums), max(kernel.LANES.values())))
-    job = kernel.Addition(stash.shape[1] * _REALS_A_ROW, is_single(stash), fields)
+    job = kernel.Addition(stash.shape[1] * _REALS_A_ROW, is_single(stash), fields, is_rough)
     job.count, job.stride, job.vectors = len(stash), stash.strides[0], address(stash)
     job.sum_count, job.sums = len(sums), (c_void_p * len(sums))(*map(address, sums))
     job.is_fresh, job.weights, job.squares = address(fresh), address(weights), address(squares)
     with logged("Combine"):
         library.parkrylov_add_panels(job, kernel.lanes())
-    return squares.sum(axis=1)
+    return squares.view(real).sum(axis=1, dtype=float)
 
 
 def joined(panels: Sequence[NDArray[Any]]) -> NDArray[Any]:

@@ -7,6 +7,7 @@ typedef REAL PART(Vector) __attribute__((vector_size(8 * LANES)));
 typedef REAL PART(Unaligned) __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 TARGET INLINE V AT(const double *address) { return *(const PART(Unaligned) *)address; }
 
+#include "additions.h"
 #include "products.h"
 #include "stencil.h"
 #include "twins.h"

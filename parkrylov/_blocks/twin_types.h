@@ -20,7 +20,8 @@ typedef struct {
   Distances to;
 } Twins;
 
-enum { TWIN_ENTRIES = 7 };
+/* The most entries of a run, and how many doubles ahead it fetches. */
+enum { TWIN_ENTRIES = 7, TWIN_LEAD = 256 };
 
 /* A velocity's row. Its neighbours are given in bytes from node to node, and zeros fill the rest. */
 typedef struct {

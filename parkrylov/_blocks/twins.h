@@ -74,9 +74,10 @@ PART(like_twin)(const PART(Twin) *t, Distances to, const int64_t *neighbours, co
     /* Left alone, the compiler gives each address a register of its own, and runs out of them. */
     __asm__("" : "+r"(u), "+r"(v));
     EACH(field, 2) {
-      const double *ahead = (field ? v : u) + STEP_LEAD;
-      __builtin_prefetch(ahead);
-      __builtin_prefetch(moved(ahead, neighbours[entries - 1]));
+      /* The farthest neighbours are the ones that have left the cache. */
+      const double *ahead = (field ? v : u) + TWIN_LEAD;
+      __builtin_prefetch(moved(ahead, neighbours[0]));
+      EACH(i, 2) __builtin_prefetch(moved(ahead, neighbours[entries - 1 - i]));
       __builtin_prefetch(moved(ahead, to.y), 1);
       __builtin_prefetch(moved(ahead, to.target), 1);
     }

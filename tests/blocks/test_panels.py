@@ -42,6 +42,21 @@ def test_combinations_are_added_with_one_rounding(is_single, fields):
         assert_allclose(squares, is_single * (abs(right) ** 2).sum(axis=(1, 2)))
 
 
+@pytest.mark.parametrize("fields", [1, 2])
+def test_rough_sums_round_as_they_are_said_to(fields):
+    rng = np.random.default_rng(fields)
+    for count in range(1, 15):
+        stash = drawn(rng, 3 * count, ROWS[1 + count % 4], True)
+        sums = drawn(rng, count, fields * stash.shape[1], True)
+        is_fresh, weights = rng.random(count) < 0.4, rng.normal(size=(count, fields, len(stash)))
+        terms = np.einsum("sfj,jrb->jsrfb", weights, stash).reshape(-1, *sums.shape)
+        right = terms.sum(axis=0) + sums * ~is_fresh[:, None, None]
+        squares = add_combinations(list(sums), is_fresh, weights, stash, is_rough=True)
+        rounded = np.hypot(np.linalg.norm(np.cumsum(terms, axis=0)), np.linalg.norm(right))
+        assert 0 < np.linalg.norm(sums - right) <= np.finfo(np.float32).eps * rounded
+        assert_allclose(squares, (abs(right) ** 2).sum(axis=(1, 2)), 1e-5)
+
+
 @pytest.mark.parametrize("rows", [*ROWS, 20_000])
 def test_blocks_are_taken_apart_and_padded_with_zeros(rows):
     rng = np.random.default_rng(rows)

@@ -30,6 +30,8 @@ _FEWEST_STILLS = 7
 _LEFT_OUT_SHARE, _LATE_SHARE, _ROUNDING_SHARES = 0.25, 0.05, (0.5, 0.7)
 # One term may take so much of what remains for those left out.
 _ONE_TERM = 0.15
+# And one rough sum so much of the squares that may still be rounded.
+_ONE_SUM = 0.04
 # Roundings add up as squares. This relative error is at least 3.4 standard deviations of each.
 _ROUNDING = float(np.finfo(np.float32).eps)
 # The squares that a still will round, over those of the first vector, and over those of its terms.
@@ -198,28 +200,40 @@ class StillSums:
         """Empty these stashes into the stills."""
         if not columns:
             return
-        chosen, self._left_out = self._agreed(self._choose(columns))
+        plans, self._left_out, self._rounded = self._agreed(self._plan(columns))
         rounded = np.zeros(len(self.clocks))
-        for column, stills in zip(columns, chosen, strict=True):
+        for column, (stills, is_rough) in zip(columns, plans, strict=True):
             # A dropped panel is no longer copied.
             waiting = column.stash[: len(np.trim_zeros(column.squares, "b"))]
             is_fresh = [k not in column.sums for k in stills]
             weights = self.terms.weights[self._waiting(column)][: len(waiting), stills]
             sums = column.sums_for(stills, self.terms.fields)
-            rounded[stills] += add_combinations(sums, is_fresh, weights.transpose(1, 2, 0), waiting)
+            given = sums, is_fresh, weights.transpose(1, 2, 0), waiting
+            rounded[stills] += add_combinations(*given, is_rough)
             column.squares = []
         self._rounded += self._engine.operator.reduce(rounded)
 
-    def _choose(self, columns: list[_Column]) -> tuple[list[list[int]], NDArray[Any]]:
-        """The stills that need each stash, and all that is then left out of each still."""
-        chosen, left_out = [], self._left_out
+    def _plan(
+        self, columns: list[_Column]
+    ) -> tuple[list[tuple[list[int], bool]], NDArray[Any], NDArray[Any]]:
+        """For each stash, the stills that need it and whether a rough sum will do.
+
+        Then all that is left out of each still, and all the squares that it has rounded.
+        """
+        plans, left_out, rounded = [], self._left_out, self._rounded
         for column in columns:
-            weights = self.terms.gains[self._waiting(column)]
-            terms = self._peak * np.sqrt(PANEL_BLOCKS * np.array(column.squares)) @ weights
-            is_small = terms <= _ONE_TERM * (_LEFT_OUT_SHARE * self._leeway - left_out)
-            left_out = left_out + np.where(is_small, terms, 0)
-            chosen.append(np.flatnonzero(~is_small).tolist())
-        return chosen, left_out
+            terms = np.sqrt(column.squares)[:, None] * self.terms.gains[self._waiting(column)]
+            whole = self._peak * np.sqrt(PANEL_BLOCKS) * terms.sum(axis=0)
+            is_small = whole <= _ONE_TERM * (_LEFT_OUT_SHARE * self._leeway - left_out)
+            left_out = left_out + np.where(is_small, whole, 0)
+            # A rough sum rounds each of its partial sums, and the weights.
+            partial = np.cumsum(terms, axis=0) ** 2 * ~is_small
+            more = partial.sum(axis=0) + partial.max(axis=0, initial=0)
+            room = (_ROUNDING_SHARES[0] * self._leeway) ** 2 - self._rounding(rounded) ** 2
+            is_rough = is_single(column.stash) and all(self._rounding(more) ** 2 <= _ONE_SUM * room)
+            rounded = rounded + is_rough * more
+            plans.append((np.flatnonzero(~is_small).tolist(), is_rough))
+        return plans, left_out, rounded
 
     def _waiting(self, column: _Column) -> slice:
         return slice(self._steps - len(column.squares), self._steps)
