@@ -18,7 +18,7 @@ TARGET INLINE void NAME(stash_tile)(char *out, const double *in, int64_t width, 
   *squares = (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
-/* Takes these rows of a step's x, or their velocities, apart into the active panels of its stash. */
+/* Takes these rows of a step's x, or their velocities, apart into its stash's active panels. */
 TARGET static void NAME(stash)(const Recurrence *r, const Step *step, int64_t first, int64_t rows) {
   const int64_t halves = r->stashes_velocities, width = r->width << halves;
   const int64_t panels = (2 * r->active - r->precise) / 4;

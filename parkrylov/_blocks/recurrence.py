@@ -1,7 +1,8 @@
 """Several steps of a known three-term recurrence in L, in one passage through memory.
 
 Each step overwrites the vector before the last, and combinations of the vectors are summed on the
-way, so no basis is stored. A passage has one reduction, and one halo exchange for each step.
+way, so no basis is stored. A passage has one reduction, and one halo exchange for each *sweep*:
+a step, or twin steps on a second-order system.
 """
 
 from collections.abc import Sequence
@@ -68,7 +69,8 @@ def recur(
     All are packed alike. The first `active` blocks take part, and the others count as 0.
     Each q_j is also copied to its panels in `stash`, if given, but for those that are not active.
 
-    `in_twins` keeps no odd vector. The first is in pair[0], and each twin writes to the other one.
+    Steps `in_twins` keep no odd vector: each sweep writes to the one of the pair that it does not
+    read, and the first reads pair[0].
     """
     array = pair[0].array
     doubles, terms = array.itemsize // 8, len(prepared.terms)
@@ -81,17 +83,9 @@ def recur(
     squares = np.zeros((len(steps), 1 + terms, columns))
     by_step = np.array([weights[j - 1 : j + 1].T if j % 2 else weights[:2].T for j in steps])
     by_step = np.ascontiguousarray(by_step)
-    table = (kernel.Step * len(steps))()
     together = 1 + in_twins
     sources = [(j - steps[0]) // 2 % 2 if in_twins else j % 2 for j in steps]
-    for step, j, source, sums, step_weights in zip(
-        table, steps, sources, squares, by_step, strict=True
-    ):
-        step.scale, step.shift, step.squares = 1 / H[j + 1, j], -H[j, j], address(sums)
-        step.x, step.y = address(pair[source].array), address(pair[1 - source].array)
-        if j % 2:
-            step.before, step.weights = -H[j - 1, j], address(step_weights)
-            step.is_first = j == 1
+    table = _table(H, steps, [(pair[k], pair[1 - k]) for k in sources], squares, by_step)
     stashed = np.zeros((len(stash), len(stash[0]) if stash else 0))
     for step, panels, sums in zip(table, stash, stashed, strict=False):
         assert len(panels) * PANEL_BLOCKS == padded(packing.blocks)
@@ -143,6 +137,23 @@ def recur(
     products = {k: norms for k, norms in zip(prepared.monomials, by_term, strict=True) if any(k)}
     vectors, singles = (np.sqrt(squares[:, 0, k:].sum(axis=1)) for k in (0, packing.precise))
     return Norms(vectors, singles, blocks[-1], products, totals.reshape(stashed.shape))
+
+
+def _table(
+    H: NDArray[Any],
+    steps: range,
+    vectors: Sequence[tuple[BlockVector, BlockVector]],
+    squares: NDArray[Any],
+    weights: NDArray[Any],
+) -> Any:
+    """The steps as the kernel takes them. All but H have an entry for each."""
+    table = (kernel.Step * len(steps))()
+    for step, j, (x, y), sums, own in zip(table, steps, vectors, squares, weights, strict=True):
+        step.scale, step.shift, step.squares = 1 / H[j + 1, j], -H[j, j], address(sums)
+        step.x, step.y = address(x.array), address(y.array)
+        if j % 2:
+            step.before, step.weights, step.is_first = -H[j - 1, j], address(own), j == 1
+    return table
 
 
 def _phases(operator: TunedOperator, sweeps: int, rows: float) -> list[NDArray[np.int32]]:

@@ -23,7 +23,7 @@ typedef struct {
 /* The most entries of a run, and how many doubles ahead it fetches. */
 enum { TWIN_ENTRIES = 7, TWIN_LEAD = 256 };
 
-/* A velocity's row. Its neighbours are given in bytes from node to node, and zeros fill the rest. */
+/* A velocity's row. Its neighbours are in bytes from node to node. Zeros fill the rest. */
 typedef struct {
   int64_t entries, neighbours[TWIN_ENTRIES];
   double damping, values[TWIN_ENTRIES];

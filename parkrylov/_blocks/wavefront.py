@@ -21,7 +21,7 @@ def wavefront(
 ) -> list[NDArray[np.int32]]:
     """Rows of (step, first tile, number of tiles), in `steps` + 1 phases.
 
-    A step goes on for about `task_rows` before the next takes over.
+    Twin steps count as one. A step goes on for about `task_rows` before the next takes over.
     The first phase needs no halo. Phase p + 1 needs that of step p, which can leave after phase p.
     """
     count = len(tiles.needs_halo)

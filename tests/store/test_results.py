@@ -11,6 +11,7 @@ from parkrylov._files import results
 from parkrylov._parallel.collective import on_root
 from parkrylov._store import shells
 from tests.solution.models import METHODS, Modes
+from tests.solve.truth import assert_right
 from tests.store import samples
 
 TIMES, VALUES = [0, 0.37, 0.5, 1], [0, 0.9, 2]
@@ -57,6 +58,15 @@ def test_stills_of_format_1_stay_readable():
     allowed = samples.RTOL * np.linalg.norm(exact, axis=1).max()
     for t, right in zip(2 * samples.WAVE_TIMES[::-1], exact[::-1], strict=False):
         assert np.linalg.norm(sol.array(t, 0.3) - right) <= sol.error(t, 0.3) <= allowed
+
+
+def test_an_energy_of_format_1_stays_readable(shared_path):
+    sol = load(samples.path("energy"))
+    ledger = sol._pieces[0].history.ledger
+    assert sol.stats.error_kind == "bound" and ledger.drifted(1.0) > 2
+    assert_right(sol, samples.SECOND_ORDER, samples.RTOL)
+    longer = resume(samples.path("energy"), t=3.0, checkpoint=shared_path / "longer.h5")
+    assert_right(longer, samples.SECOND_ORDER, samples.RTOL)
 
 
 class Product:

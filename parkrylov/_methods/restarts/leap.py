@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._blocks.packing import Packing
-from ..._blocks.recurrence import PASSAGE_STEPS, recur
+from ..._blocks.recurrence import PASSAGE_STEPS, Norms, recur
 from ..._blocks.tuned import TunedOperator
 from ..._blocks.vectors import padded
 from ..._krylov.exponential import orbit_at
@@ -159,32 +159,7 @@ class Leap:
             if self._source is not None and not self.steps:
                 count = 1
             taken = range(self.steps, min(self.steps + count, first + steps))
-            H, y = self._newton.H, self._y[:, len(self._states) :]
-            operator, vectors, pair = self._operator, self._vectors, self._vectors.pair
-            stash = self._stills.places(len(taken)) if self._stills else ()
-            in_twins = self._has_twins and taken.start % 2 == len(taken) % 2 == 0
-            rows = vectors.packing, self._live, stash
-            halves = bool(self._stills and self._stills.terms.second_order)
-            self._observer.add([pair[self.steps % 2].array])
-            norms = recur(
-                operator,
-                self._prepared,
-                pair,
-                H,
-                taken,
-                vectors.targets,
-                y,
-                *rows,
-                stashes_velocities=halves,
-                in_twins=in_twins,
-            )
-            if in_twins and len(taken) % 4:
-                vectors.swap()
-            self._observer.add(pair[1].array for _ in taken[1:])
-            if self._source is not None and not self.steps:
-                pair[1].array[:, : self._source.shape[1]] += self._source / H[1, 0]
-                norms.last_blocks[:] = operator.block_norms(pair[1].array)[: pair[1].blocks]
-                norms.vectors[0] = np.linalg.norm(norms.last_blocks)
+            norms = self._take(taken)
             self._sizes += norms.vectors.tolist()
             self.steps = taken.stop
             if self._stills and norms.stashed.size:
@@ -202,6 +177,24 @@ class Leap:
         costs = self._weights[first : self.steps] @ inflow / (self._rate * self._spans[-1])
         self.costs.update(dict(zip(self.cap.reached, costs.tolist(), strict=True)))
         return inflow
+
+    def _take(self, steps: range) -> Norms:
+        operator, vectors, stills, H = self._operator, self._vectors, self._stills, self._newton.H
+        pair, y = vectors.pair, self._y[:, len(self._states) :]
+        given = operator, self._prepared, pair, H, steps, vectors.targets, y, vectors.packing
+        stash = stills.places(len(steps)) if stills else ()
+        halves = bool(stills and stills.terms.second_order)
+        in_twins = self._has_twins and steps.start % 2 == len(steps) % 2 == 0
+        self._observer.add([pair[steps.start % 2].array])
+        norms = recur(*given, self._live, stash, stashes_velocities=halves, in_twins=in_twins)
+        if in_twins and len(steps) % 4:
+            vectors.swap()
+        self._observer.add(pair[1].array for _ in steps[1:])
+        if self._source is not None and not steps.start:
+            pair[1].array[:, : self._source.shape[1]] += self._source / H[1, 0]
+            norms.last_blocks[:] = operator.block_norms(pair[1].array)[: pair[1].blocks]
+            norms.vectors[0] = np.linalg.norm(norms.last_blocks)
+        return norms
 
     def _judge(self, front: Front, inflow: NDArray[Any] | None) -> _Verdict | Failure:
         m, allowed = self.steps, self._rate * self._spans[-1]
