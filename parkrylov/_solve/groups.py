@@ -63,7 +63,8 @@ def run_tasks(
     ]
     group, own_stats = MPI.Intracomm(comm.Split(mine)), Stats()
     try:
-        local = replace(copies[mine], layout=Layout.even(group, layout.size))
+        starts = homes[mine].starts[cuts[mine] : cuts[mine + 1] + 1]
+        local = replace(copies[mine], layout=Layout(group, starts))
         # Within a group, errors are already raised on all ranks.
         with collective(comm):
             own_tasks = [

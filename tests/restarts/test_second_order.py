@@ -136,9 +136,20 @@ def test_a_file_is_read_by_ranks_that_split_a_node(comm, shared_path):
         by_leaps(model, 1.0, (0, 1), comm=MPI.COMM_SELF).save(path)
     comm.Barrier()
     assert_right(load(path), model)
+    same, error = resume(path, t_eval=[0.3]), load(path).error(1.0, 0.5)
+    assert (same.stats.error_kind, same.error(1.0, 0.5)) == ("bound", error)
     longer = resume(path, t=1.5)
     assert longer.stats.error_kind == ("bound" if comm.size == 1 else "estimate")
     assert_right(longer, model)
+
+
+def test_pieces_on_fewer_ranks_keep_the_nodes_whole(comm):
+    model = interleaved(damped_wave(21))
+    rows = 14 if comm.size == 3 else all_rows_on(0, 42)
+    A = {k: as_mat(matrix, rows=rows) for k, matrix in model.A.items()}
+    sol = by_leaps(model, 1.0, (0, 1), A=A, pieces=2)
+    assert all(piece.history.probe is None for piece in sol._pieces)
+    assert_right(sol, model)
 
 
 def random_wave(seed):

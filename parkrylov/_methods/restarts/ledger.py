@@ -90,6 +90,16 @@ class Ledger:
         """Whether the bound rests on one that the survey lacks, as when ranks split a node."""
         return self.is_bound and any(self.drift) and not any(survey.drift)
 
+    def go_on(self, survey: Survey, end: float, most_growth: float) -> None:
+        """Adapt the bound to a later `end` and to other ranks, or give it up for a probe's gain."""
+        if any(self.drift) and any(survey.drift):
+            # Their spanning trees differ, and so may the constants.
+            self.log_norm = max(self.log_norm, survey.log_norm)
+            self.drift = np.maximum(self.drift, survey.drift)
+        is_crude = self.log_norm * end + np.log(self.drifted(end)) > np.log(most_growth)
+        if is_crude or self.has_lost_energy(survey):
+            self.log_norm = np.inf
+
     def drifted(self, spans: Any) -> Any:
         return drifted(self.drift * self.is_bound, spans)
 

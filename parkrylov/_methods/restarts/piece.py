@@ -171,7 +171,8 @@ class KrylovPiece:
         growth = history.ledger.amplification(np.array([state.clock]), clock, cells)[0]
         rate = 0.5 * spent / growth / (clock - state.clock)
         if history.ledger.has_lost_energy(self.operator.survey):
-            rate /= MOST_OVERRATED
+            # The most that the energy's weights can be.
+            rate /= MOST_OVERRATED / history.ledger.drift[0]
         stepper = replace(history.stepper)
         memory = self._settings.memory
         with (

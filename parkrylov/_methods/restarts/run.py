@@ -131,10 +131,8 @@ def _march(
     end, ledger = abs(problem.t_end / history.time_unit), history.ledger
     wanted = sorted({end, *(abs(t / history.time_unit) for t in problem.t_eval)})
     keeper = Keeper(engine, history.states, history.stills, wanted)
-    is_crude = ledger.log_norm * end + np.log(ledger.drifted(end)) > np.log(2 * _USEFUL_BOUND)
-    if is_crude or ledger.has_lost_energy(engine.operator.survey):
-        # The run is being extended past where the bound is of use, or on other ranks.
-        ledger.log_norm = np.inf
+    if history.states[-1].clock < end:
+        ledger.go_on(engine.operator.survey, end, 2 * _USEFUL_BOUND)
     error = ledger.error(history.states[-1].clock)[0]
     while (state := history.states[-1]).clock < end:
         budget = _SPENT * _promised(problem, ledger)
