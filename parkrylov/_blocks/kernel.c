@@ -25,9 +25,18 @@ enum { WINDOW = 3 };
 enum { ON = 1, BESIDE = 2 };
 /* The most rows of a task; see wavefront.py. */
 enum { TASK_ROWS = 1024 };
-/* How many doubles ahead a step, a sum and an evaluation fetch their vectors. */
-enum { STEP_LEAD = 384, TARGET_LEAD = 256, WEIGHING_LEAD = 512 };
+/* How many doubles ahead a step, a step with more work, a sum and an evaluation fetch. */
+enum { STEP_LEAD = 384, SHORT_LEAD = 256, TARGET_LEAD = 256, WEIGHING_LEAD = 512 };
 static const double ONES[TASK_ROWS] = {[0 ... TASK_ROWS - 1] = 1};
+
+/* In bytes. An address and such a distance take two registers and no arithmetic. */
+INLINE int64_t distance(const double *from, const double *to) {
+  return (intptr_t)to - (intptr_t)from;
+}
+
+INLINE double *moved(const double *place, int64_t bytes) {
+  return (double *)((intptr_t)place + bytes);
+}
 
 typedef struct {
   double *data;
@@ -131,6 +140,7 @@ typedef struct {
   const double *metric;
   int64_t term_count;
   const Term *terms;
+  const Term *joint; /* if given, the runs are its own; see joint.py */
   int64_t period;
   const int64_t *run_bounds;
   const int32_t *runs_by_tile;

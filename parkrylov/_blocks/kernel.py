@@ -134,6 +134,7 @@ class Recurrence(ctypes.Structure):
         ("metric", c_void_p),
         ("term_count", c_int64),
         ("terms", ctypes.POINTER(Term)),
+        ("joint", ctypes.POINTER(Term)),
         ("period", c_int64),
         ("run_bounds", c_void_p),
         ("runs_by_tile", c_void_p),

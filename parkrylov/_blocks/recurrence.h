@@ -8,6 +8,7 @@ typedef struct {
 
 #include "like_rows.h"
 #include "unlike_rows.h"
+#include "joint_rows.h"
 #include "wide_rows.h"
 #include "twin_rows.h"
 
@@ -31,7 +32,8 @@ TARGET INLINE void NAME(recur_stretch)(const Recurrence *r, const Visit *v, int6
     /* Wide rows push these out of the cache, and the CPU cannot foresee the next use. */
     for (int64_t i = 0; i < r->term_count; i++) __builtin_prefetch(r->terms[i].kinds + stop);
     if (row < start) NAME(recur_rows)(r, v, row, start, squares);
-    if (start < stop && r->is_wide) NAME(recur_wide)(r, v, start, stop, squares);
+    if (start < stop && r->joint) NAME(recur_joint)(r, v, start, stop, squares);
+    else if (start < stop && r->is_wide) NAME(recur_wide)(r, v, start, stop, squares);
     else if (start < stop) NAME(recur_narrow)(r, v, start, stop, squares);
     row = stop;
   }

@@ -6,7 +6,7 @@ a step, or twin steps on a second-order system.
 """
 
 from collections.abc import Sequence
-from ctypes import c_void_p
+from ctypes import c_void_p, pointer
 from dataclasses import dataclass
 from math import gcd
 from typing import Any
@@ -95,7 +95,9 @@ def recur(
     job.is_wide = bool(live.singles) or job.active > _NARROW
     job.metric = None if operator.metric is None else address(operator.metric)
     job.term_count, job.terms = terms, prepared.terms
-    runs = operator.runs
+    joint = None if in_twins else operator.joint
+    runs = joint.runs if joint else operator.runs
+    job.joint = pointer(joint.stencils.for_kernel()) if joint else None
     job.period = runs.period
     job.run_bounds, job.runs_by_tile = address(runs.bounds), address(runs.by_tile)
     job.step_count, job.steps = len(steps), table

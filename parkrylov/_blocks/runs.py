@@ -31,13 +31,21 @@ class Runs:
 
     @classmethod
     def of(cls, stencils: dict[Powers, Stencils], tile: int) -> "Runs":
-        kinds = _plain_kinds(stencils)
+        return cls.of_kinds(_plain_kinds(stencils), tile)
+
+    @classmethod
+    def of_kinds(cls, kinds: NDArray[Any], tile: int) -> "Runs":
+        """Rows of the kind -1 are in none."""
         found = {period: _runs(kinds, period) for period in _PERIODS}
         # A run costs about a row for each of its stencils.
         period = max(found, key=lambda period: np.sum(np.diff(found[period]) - period))
         bounds = np.append(found[period], [len(kinds)] * 2)
         by_tile = np.searchsorted(bounds[1::2], np.arange(0, len(kinds), tile), side="right")
         return cls(period, bounds.astype(np.int64), by_tile.astype(np.int32))
+
+    @property
+    def rows(self) -> int:
+        return int(np.sum(self.bounds[1::2] - self.bounds[::2]))
 
 
 def _plain_kinds(stencils: dict[Powers, Stencils]) -> NDArray[Any]:

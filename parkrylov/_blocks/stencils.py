@@ -28,23 +28,37 @@ class Stencils:
     ) -> "Stencils":
         rows = np.arange(len(starts) - 1, dtype=np.int32)
         offsets = columns - np.repeat(rows, np.diff(starts))
-        whole = cls(rows, starts.astype(np.int64), offsets, np.ascontiguousarray(values))
-        # With more kinds than this, sharing saves too little.
-        most = len(rows) // 2
+        return cls(rows, starts.astype(np.int64), offsets, np.ascontiguousarray(values))._shared()
+
+    def patterns(self) -> NDArray[np.int32]:
+        """A number for each kind. Those with the same number have the same offsets."""
+        kinds = np.arange(len(self.starts) - 1, dtype=np.int32)
+        bare = Stencils(kinds, self.starts, self.offsets, np.zeros(len(self.offsets)))
+        return bare._shared(len(kinds) + 1).kinds
+
+    def _shared(self, most: int | None = None) -> "Stencils":
+        """From a kind for each row. With `most` kinds, by default half, that saves too little."""
+        rows = self.kinds
+        most = len(rows) // 2 if most is None else most
         kinds, firsts = np.empty_like(rows), np.empty(most, np.int32)
         table, library = np.full(2 * most, -1, np.int32), kernel.library()
-        assert library is not None and offsets.dtype == np.int32
-        entries = map(address, (whole.starts, offsets, whole.values))
-        matrix = kernel.Rows(*entries, values.itemsize // 8)
+        assert library is not None and self.offsets.dtype == np.int32
+        entries = address(self.starts), address(self.offsets), address(self.values)
+        matrix = kernel.Rows(*entries, self.values.itemsize // 8)
         arrays = map(address, (table, kinds, firsts))
         count = library.parkrylov_classify(matrix, len(rows), most, *arrays)
-        return whole if count == most else cls(kinds, *whole._taken(firsts[:count]))
+        return self if count == most else Stencils(kinds, *self.taken(firsts[:count]))
+
+    def for_kernel(self) -> kernel.Term:
+        term = kernel.Term(**{name: address(array) for name, array in vars(self).items()})
+        term.complex_values = np.iscomplexobj(self.values)
+        return term
 
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in vars(self).values())
 
-    def _taken(self, kinds: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    def taken(self, kinds: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """The starts, offsets and values of these stencils, one after another."""
         counts = np.diff(self.starts)[kinds]
         starts = np.append(0, np.cumsum(counts))

@@ -16,6 +16,7 @@ from .._polynomials.expansion import on_real_pairs
 from .._polynomials.ranges import Powers
 from . import kernel
 from .halo import Halo
+from .joint import Joint
 from .kernel import address
 from .operator import NO_UPDATE, Couplings, Operator, Sums, Tail, Update
 from .runs import Runs
@@ -79,13 +80,24 @@ class TunedOperator(Operator):
         with logged("Setup"):
             return Runs.of(self._stencils, kernel.TILE)
 
+    @cached_property
+    def joint(self) -> Joint | None:
+        terms = [self._stencils[powers] for powers in self.monomials]
+        if _COMPLEX or self.monomials != ((0,), (1,)):
+            return None
+        with logged("Setup"):
+            return Joint.of(terms[0], terms[1], kernel.TILE)
+
+    def quick_width(self, blocks: int) -> int:
+        """At least so many. Rows that fill the widest vectors beat slightly narrower ones."""
+        per_vector = self.lanes // _DOUBLES
+        return -(-blocks // per_vector) * per_vector if blocks > 2 * per_vector else blocks
+
     def prepare(self, couplings: Couplings) -> Prepared:
         width = _DOUBLES * padded(max((max(c.shape) for c in couplings.values()), default=1))
         terms, arrays, margin = [], [], 0
         for powers, coupling in sorted(couplings.items()):
-            rows = self._stencils[powers]
-            term = kernel.Term(**{name: address(array) for name, array in vars(rows).items()})
-            term.complex_values = np.iscomplexobj(rows.values)
+            term = self._stencils[powers].for_kernel()
             term.slots = -1
             if any(powers):
                 weights, places = _slots(on_real_pairs(coupling) if _COMPLEX else coupling, width)

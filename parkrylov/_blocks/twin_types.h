@@ -6,22 +6,13 @@ typedef struct {
   int64_t between; /* 0 if the vector between the steps is not wanted */
 } Distances;
 
-INLINE int64_t distance(const double *from, const double *to) {
-  return (intptr_t)to - (intptr_t)from;
-}
-
-INLINE double *moved(const double *place, int64_t bytes) {
-  return (double *)((intptr_t)place + bytes);
-}
-
 /* Both steps of a task. The first one's y and the second one's x are the vector between them. */
 typedef struct {
   Visit first, second;
   Distances to;
 } Twins;
 
-/* The most entries of a run, and how many doubles ahead it fetches. */
-enum { TWIN_ENTRIES = 7, TWIN_LEAD = 256 };
+enum { TWIN_ENTRIES = 7 };
 
 /* A velocity's row. Its neighbours are in bytes from node to node. Zeros fill the rest. */
 typedef struct {

@@ -75,7 +75,7 @@ PART(like_twin)(const PART(Twin) *t, Distances to, const int64_t *neighbours, co
     __asm__("" : "+r"(u), "+r"(v));
     EACH(field, 2) {
       /* The farthest neighbours are the ones that have left the cache. */
-      const double *ahead = (field ? v : u) + TWIN_LEAD;
+      const double *ahead = (field ? v : u) + SHORT_LEAD;
       __builtin_prefetch(moved(ahead, neighbours[0]));
       EACH(i, 2) __builtin_prefetch(moved(ahead, neighbours[entries - 1 - i]));
       __builtin_prefetch(moved(ahead, to.y), 1);

@@ -11,6 +11,7 @@ from tests.blocks.systems import (
     SHAPES,
     banded,
     couplings_of,
+    engine_of,
 )
 from tests.conftest import COMPLEX
 
@@ -65,6 +66,26 @@ def test_like_rows_with_a_parameter_on_the_boundary(comm, entries):
         (40, 16),
         (40, None),
     ]:
+        check(comm, rng, matrices, couplings_of(shape, blocks), 1 + entries % 3, active)
+
+
+@pytest.mark.parametrize("entries", range(2, 9))
+@pytest.mark.parametrize("shape", ["linear", "taylor"])
+def test_a_parameter_on_every_row_of_a_grid_whose_values_vary(comm, entries, shape):
+    rng, fields = np.random.default_rng(entries), 1 + (entries == 5)
+    nodes, offsets = 300, [0, 1, -1, 9, -9, 2, -2, 4][:entries]
+
+    def varying(offsets):
+        line = sparse.diags([rng.normal(size=nodes - abs(k)) for k in offsets], offsets)
+        return sparse.kron(line, sparse.diags(300.0 ** np.arange(fields) / 300), "csr")
+
+    # Each has an entry that the other lacks.
+    matrices = {(0,): varying(offsets[:-1]), (1,): varying(offsets[1:])}
+    matrices = {k: matrix.astype(SCALAR) for k, matrix in matrices.items()}
+    with engine_of(comm, matrices) as (operator, _):
+        is_joint = entries in (3, 5, 7) and not COMPLEX and operator.layout.local_size > 0
+        assert (operator.joint is not None) == is_joint
+    for blocks, active in [(2, None), (4, None), (12, 8), (20, None), (32, None), (72, None)]:
         check(comm, rng, matrices, couplings_of(shape, blocks), 1 + entries % 3, active)
 
 

@@ -223,6 +223,8 @@ class Leap:
         is_whole = self._live == len(self.cap.meaning)
         added = front.needed(self.cap, inflow, left / weight, steps) if is_whole else []
         blocks = padded(len(self.cap.meaning) + len(added))
+        if added and self._operator.joint:
+            blocks = self._operator.quick_width(blocks)
         if blocks > MOST_BLOCKS - 8:
             return Failure.HOPELESS
         packing = self._precision.packing(blocks) if self._precision else Packing(blocks)
@@ -233,7 +235,7 @@ class Leap:
         costs = _DROPPED_GROWTH * weight * inflow.max(axis=0)
         costs[: len(self._block_sizes)] += self._residuals[m - 1, -1] * self._block_sizes
         needed = max(int(np.sum(np.cumsum(costs[::-1]) > _DROP_SHARE * left)), 3)
-        kept = self._vectors.packing.first(needed).blocks
+        kept = self._vectors.packing.first(self._operator.quick_width(needed)).blocks
         return _Verdict(done, steps, kept=kept if kept < self._live else 0)
 
     def _residual_size(self) -> float:
@@ -259,7 +261,10 @@ class Leap:
 
     def _widen(self, blocks: Sequence[Powers], packing: Packing) -> None:
         with logged("Widen"):
-            cap = Cap.around(self.cap.meaning, self._operator.monomials, including=blocks)
+            meaning, monomials = self.cap.meaning, self._operator.monomials
+            # The padding comes by itself.
+            least = packing.blocks if packing.blocks > padded(len(meaning) + len(blocks)) else 0
+            cap = Cap.around(meaning, monomials, including=blocks, blocks=least)
             assert len(cap.meaning) == packing.blocks
             if self._precision and packing.precise < self._vectors.packing.precise:
                 self._precision.lower(*self._vectors.norms_of_doubles(packing.precise))
