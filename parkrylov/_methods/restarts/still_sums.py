@@ -120,6 +120,9 @@ class StillSums:
             sums = cls(engine, origin, clocks, terms, leeway, depth)
             # With no small panel in the first vector, nothing shows that later ones will be small.
             if sums._precise * PANEL_BLOCKS < len(start.meaning):
+                # The next panel is likely to need doubles soon if it did in the leap before.
+                kept = engine.stashes.get(sums._precise)
+                sums._precise += kept is not None and not is_single(kept)
                 sums.widen(cap)
                 if second_order:
                     sums._stash_first(
