@@ -2,6 +2,8 @@
 
 import gc
 from functools import partial
+from operator import itemgetter
+from statistics import median
 from typing import Any
 
 from .cases import OUTPUT_GRID, Case
@@ -10,30 +12,38 @@ from .models import assemble
 from .references import Reference
 
 
-def measure(reference: Reference, which: str, triad_length: int = 0) -> dict[str, Any]:
-    """The first solve in this process and a repeated one, for a set of output times."""
+def measure(
+    reference: Reference, which: str, triad_length: int = 0, rounds: int = 1
+) -> dict[str, Any]:
+    """The first solve in this process, and the median of some more, for a set of output times."""
     case = reference.case
     with assemble(case, WORLD) as model:
         # A reduced model is cheap at every time, and the final state is always kept.
         t_eval = case.times(which) if which == "all" else ()
         solve = partial(model.solve, t=case.t, eps=case.eps, rtol=case.rtol, t_eval=t_eval)
-        first = timed(solve)[0]
-        gc.collect()
-        with phases() as seconds_by_phase:
-            repeated, solution = timed(solve)
-        result = {
+        first, solution = timed(solve)
+        runs, triads, evaluations = [], [], []
+        for _ in range(rounds):
+            del solution
+            gc.collect()
+            with phases() as seconds_by_phase:
+                repeated, solution = timed(solve)
+            repeated = min(repeated, best_time(solve)) if repeated < 0.5 else repeated
+            runs.append({"repeated": repeated, "phases": seconds_by_phase})
+            if not isinstance(case.eps, list):
+                evaluations.append(_evaluation(solution, case, which))
+            if triad_length:
+                triads.append(triad(triad_length))
+        result = sorted(runs, key=itemgetter("repeated"))[rounds // 2] | {
             "first": first,
-            "repeated": min(repeated, best_time(solve)) if repeated < 0.5 else repeated,
-            "phases": seconds_by_phase,
             "stats": dict(solution.stats),
             "unknowns": model.u0.size,
             "error": reference.error_of(solution, model, "checked"),
         }
-        if not isinstance(case.eps, list):
-            result["evaluation"] = _evaluation(solution, case, which)
-    if triad_length:
-        del solution
-        result["triad"] = triad(triad_length)
+    if evaluations:
+        result["evaluation"] = {k: median(each[k] for each in evaluations) for k in evaluations[0]}
+    if triads:
+        result["triad"] = median(triads)
     return result
 
 

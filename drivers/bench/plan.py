@@ -175,8 +175,8 @@ def _one_parameter(bench: Bench, case: Case) -> Results:
     yield "case", facts | _about(case)
     for count in RANKS:
         ours = partial(run, count, "ours.measure", reference, fresh=True)
-        yield f"ours final {count}", ours("final", bench.sizes.triad)
-        yield f"ours all {count}", ours("all")
+        yield f"ours final {count}", ours("final", bench.sizes.triad, bench.sizes.rounds)
+        yield f"ours all {count}", ours("all", 0, bench.sizes.rounds)
     yield from _rival(bench, reference, "mfn", "final", "final", seconds)
     # A method that goes from step to step is tuned on the first fifth of the span.
     yield from _rival(bench, reference, "mfn-march", "all", "early", seconds / 3)

@@ -81,17 +81,26 @@ def on_root(comm: MPI.Intracomm, work: Callable[[], T]) -> T:
 
 def are_same(comm: MPI.Intracomm, *arguments: Any) -> bool:
     """Whether every rank has the same arguments. Collective."""
+    return _all_equal(comm, arguments, comm.bcast(arguments))
+
+
+def check_same(comm: MPI.Intracomm, *arguments: Any) -> tuple[Any, ...]:
+    """Refuse arguments that differ between the ranks, which would hang or mix. Collective.
+
+    Returns those of the first rank, as equal values may still differ in type.
+    """
+    firsts = comm.bcast(arguments)
+    if not _all_equal(comm, arguments, firsts):
+        raise InputError("this call is collective, so its arguments must be the same on every rank")
+    return firsts
+
+
+def _all_equal(comm: MPI.Intracomm, own: tuple[Any, ...], firsts: tuple[Any, ...]) -> bool:
     same = all(
         np.array_equal(mine, first) if isinstance(mine, np.ndarray) else mine == first
-        for mine, first in zip(arguments, comm.bcast(arguments), strict=True)
+        for mine, first in zip(own, firsts, strict=True)
     )
     return bool(comm.allreduce(same, MPI.LAND))
-
-
-def check_same(comm: MPI.Intracomm, *arguments: Any) -> None:
-    """Refuse arguments that differ between the ranks, which would hang or mix. Collective."""
-    if not are_same(comm, *arguments):
-        raise InputError("this call is collective, so its arguments must be the same on every rank")
 
 
 def summed(comm: MPI.Intracomm, local: NDArray[Any]) -> NDArray[Any]:

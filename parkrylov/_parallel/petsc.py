@@ -43,6 +43,15 @@ def new_vec(layout: Layout, rows: NDArray[Any]) -> PETSc.Vec:
     return vec
 
 
+def vec_around(layout: Layout, rows: NDArray[Any]) -> PETSc.Vec:
+    """The same, without the copy if it can. Nothing else may use these rows afterwards."""
+    if layout.comm.size == 1:
+        # PETSc would make it of another type.
+        return new_vec(layout, rows)
+    memory, sizes = np.ascontiguousarray(rows, SCALAR), (layout.local_size, layout.size)
+    return PETSc.Vec().createWithArray(memory, sizes, comm=layout.comm)
+
+
 def new_mat(layout: Layout, rows: sparse.csr_matrix, columns: Layout | None = None) -> PETSc.Mat:
     """An AIJ Mat with a copy of these local rows. Collective; the caller destroys it."""
     columns = columns or layout

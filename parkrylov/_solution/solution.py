@@ -13,7 +13,7 @@ from .._errors import ComputationError, InputError
 from .._methods.piece import Piece, Stats
 from .._methods.problem import Problem
 from .._parallel.collective import check_same, collective, summed
-from .._parallel.petsc import SCALAR, as_scalars, new_vec
+from .._parallel.petsc import SCALAR, as_scalars, vec_around
 from .._polynomials.ranges import Disc, Powers
 from .._store.run import write_run
 from .arguments import by_tile, checked_order, checked_points, checked_rtol, checked_times, clipped
@@ -167,9 +167,7 @@ class Solution:
         comm = self._problem.layout.comm
         with collective(comm):
             checked = self._checked(t, eps, order)
-        check_same(comm, *checked)
-        # Equal values may still differ in type, and so take different paths.
-        return comm.bcast(checked)
+        return check_same(comm, *checked)
 
     def _outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
         values = np.empty((len(times), len(points), self._output_count()), self._scalar)
@@ -227,10 +225,12 @@ class Solution:
         return np.asarray(values if self._scalar.kind == "c" else values.real, self._scalar)
 
     def _vec(self, rows: NDArray[Any]) -> PETSc.Vec:
+        """It may keep these rows as its memory."""
         layout = self._problem.layout
-        with collective(layout.comm):
-            rows = as_scalars(rows, "the solution here, which sol.array can return,")
-        return new_vec(layout, rows)
+        if self._scalar != SCALAR:
+            with collective(layout.comm):
+                rows = as_scalars(rows, "the solution here, which sol.array can return,")
+        return vec_around(layout, rows)
 
     def _output_count(self) -> int:
         if self._problem.outputs_transposed is None:

@@ -117,6 +117,12 @@ def test_the_energy_makes_the_error_a_bound_on_a_short_run(orthogonalization, t,
     assert_right(sol, WAVE)
 
 
+def test_near_the_rounding_error_the_probe_keeps_the_leaps_in_use():
+    sol = by_leaps(WAVE, 1.0, (0, 1), rtol=3e-12)
+    assert sol.stats.error_kind == "estimate"
+    assert_right(sol, WAVE, 3e-12)
+
+
 def sorted_range(t):
     """On which the damper takes energy away."""
     return min(np.sign(t), 0), max(np.sign(t), 0)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..._blocks.operator import Counts, Operator
 from ..._blocks.survey import Weighting
 from ..._errors import ComputationError
+from ..._parallel.collective import largest
 from ..._polynomials.centring import centred
 from ..._polynomials.expansion import Expansion
 from ..._polynomials.extremes import greatest_norms, least_norms
@@ -37,6 +38,8 @@ _MOST_SAVINGS = 3.0
 _HUMP = 4.0
 # A logarithmic norm that allows more growth than this is too crude to use.
 _USEFUL_BOUND = 8.0
+# An energy serves for a tolerance of so many times the rounding at its largest weight.
+_ABOVE_ROUNDING = 10.0
 _ROWS_PER_SEGMENT = 8
 _MOST_ATTEMPTS = 6
 
@@ -61,6 +64,9 @@ def run(
         operator = previous.operator
     for _ in range(_MOST_ATTEMPTS):
         operator = operator or operator_of(problem, settings, unit, weighting)
+        if history is None and _is_too_tight_for_energy(problem, operator):
+            weighting = Weighting.BALANCE
+            operator = operator_of(problem, settings, unit, weighting)
         try:
             with running(operator, problem, unit, settings.memory) as engine:
                 history = history or _begin(engine, problem, orthogonalization, unit, weighting)
@@ -92,6 +98,16 @@ def run(
         f"rtol={problem.rtol:g} could not be met: errors grow far faster than the solution, so "
         "the problem is ill conditioned; raise rtol or atol, or shorten t"
     )
+
+
+def _is_too_tight_for_energy(problem: Problem, operator: Operator) -> bool:
+    """Its weights make the rounding look larger, which would rule out leaps. Collective."""
+    comm, weights = problem.layout.comm, operator.survey.weights
+    if weights is None or not any(operator.survey.drift):
+        return False
+    size = max((largest(comm, abs(rows)) for rows in problem.initial.values()), default=0.0)
+    rounding = _ABOVE_ROUNDING * operator.product_error * largest(comm, weights)
+    return problem.atol + problem.rtol * size < rounding * size
 
 
 def _begin(
