@@ -33,12 +33,16 @@ TARGET static void NAME(couple_rows)(Block y, int64_t length, const double *z, i
   }
 }
 
+/* For vector k of n: sum += the blocks on either side in z, times these weights */
+TARGET INLINE void NAME(add_beside)(V *sum, const V *z, V below, V above, int k, int n) {
+  sum[k] += below * PREVIOUS(k ? z[k - 1] : ZERO, z[k]);
+  sum[k] += above * NEXT(z[k], k + 1 < n ? z[k + 1] : ZERO);
+}
+
 /* sum += z times the term's tridiagonal coupling */
 TARGET INLINE void NAME(add_banded)(V *sum, const V *z, const Term *term, int64_t width, int n) {
   const double *below = term->band, *on = below + width, *above = on + width;
   if (term->diagonals & ON) EACH(k, n) sum[k] += AT(on + k * LANES) * z[k];
-  if (term->diagonals & BESIDE) EACH(k, n) {
-    sum[k] += AT(below + k * LANES) * PREVIOUS(k ? z[k - 1] : ZERO, z[k]);
-    sum[k] += AT(above + k * LANES) * NEXT(z[k], k + 1 < n ? z[k + 1] : ZERO);
-  }
+  if (term->diagonals & BESIDE)
+    EACH(k, n) NAME(add_beside)(sum, z, AT(below + k * LANES), AT(above + k * LANES), k, n);
 }

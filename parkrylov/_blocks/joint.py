@@ -13,7 +13,7 @@ from .runs import Runs
 from .stencils import Stencils
 
 # The cases in joint_rows.h.
-_ENTRIES = (3, 5, 7)
+_ENTRIES = (3, 5, 6, 7)
 
 
 @dataclass(frozen=True)

@@ -29,9 +29,10 @@ PASSAGE_STEPS = 6
 # A row of more doubles is wide, and so is one with singles.
 _NARROW = 32
 # Of one vector, for the part of a plane that a passage works on. Each step moves that part by a
-# line of the grid, so wide rows need more to find anything in cache. Twins gain from it too.
+# line of the grid, so wide rows need more to find anything in cache. So do busier rows.
 _STRIP_BYTES, _WIDE_STRIP_BYTES = 256 << 10, 512 << 10
-_LEAST_STRIP_ROWS = 256
+# Longer strips gain nothing, and each length has its own order to work out.
+_STRIP_ROWS = (256, 4096)
 _TASKS_A_STRIP = 4
 
 
@@ -117,7 +118,7 @@ def recur(
         with logged("Sweep"):
             operator.kernel.parkrylov_recur(job, address(tasks), len(tasks), lanes)
 
-    strip_bytes = _WIDE_STRIP_BYTES if job.is_wide or in_twins else _STRIP_BYTES
+    strip_bytes = _WIDE_STRIP_BYTES if job.is_wide or in_twins or joint else _STRIP_BYTES
     interior, *phases = _phases(operator, PASSAGE_STEPS // together, strip_bytes / (8 * width))
     for sweep, (source, tasks) in enumerate(zip(sources[::together], phases, strict=False)):
         with logged("Halo"):
@@ -159,7 +160,7 @@ def _table(
 
 
 def _phases(operator: TunedOperator, sweeps: int, rows: float) -> list[NDArray[np.int32]]:
-    strip_rows = max(1 << round(np.log2(rows)), _LEAST_STRIP_ROWS)
+    strip_rows = int(np.clip(1 << round(np.log2(rows)), *_STRIP_ROWS))
     if (sweeps, strip_rows) not in operator.wavefronts:
         with logged("Setup"):
             sizes = sweeps, strip_rows, strip_rows // _TASKS_A_STRIP

@@ -13,21 +13,22 @@ def adjoint(layout: Layout, matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     """This rank's rows of the conjugate transpose. Collective."""
     if layout.comm.size == 1:
         return matrix.T.tocsr().conj(copy=False)
-    owned, entries = layout.owned, matrix.tocoo(copy=False)
-    foreign = np.flatnonzero((entries.col < owned.start) | (entries.col >= owned.stop))
-    foreign = foreign[np.argsort(entries.col[foreign], kind="stable")]
-    cuts = np.searchsorted(entries.col[foreign], layout.starts[1:-1])
-    parcels = layout.comm.alltoall(
-        [
-            (entries.data[part], entries.col[part], entries.row[part] + np.int64(owned.start))
-            for part in np.split(foreign, cuts)
-        ]
-    )
-    data, rows, columns = map(np.concatenate, zip(*parcels, strict=True))
-    result = sparse.csr_matrix((data, (rows - owned.start, columns)), matrix.shape)
-    block = matrix[:, owned].T.tocsr()
-    shifted = block.indices.astype(matrix.indices.dtype) + owned.start
-    result = result + sparse.csr_matrix((block.data, shifted, block.indptr), matrix.shape)
+    first, count = layout.owned.start, layout.local_size
+    columns = matrix.indices - first
+    foreign = np.flatnonzero((columns < 0) | (columns >= count))
+    foreign = foreign[np.argsort(columns[foreign], kind="stable")]
+    rows = np.searchsorted(matrix.indptr, foreign, side="right") + np.int64(first - 1)
+    entries = matrix.data[foreign], matrix.indices[foreign], rows
+    cuts = np.searchsorted(entries[1], layout.starts[1:-1])
+    parcels = list(zip(*(np.split(each, cuts) for each in entries), strict=True))
+    data, rows, theirs = map(np.concatenate, zip(*layout.comm.alltoall(parcels), strict=True))
+    result = sparse.csr_matrix((data, (rows - first, theirs)), matrix.shape)
+    # A further column takes the foreign entries, which is quicker than to pick the others.
+    columns[foreign] = count
+    block = sparse.csr_matrix((matrix.data, columns, matrix.indptr), (count, count + 1)).tocsc()
+    end = block.indptr[count]
+    shifted = block.indices[:end].astype(matrix.indices.dtype) + first
+    result += sparse.csr_matrix((block.data[:end], shifted, block.indptr[:-1]), matrix.shape)
     return result.conj(copy=False)
 
 

@@ -26,14 +26,6 @@ TARGET static int NAME(couple_one_row)(const Recurrence *r, const Visit *v, int6
   return has_any;
 }
 
-/* Enters the squares of z, which is a row of the linear term times x, and couples it. */
-TARGET INLINE void NAME(couple_chunk)(V *sum, const V *z, const Visit *v, const Term *linear,
-                                      double metric, int64_t width, int n) {
-  double *squares = v->squares + 2 * width;
-  EACH(k, n) PUT(squares + k * LANES, AT(squares + k * LANES) + metric * z[k] * z[k]);
-  NAME(add_banded)(sum, z, linear, width, n);
-}
-
 /* Rows of n vectors, for a real constant term and one other that is tridiagonal. */
 TARGET INLINE V NAME(banded_chunk)(const Recurrence *r, const Visit *visit, int64_t first,
                                    int64_t last, int64_t width, int n) {
@@ -41,6 +33,7 @@ TARGET INLINE V NAME(banded_chunk)(const Recurrence *r, const Visit *visit, int6
   const Visit v = *visit;
   const Term constant = r->terms[0], linear = r->terms[1];
   const double *metrics = metrics_from(r, first);
+  double *z_squares = v.squares + 2 * width;
   V squares = ZERO;
   for (int64_t row = first; row < last; row++) {
     const double metric = metrics[row - first];
@@ -50,7 +43,8 @@ TARGET INLINE V NAME(banded_chunk)(const Recurrence *r, const Visit *visit, int6
     if (!is_empty(&linear, row)) {
       EACH(k, n) z[k] = ZERO;
       NAME(add_row)(z, &linear, v.x, width, row, n, 0);
-      NAME(couple_chunk)(sum, z, &v, &linear, metric, width, n);
+      EACH(k, n) PUT(z_squares + k * LANES, AT(z_squares + k * LANES) + metric * z[k] * z[k]);
+      NAME(add_banded)(sum, z, &linear, width, n);
     }
     squares += metric * NAME(end_chunk)(sum, &v, row * width, n);
   }

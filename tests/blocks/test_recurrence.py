@@ -83,7 +83,7 @@ def test_a_parameter_on_every_row_of_a_grid_whose_values_vary(comm, entries, sha
     matrices = {(0,): varying(offsets[:-1]), (1,): varying(offsets[1:])}
     matrices = {k: matrix.astype(SCALAR) for k, matrix in matrices.items()}
     with engine_of(comm, matrices) as (operator, _):
-        is_joint = entries in (3, 5, 7) and not COMPLEX and operator.layout.local_size > 0
+        is_joint = entries in (3, 5, 6, 7) and not COMPLEX and operator.layout.local_size > 0
         assert (operator.joint is not None) == is_joint
     for blocks, active in [(2, None), (4, None), (12, 8), (20, None), (32, None), (72, None)]:
         check(comm, rng, matrices, couplings_of(shape, blocks), 1 + entries % 3, active)

@@ -17,7 +17,7 @@ from ..._polynomials.families import Chebyshev
 from .engine import Engine
 
 _STEPS, _WINDOW = 18, 3
-_CHUNK_ENTRIES = 2048
+_CHUNK_ENTRIES = 4096
 
 
 def newton_for(engine: Engine, meaning: Meaning) -> Newton | None:
