@@ -20,6 +20,7 @@ from .halo import Halo
 from .mass import SINGULAR_MASS, diagonal_of
 from .operator import Operator
 from .plain import PlainOperator
+from .rows import with_data
 from .second_order import SecondOrder
 from .survey import Survey, Weighting, survey
 from .tuned import TunedOperator
@@ -99,5 +100,4 @@ def _centred_terms(
 
 
 def _rows_divided(matrix: sparse.csr_matrix, divisors: NDArray[Any]) -> sparse.csr_matrix:
-    data = matrix.data / np.repeat(divisors, np.diff(matrix.indptr))
-    return sparse.csr_matrix((data, matrix.indices, matrix.indptr), matrix.shape)
+    return with_data(matrix, matrix.data / np.repeat(divisors, np.diff(matrix.indptr)))

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from .._parallel.petsc import SCALAR, logged
 from . import kernel
 from .kernel import address
-from .vectors import aligned, runs_of
+from .vectors import aligned, copy_padded, runs_of
 
 _REALS_A_ROW = 4
 # See panel_types.h.
@@ -42,12 +42,11 @@ def for_kernel(panels: Sequence[NDArray[Any]]) -> Any:
 def take_apart(blocks: NDArray[Any], factor: float, panels: Sequence[NDArray[Any]]) -> NDArray[Any]:
     """Fill the panels with the blocks times `factor` and then zeros. Returns each one's squares."""
     squares = np.zeros(len(panels))
-    padded = np.zeros((0, 0))
     for rows in runs_of(blocks):
         part = blocks[rows]
-        if len(padded) != len(part):
-            padded = np.zeros((len(part), len(panels) * PANEL_BLOCKS), SCALAR)
-        np.multiply(part, factor, out=padded[:, : part.shape[1]])
+        padded = copy_padded(
+            part, np.empty((len(part), len(panels) * PANEL_BLOCKS), SCALAR), factor
+        )
         squares += (np.ones(len(part)) @ abs(padded) ** 2).reshape(len(panels), -1).sum(axis=1)
         for panel, its_part in zip(panels, np.hsplit(padded, len(panels)), strict=True):
             panel[: len(blocks)][rows] = its_part

@@ -17,7 +17,7 @@ def adjoint(layout: Layout, matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     columns = matrix.indices - first
     foreign = np.flatnonzero((columns < 0) | (columns >= count))
     foreign = foreign[np.argsort(columns[foreign], kind="stable")]
-    rows = np.searchsorted(matrix.indptr, foreign, side="right") + np.int64(first - 1)
+    rows = first + rows_of(matrix, foreign)
     entries = matrix.data[foreign], matrix.indices[foreign], rows
     cuts = np.searchsorted(entries[1], layout.starts[1:-1])
     parcels = list(zip(*(np.split(each, cuts) for each in entries), strict=True))
@@ -30,6 +30,11 @@ def adjoint(layout: Layout, matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     shifted = block.indices[:end].astype(matrix.indices.dtype) + first
     result += sparse.csr_matrix((block.data[:end], shifted, block.indptr[:-1]), matrix.shape)
     return result.conj(copy=False)
+
+
+def rows_of(matrix: sparse.csr_matrix, entries: NDArray[Any]) -> NDArray[Any]:
+    """The local row of each of these entries."""
+    return np.searchsorted(matrix.indptr, entries, side="right") - 1
 
 
 def row_sums(matrix: sparse.csr_matrix) -> NDArray[Any]:

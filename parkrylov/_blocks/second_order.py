@@ -5,14 +5,13 @@ in one sweep, as *twin steps*.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from .._parallel.layout import Layout
 from .._polynomials.ranges import Powers
+from .rows import rows_of
 
 # Twin steps are slow on a node where a parameter acts.
 _MOST_COUPLED = 0.25
@@ -59,19 +58,15 @@ def _on_this_rank(
         return None
     damped = np.flatnonzero(constant.indices & 1 != position)
     if len(damped) > len(firsts):
-        rows = _rows_of(layout, constant, damped)
+        rows = layout.owned.start + rows_of(constant, damped)
         if np.any(rows >> 1 != constant.indices[damped] >> 1):
             return None
     is_coupled = np.zeros(len(firsts), bool)
     for term in others:
-        rows = _rows_of(layout, term, np.arange(term.nnz))
+        rows = layout.owned.start + rows_of(term, np.arange(term.nnz))
         if np.any(rows & 1 == position) or np.any(rows >> 1 != term.indices >> 1):
             return None
         is_coupled[(rows - layout.owned.start) >> 1] = True
     if any(np.iscomplexobj(term.data) and term.data.imag.any() for term in terms.values()):
         return None
     return float(rates[0].real), float(is_coupled.mean())
-
-
-def _rows_of(layout: Layout, matrix: sparse.csr_matrix, entries: NDArray[Any]) -> NDArray[Any]:
-    return layout.owned.start + np.searchsorted(matrix.indptr, entries, side="right") - 1

@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 from .._parallel.collective import largest
 from .._parallel.layout import Layout
 from .halo import Halo
-from .rows import row_sums, with_data
+from .rows import row_sums, rows_of, with_data
 
 # With more links between trees than this on a rank, their graph would not be small.
 _MOST_LINKS = 256
@@ -54,7 +54,7 @@ def _joined(layout: Layout, halo: Halo, graph: sparse.csr_matrix) -> NDArray[Any
     D, roots = _along_a_forest(graph[:, :count] if halo.size else graph)
     roots = roots + np.int64(layout.owned.start)
     foreign = np.flatnonzero(graph.indices >= count)
-    rows, columns = np.searchsorted(graph.indptr, foreign, "right") - 1, graph.indices[foreign]
+    rows, columns = rows_of(graph, foreign), graph.indices[foreign]
     pairs = np.column_stack([roots[rows], halo.extend(roots)[columns]])
     ratios = graph.data[foreign] * halo.extend(D)[columns] / D[rows]
     pairs, firsts = np.unique(pairs, axis=0, return_index=True)
