@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from . import bounds
     from ._files.read import read_matrix, read_vector
     from ._files.results import load
-    from ._polynomials.ranges import Disc
+    from ._small.ranges import Disc
     from ._solution.solution import Solution
     from ._solve.api import resume, solve
     from ._solve.paper import infinite_arnoldi
@@ -35,7 +35,7 @@ __all__ = [
 # Imported on first use, so that a program can still pass its arguments to petsc4py.init,
 # and so that `parkrylov doctor` runs where PETSc is broken.
 _HOMES = {
-    "Disc": "._polynomials.ranges",
+    "Disc": "._small.ranges",
     "Solution": "._solution.solution",
     "infinite_arnoldi": "._solve.paper",
     "load": "._files.results",

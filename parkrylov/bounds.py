@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ._krylov import norms as _norms
-from ._krylov.apriori import (
+from ._small.apriori import (
     Norms,
     coefficient,
     krylov,

@@ -15,7 +15,7 @@ words = str.split
 PACKAGE = Path(parkrylov.__file__).parent
 # Each may import only those after it.
 LAYERS = words("""__main__ _command bounds _solve _files _solution _store _methods _krylov _blocks
-    _polynomials _parallel _errors __version__""")
+    _linalg _problem _parallel _small _errors __version__""")
 
 
 def imports():
@@ -45,13 +45,13 @@ def test_imports_point_down():
 
 def test_the_methods_do_not_know_each_other():
     pairs = {(m[2], name[2]) for m, name in INTERNAL if m[1] == name[1] == "_methods"}
-    assert {used for user, used in pairs if user != used} == {"piece", "problem"}
+    assert {used for user, used in pairs if user != used} == {"piece"}
 
 
-def test_the_polynomials_need_only_numpy():
-    used = {name[0] for module, name in IMPORTS if module[1] == "_polynomials"}
-    assert used - sys.stdlib_module_names == {"numpy", "parkrylov"}
-    assert {name[1] for module, name in INTERNAL if module[1] == "_polynomials"} == {"_polynomials"}
+def test_the_small_objects_need_only_numpy_and_scipy():
+    used = {name[0] for module, name in IMPORTS if module[1] == "_small"}
+    assert used - sys.stdlib_module_names == {"numpy", "scipy", "parkrylov"}
+    assert {name[1] for module, name in INTERNAL if module[1] == "_small"} == {"_small", "_errors"}
 
 
 def test_the_names_of_the_package():

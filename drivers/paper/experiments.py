@@ -14,7 +14,7 @@ from drivers.model import Model
 from drivers.stencils import middle_plane
 from parkrylov import bounds
 from parkrylov._methods.paper.basis import Basis
-from parkrylov._polynomials.ranges import Interval
+from parkrylov._small.ranges import Interval
 from parkrylov._solve.inputs import checked_system
 
 TARGET = 1e-8

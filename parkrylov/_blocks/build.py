@@ -9,15 +9,15 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from .._errors import InputError
+from .._linalg.mass import SINGULAR_MASS, diagonal_of
 from .._parallel.collective import largest, summed
 from .._parallel.layout import Layout
 from .._parallel.petsc import SCALAR, Matrix, logged
-from .._polynomials.centring import centred, monomial_in_x
-from .._polynomials.families import family_of
-from .._polynomials.ranges import Domain, Powers
+from .._small.centring import centred, monomial_in_x
+from .._small.families import family_of
+from .._small.ranges import Domain, Powers
 from . import kernel
 from .halo import Halo
-from .mass import SINGULAR_MASS, diagonal_of
 from .operator import Operator
 from .plain import PlainOperator
 from .rows import with_data
@@ -28,7 +28,7 @@ from .tuned import TunedOperator
 
 def build_operator(
     layout: Layout,
-    matrices: dict[Powers, Matrix],
+    matrices: Any,
     domain: Domain,
     *,
     mass: Matrix | None = None,

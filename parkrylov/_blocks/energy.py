@@ -14,8 +14,8 @@ from scipy import sparse
 
 from .._parallel.collective import largest
 from .._parallel.layout import Layout
-from .._polynomials.families import Family, range_of_monomial
-from .._polynomials.ranges import Powers
+from .._small.families import Family, range_of_monomial
+from .._small.ranges import Powers
 from .rows import adjoint, row_sums
 from .second_order import SecondOrder
 from .symmetriser import symmetriser

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .._parallel.collective import summed
 from .._parallel.layout import Layout
 from .._parallel.petsc import SCALAR, logged
-from .._polynomials.ranges import Powers
+from .._small.ranges import Powers
 from .second_order import SecondOrder
 from .survey import Survey
 from .vectors import BlockVector, runs_of

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from .._linalg.mass import MassSolver, mass_solver
 from .._parallel.layout import Layout
 from .._parallel.noise import noise
 from .._parallel.petsc import SCALAR, Matrix, as_mat, logged, new_vec, user_code
-from .._polynomials.ranges import Powers
-from .mass import MassSolver, mass_solver
+from .._small.ranges import Powers
 from .operator import NO_UPDATE, Couplings, Operator, Sums, Tail, Update
 from .survey import Survey
 from .vectors import BlockVector

@@ -16,7 +16,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .._parallel.petsc import logged
-from .._polynomials.ranges import Powers
+from .._small.ranges import Powers
 from . import kernel
 from .kernel import address
 from .packing import Packing

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._polynomials.ranges import Powers
+from .._small.ranges import Powers
 from .stencils import Stencils
 
 # RUN_ENTRIES in kernel.c: so many coefficients fit in registers.

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._parallel.layout import Layout
-from .._polynomials.ranges import Powers
+from .._small.ranges import Powers
 from .rows import rows_of
 
 # Twin steps are slow on a node where a parameter acts.

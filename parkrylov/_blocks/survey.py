@@ -12,8 +12,8 @@ from scipy import sparse
 
 from .._parallel.collective import largest, summed
 from .._parallel.layout import Layout
-from .._polynomials.families import Family, range_of_monomial
-from .._polynomials.ranges import Powers
+from .._small.families import Family, range_of_monomial
+from .._small.ranges import Powers
 from .energy import energy_of
 from .halo import Halo
 from .rows import adjoint, row_sums, with_data

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from .._parallel.layout import Layout
 from .._parallel.petsc import SCALAR, logged
-from .._polynomials.expansion import on_real_pairs
-from .._polynomials.ranges import Powers
+from .._small.expansion import on_real_pairs
+from .._small.ranges import Powers
 from . import kernel
 from .halo import Halo
 from .joint import Joint

@@ -9,7 +9,7 @@ from functools import cache
 from typing import TypeAlias
 
 from .._errors import InputError
-from .._polynomials.ranges import Powers
+from .._small.ranges import Powers
 
 Sum: TypeAlias = list[tuple[complex, str]]
 

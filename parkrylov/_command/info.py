@@ -8,7 +8,7 @@ from mpi4py import MPI
 from .._parallel.collective import on_root
 from .._parallel.memory import format_size
 from .._parallel.record import Record
-from .._polynomials.ranges import Powers
+from .._small.ranges import Powers
 from .._store.outline import read_outline
 from .._store.run import domain_from, left_out, powers_of
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from .._errors import InputError
 from .._files.results import load
 from .._parallel.collective import on_root
-from .._polynomials.ranges import Disc, Domain
+from .._small.ranges import Disc, Domain
 from .._solution.solution import Solution
 from .export import check_output, norms, write_bytes
 from .values import distributions, joined

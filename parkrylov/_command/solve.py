@@ -13,9 +13,9 @@ from petsc4py import PETSc
 
 from .._errors import InputError
 from .._files.read import read_matrix, read_vector
-from .._methods.problem import Problem
 from .._parallel.collective import on_root
 from .._parallel.petsc import as_scalars
+from .._problem.problem import Problem
 from .._solve.api import resume, solve
 from .._solve.inputs import checked_system
 from .._solve.options import checked_domain

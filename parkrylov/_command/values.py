@@ -7,7 +7,7 @@ from argparse import ArgumentTypeError
 from typing import Any
 
 from .._errors import InputError
-from .._polynomials.ranges import Disc
+from .._small.ranges import Disc
 
 _DEFAULT_COUNT, _LARGEST_COUNT = 11, 10**7
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}

@@ -11,16 +11,17 @@ from petsc4py import PETSc
 
 from .._errors import InputError
 from .._methods.piece import Piece, Stats
-from .._methods.problem import Problem, Settings
-from .._methods.restarts.piece import KrylovPiece
-from .._methods.stiff.piece import StiffPiece
+from .._methods.reduced.piece import StiffPiece
+from .._methods.stepping.piece import KrylovPiece
 from .._parallel.collective import collective, largest, on_root
 from .._parallel.layout import Layout
 from .._parallel.memory import budget, format_size
-from .._parallel.operands import Operand, matrix_operand
 from .._parallel.petsc import SCALAR, logged
 from .._parallel.record import Record, Rows
-from .._parallel.terms import comm_of, matrix_terms
+from .._problem.affine import AffineOperator
+from .._problem.operands import Operand, matrix_operand
+from .._problem.problem import Problem, Settings
+from .._problem.terms import comm_of, matrix_terms
 from .._solution.solution import Solution
 from .._store.atomic import PathLike, as_path
 from .._store.outline import map_leaves, read_outline
@@ -140,4 +141,4 @@ def _completed(problem: Problem, record: Record, given: dict[Any, Operand]) -> P
             raise InputError("the file lacks its mass matrix too; give it to load as mass=")
         # With no mass matrix, the others would stand for a different problem.
         matrices = dict.fromkeys(matrices)
-    return replace(problem, matrices=matrices, mass=mass)
+    return replace(problem, matrices=AffineOperator(matrices), mass=mass)

@@ -16,7 +16,7 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from .._parallel.petsc import logged
-from .exponential import orbit
+from .._small.exponential import orbit
 from .residual import ROUNDOFF, integral
 
 MOST_STEPS = 192

@@ -23,7 +23,7 @@ from .._parallel.layout import Layout
 from .._parallel.noise import noise
 from .._parallel.petsc import Matrix, as_mat, new_vec, user_code
 from .._parallel.threads import one_blas_thread
-from .._polynomials.families import Taylor
+from .._small.families import Taylor
 
 Product = Callable[[NDArray[Any]], NDArray[Any]]
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._parallel.petsc import logged
-from .exponential import orbit
+from .._small.exponential import orbit
 
 ROUNDOFF = np.finfo(float).eps / 2
 

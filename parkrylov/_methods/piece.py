@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Protocol
 from numpy.typing import NDArray
 
 from .._parallel.record import Record
-from .._polynomials.ranges import Domain, Powers
-from .problem import Problem, Settings
+from .._problem.problem import Problem, Settings
+from .._small.ranges import Domain, Powers
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._errors import InputError
-from .._polynomials.ranges import Disc, Domain, Powers, Range
+from .._small.ranges import Disc, Domain, Powers, Range
 
 # The ends of a range are often computed, so a value may miss them by a few roundings.
 _ULPS = 4 * float(np.finfo(float).eps)

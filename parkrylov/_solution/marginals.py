@@ -8,7 +8,7 @@ from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
 
 from .._errors import ComputationError, InputError
-from .._polynomials.ranges import Disc, Domain, Range
+from .._small.ranges import Disc, Domain, Range
 from .arguments import parameter_name, slack
 
 # Nodes, and their probabilities.

@@ -11,10 +11,10 @@ from petsc4py import PETSc
 
 from .._errors import ComputationError, InputError
 from .._methods.piece import Piece, Stats
-from .._methods.problem import Problem
 from .._parallel.collective import check_same, collective, summed
 from .._parallel.petsc import SCALAR, as_scalars, vec_around
-from .._polynomials.ranges import Disc, Powers
+from .._problem.problem import Problem
+from .._small.ranges import Disc, Powers
 from .._store.run import write_run
 from .arguments import by_tile, checked_order, checked_points, checked_rtol, checked_times, clipped
 from .statistics import OutputStatistics, output_statistics, state_moments

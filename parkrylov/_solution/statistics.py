@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._methods.piece import Piece, Snapshot
-from .._methods.problem import Problem
 from .._parallel.collective import collective, largest, on_root, summed
-from .._polynomials.ranges import Disc, Domain
+from .._problem.problem import Problem
+from .._small.ranges import Disc, Domain
 from .arguments import by_tile, checked_levels, clipped
 from .marginals import Marginal, marginals
 from .quantiles import quantiles

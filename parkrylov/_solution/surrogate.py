@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from .._errors import ComputationError
-from .._polynomials.ranges import Powers
+from .._small.ranges import Powers
 from .marginals import Area
 from .segments import Segment
 

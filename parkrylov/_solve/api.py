@@ -11,12 +11,12 @@ from mpi4py import MPI
 from .._errors import InputError, Interrupted
 from .._files.results import load
 from .._methods.piece import Piece, Stats
-from .._methods.problem import Problem, Settings
 from .._parallel.collective import check_same, collective
 from .._parallel.memory import budget
-from .._parallel.terms import comm_of
 from .._parallel.threads import one_blas_thread
-from .._polynomials.ranges import Domain, Interval, split
+from .._problem.problem import Problem, Settings
+from .._problem.terms import comm_of
+from .._small.ranges import Domain, Interval, split
 from .._solution.solution import Solution
 from .._store.atomic import PathLike, check_writable
 from . import options
@@ -142,7 +142,7 @@ def resume(
     check_same(comm, t_end, times, options_prefix)
     if saved.t == t_end and times == problem.t_eval and checkpoint in (None, path):
         return saved
-    if any(matrix is None for matrix in problem.matrices.values()):
+    if problem.matrices.is_missing:
         raise InputError(f"{path} was saved without its shell matrices; give them as A=")
     checkpoint = path if checkpoint is None else checkpoint
     watch = _watch(comm, checkpoint, checkpoint_every, wall_time, started)

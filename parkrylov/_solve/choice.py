@@ -5,15 +5,15 @@ from functools import partial
 from .._blocks.operator import Operator
 from .._errors import ComputationError
 from .._methods.piece import Piece, Stats
-from .._methods.problem import Problem, Settings
-from .._methods.restarts import run as krylov
-from .._methods.restarts.engine import operator_of, time_unit_of
-from .._methods.restarts.piece import KrylovPiece
-from .._methods.restarts.refusals import MOST_STEPS, BelowRounding
-from .._methods.stiff import run as stiff
-from .._methods.stiff.piece import StiffPiece
+from .._methods.reduced import run as stiff
+from .._methods.reduced.piece import StiffPiece
+from .._methods.stepping import run as krylov
+from .._methods.stepping.engine import operator_of, time_unit_of
+from .._methods.stepping.piece import KrylovPiece
+from .._methods.stepping.refusals import MOST_STEPS, BelowRounding
 from .._parallel.petsc import SCALAR
-from .._polynomials.ranges import Disc, Interval, split
+from .._problem.problem import Problem, Settings
+from .._small.ranges import Disc, Interval, split
 from .turns import in_turn
 from .vanishing import check_not_vanishing
 

@@ -10,11 +10,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._methods.piece import Piece, Stats
-from .._methods.problem import Problem, Settings
 from .._parallel.collective import collective
 from .._parallel.layout import Layout
 from .._parallel.record import Record, Rows
-from .._polynomials.ranges import Domain
+from .._problem.problem import Problem, Settings
+from .._small.ranges import Domain
 from .._store.outline import map_leaves
 from .turns import Solver, Task, in_turn
 
@@ -48,9 +48,7 @@ def run_tasks(
     layout, comm = problem.layout, problem.layout.comm
     count = min(len(tasks), comm.size)
     # A shell matrix cannot leave its communicator.
-    if count == 1 or any(
-        isinstance(m, PETSc.Mat) for m in (*problem.matrices.values(), problem.mass)
-    ):
+    if count == 1 or problem.has_shells:
         return in_turn(problem, settings, tasks, solver, stats)
 
     cuts = np.arange(count + 1) * comm.size // count

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
 from .._errors import InputError
 from .._parallel.collective import collective
 from .._parallel.layout import Layout
-from .._parallel.operands import Operand, matrix_operand, vector_operand
 from .._parallel.petsc import Matrix
-from .._parallel.terms import comm_of, is_list_of_vectors, matrix_terms, petsc_objects, vector_terms
-from .._polynomials.ranges import Domain, Powers, largest_moduli
+from .._problem.affine import AffineOperator
+from .._problem.operands import Operand, matrix_operand, vector_operand
+from .._problem.terms import comm_of, is_list_of_vectors, matrix_terms, petsc_objects, vector_terms
+from .._small.ranges import Domain, Powers, largest_moduli
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,9 @@ class System:
     """The parts of a `Problem` that are of the size of the state."""
 
     layout: Layout
-    matrices: dict[Powers, Matrix]
-    initial: dict[Powers, NDArray[Any]]
-    source: dict[Powers, NDArray[Any]]
+    matrices: AffineOperator
+    initial: AffineOperator
+    source: AffineOperator
     mass: Matrix | None
     outputs_transposed: sparse.csr_matrix | None
 
@@ -67,8 +67,8 @@ def checked_system(
     layouts = (operand.layout for operand in everything if operand.layout)
     layout = next(layouts, Layout.even(comm, first.shape[0]))
 
-    def placed(terms: dict[Powers, Operand]) -> dict[Powers, Any]:
-        return {powers: term.in_layout(layout) for powers, term in terms.items()}
+    def placed(terms: dict[Powers, Operand]) -> AffineOperator:
+        return AffineOperator({powers: term.in_layout(layout) for powers, term in terms.items()})
 
     return System(
         layout,

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._errors import InputError
 from .._parallel.petsc import as_scalars
-from .._polynomials.cells import MAX_PARAMETERS
-from .._polynomials.ranges import Disc, Domain, Interval, Range
+from .._small.cells import MAX_PARAMETERS
+from .._small.ranges import Disc, Domain, Interval, Range
 
 ORTHOGONALIZATIONS = "auto", "none", "window", "full"
 # A result cannot be trusted to more digits than a few sums keep.

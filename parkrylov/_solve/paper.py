@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from .._errors import ComputationError, InputError
-from .._krylov.apriori import check_count, check_scale, term_count
 from .._methods.paper.basis import series
 from .._methods.paper.iteration import Iteration
 from .._parallel.collective import check_same, collective
 from .._parallel.memory import budget
-from .._parallel.petsc import SCALAR, Matrix, as_scalars, new_vec
-from .._polynomials.ranges import Disc, Powers
+from .._parallel.petsc import SCALAR, as_scalars, new_vec
+from .._problem.affine import AffineOperator
+from .._small.apriori import check_count, check_scale, term_count
+from .._small.ranges import Disc
 from .._solution.arguments import checked_points
 from .inputs import System, checked_system
 from .options import checked_number
@@ -60,13 +61,13 @@ def infinite_arnoldi(
 def checked_single_start(A: Any, u0: Any, comm: Any) -> System:
     """A system with one parameter, on which u0 does not depend. Collective."""
     system = checked_system(A, u0, comm=comm)
-    if any(map(any, system.initial)):
+    if system.initial.varies:
         raise InputError("u0 must be one vector here; parkrylov.solve takes a polynomial in eps")
-    system.initial.setdefault((0,), np.zeros(system.layout.local_size, SCALAR))
+    system.initial.terms.setdefault((0,), np.zeros(system.layout.local_size, SCALAR))
     return system
 
 
-def release(matrices: dict[Powers, Matrix]) -> None:
+def release(matrices: AffineOperator) -> None:
     """Drop our references to the caller's shell matrices. Collective."""
     for matrix in matrices.values():
         if isinstance(matrix, PETSc.Mat):
@@ -183,7 +184,7 @@ class Run:
     def destroy(self) -> None:
         """Give the memory back."""
         release(self._matrices)
-        self._kept, self._matrices = None, {}
+        self._kept, self._matrices = None, AffineOperator({})
 
     def __enter__(self) -> "Run":
         return self

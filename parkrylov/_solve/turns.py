@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from .._methods.piece import Piece, Stats
-from .._methods.problem import Problem, Settings
 from .._parallel.collective import largest
 from .._parallel.memory import give_back
 from .._parallel.record import Rows
-from .._polynomials.ranges import Domain
+from .._problem.problem import Problem, Settings
+from .._small.ranges import Domain
 from .._store.outline import map_leaves
 
 # A part of the range, and what an earlier run found there.

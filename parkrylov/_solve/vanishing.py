@@ -4,16 +4,14 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._errors import InputError
-from .._methods.problem import Problem
 from .._parallel.collective import largest, summed
 from .._parallel.layout import Layout
 from .._parallel.noise import noise
-from .._polynomials.ranges import Disc, Powers, Range
-
-Polynomial = dict[Powers, NDArray[Any]]
+from .._problem.affine import AffineOperator
+from .._problem.problem import Problem
+from .._small.ranges import Disc, Range
 
 # A sum this small against its terms is zero but for rounding.
 _CANCELLED = 1e-14
@@ -22,7 +20,7 @@ _CANCELLED = 1e-14
 def check_not_vanishing(problem: Problem) -> None:
     """A polynomial in ε has no relative accuracy near its zeros. Collective."""
     layout, data = problem.layout, [problem.initial, problem.source]
-    if problem.atol or not any(any(powers) for terms in data for powers in terms):
+    if problem.atol or not any(terms.varies for terms in data):
         return
     data = [terms for terms in data if _size(layout, sum(map(abs, terms.values()), np.zeros(1)))]
     if not data or not any(part.radius for part in problem.domain):
@@ -39,7 +37,7 @@ def check_not_vanishing(problem: Problem) -> None:
             )
 
 
-def _roots(layout: Layout, terms: Polynomial) -> list[complex]:
+def _roots(layout: Layout, terms: AffineOperator) -> list[complex]:
     """Those of a random sum of the entries, which has every root that they share."""
     weights = noise(layout, 1)[:, 0]
     coefficients = np.zeros(max(terms)[0] + 1, complex)
@@ -54,8 +52,8 @@ def _nearest(part: Range, values: list[complex]) -> list[complex]:
     return [*(min(max(x.real, part.lo), part.hi) for x in values), part.lo, part.hi]
 
 
-def _is_zero(layout: Layout, terms: Polynomial, point: tuple[complex, ...]) -> bool:
-    parts = [np.prod(np.power(point, powers)) * rows for powers, rows in terms.items()]
+def _is_zero(layout: Layout, terms: AffineOperator, point: tuple[complex, ...]) -> bool:
+    parts = terms.parts_at(point)
     return _size(layout, sum(parts)) <= _CANCELLED * _size(layout, sum(map(abs, parts)))
 
 

@@ -10,11 +10,12 @@ from petsc4py import PETSc
 from .. import __version__
 from .._errors import InputError
 from .._methods.piece import Piece, Stats
-from .._methods.problem import Problem
 from .._parallel.layout import Layout
 from .._parallel.petsc import SCALAR, Matrix, as_scalars, logged
 from .._parallel.record import Record, Rows
-from .._polynomials.ranges import Disc, Domain, Interval, Powers
+from .._problem.affine import AffineOperator
+from .._problem.problem import Problem
+from .._small.ranges import Disc, Domain, Interval, Powers
 from .atomic import PathLike
 from .records import write_record
 from .shells import assembled, fingerprint
@@ -22,7 +23,7 @@ from .shells import assembled, fingerprint
 
 def write_run(path: PathLike, problem: Problem, pieces: Sequence[Piece], stats: Stats) -> None:
     """Collective."""
-    if any(matrix is None for matrix in problem.matrices.values()):
+    if problem.matrices.is_missing:
         raise InputError(
             "this result was loaded without its shell matrices, so it cannot be saved; copy its "
             "file, or give the matrices to load as A="
@@ -83,7 +84,7 @@ def problem_from(record: Record, layout: Layout) -> Problem:
     outputs = {"value": record["outputs_transposed"]} if "outputs_transposed" in record else {}
     return Problem(
         layout=layout,
-        matrices=matrices,
+        matrices=AffineOperator(matrices),
         initial=_vectors_from(record["initial"], "initial value"),
         source=_vectors_from(record["source"], "source"),
         mass=mass,
@@ -128,9 +129,10 @@ def _matrix_from(record: Record, name: str) -> Any:
     return rows
 
 
-def _vectors_record(polynomial: dict[Powers, Any]) -> list[Record]:
+def _vectors_record(polynomial: AffineOperator) -> list[Record]:
     return [{"powers": np.array(key), "value": Rows(rows)} for key, rows in polynomial.items()]
 
 
-def _vectors_from(terms: list[Record], name: str) -> dict[Powers, Any]:
-    return {powers_of(t): as_scalars(t["value"].local, f"the file's {name}") for t in terms}
+def _vectors_from(terms: list[Record], name: str) -> AffineOperator:
+    vectors = AffineOperator({powers_of(term): term["value"].local for term in terms})
+    return vectors.mapped(lambda rows: as_scalars(rows, f"the file's {name}"))

@@ -10,9 +10,9 @@ from parkrylov._blocks.vectors import Workspace
 from parkrylov._parallel.collective import private_comm
 from parkrylov._parallel.layout import Layout
 from parkrylov._parallel.petsc import SCALAR
-from parkrylov._polynomials.expansion import Expansion
-from parkrylov._polynomials.families import Chebyshev, Taylor
-from parkrylov._polynomials.ranges import Interval
+from parkrylov._small.expansion import Expansion
+from parkrylov._small.families import Chebyshev, Taylor
+from parkrylov._small.ranges import Interval
 
 SHAPES = {
     "constant": ((Chebyshev,), [(0,)]),

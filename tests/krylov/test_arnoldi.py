@@ -5,8 +5,8 @@ from scipy import sparse
 
 from parkrylov._krylov.arnoldi import Arnoldi
 from parkrylov._parallel.petsc import SCALAR
-from parkrylov._polynomials.expansion import Expansion
-from parkrylov._polynomials.families import Chebyshev
+from parkrylov._small.expansion import Expansion
+from parkrylov._small.families import Chebyshev
 from tests.blocks.systems import draw, engine_of, filled, times_L, whole
 
 BLOCKS = 12

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
-from parkrylov._krylov.exponential import orbit_at
 from parkrylov._krylov.newton import Newton, newton_matrix, ritz_values
+from parkrylov._small.exponential import orbit_at
 
 pytestmark = pytest.mark.once
 ALONG = np.linspace(-1, 1, 201)

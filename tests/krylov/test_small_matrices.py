@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from parkrylov._krylov.exponential import expm, orbit
 from parkrylov._krylov.residual import integrate_residual
+from parkrylov._small.exponential import expm, orbit
 
 pytestmark = pytest.mark.once
 

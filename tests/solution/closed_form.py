@@ -7,10 +7,10 @@ from scipy import sparse
 
 from parkrylov import Disc, Solution
 from parkrylov._methods.piece import Snapshot, Stats
-from parkrylov._methods.problem import Problem
 from parkrylov._parallel.collective import private_comm
 from parkrylov._parallel.layout import Layout
-from parkrylov._polynomials.ranges import Interval
+from parkrylov._problem.problem import Problem
+from parkrylov._small.ranges import Interval
 
 
 @dataclass

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 import parkrylov
 from parkrylov import ComputationError, Disc, InputError, solve
-from parkrylov._methods.restarts import refusals
-from parkrylov._methods.stiff import run as stiff
+from parkrylov._methods.reduced import run as stiff
+from parkrylov._methods.stepping import refusals
 from tests.solve.models import ROTATION, as_mat, as_shell, as_vec, damped_wave, general, laplacian
 from tests.solve.truth import assert_right
 

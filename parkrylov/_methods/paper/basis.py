@@ -14,15 +14,16 @@ from ..._blocks.survey import Weighting
 from ..._blocks.vectors import BlockVector, Workspace, padded
 from ..._errors import ComputationError, InputError
 from ..._krylov.arnoldi import Arnoldi
-from ..._krylov.graded import graded_phi
 from ..._krylov.norms import vector_norm
 from ..._parallel.collective import collective, summed
 from ..._parallel.layout import Layout
-from ..._parallel.petsc import SCALAR, Matrix
+from ..._parallel.petsc import SCALAR
 from ..._parallel.threads import one_blas_thread
-from ..._polynomials.expansion import Expansion
-from ..._polynomials.families import family_of
-from ..._polynomials.ranges import Powers, Range
+from ..._problem.affine import AffineOperator
+from ..._small.expansion import Expansion
+from ..._small.families import family_of
+from ..._small.graded import graded_phi
+from ..._small.ranges import Range
 
 # Gram-Schmidt squares the norm of L q.
 _SAFE_NORMS = (1e-130, 1e130)
@@ -36,7 +37,7 @@ class Basis:
     """
 
     def __init__(
-        self, layout: Layout, matrices: dict[Powers, Matrix], u0: NDArray[Any], unit: Range
+        self, layout: Layout, matrices: AffineOperator, u0: NDArray[Any], unit: Range
     ) -> None:
         self.layout = layout
         self.family = family_of(unit)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._krylov.apriori import Norms, remainder_linear
 from ..._krylov.norms import vector_norm
 from ..._krylov.residual import ROUNDOFF
+from ..._small.apriori import Norms, remainder_linear
 from .basis import Basis, series
 
 # A block of this size has successors that underflow.

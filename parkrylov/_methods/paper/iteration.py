@@ -9,8 +9,8 @@ from ..._errors import ComputationError
 from ..._krylov.norms import vector_norm
 from ..._parallel.layout import Layout
 from ..._parallel.memory import format_size
-from ..._parallel.petsc import Matrix
-from ..._polynomials.ranges import Disc, Powers
+from ..._problem.affine import AffineOperator
+from ..._small.ranges import Disc
 from .basis import Basis, series
 from .estimate import error_terms
 from .measures import Measures
@@ -25,7 +25,7 @@ class Iteration:
     def __init__(
         self,
         layout: Layout,
-        matrices: dict[Powers, Matrix],
+        matrices: AffineOperator,
         u0: NDArray[Any],
         scale: float | None,
         memory: int,

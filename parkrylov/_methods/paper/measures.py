@@ -4,11 +4,10 @@ from functools import cached_property
 from math import log10
 
 from ..._errors import InputError
-from ..._krylov.apriori import Norms
 from ..._krylov.norms import has_transpose, log_norm, rough_norm, two_norm
 from ..._parallel.layout import Layout
-from ..._parallel.petsc import Matrix
-from ..._polynomials.ranges import Powers
+from ..._problem.affine import AffineOperator
+from ..._small.apriori import Norms
 
 # Of γ^N, which divides a matrix.
 _MOST_DECADES = 290
@@ -17,7 +16,7 @@ _MOST_DECADES = 290
 class Measures:
     """Every call is collective."""
 
-    def __init__(self, layout: Layout, matrices: dict[Powers, Matrix]) -> None:
+    def __init__(self, layout: Layout, matrices: AffineOperator) -> None:
         self.degree = max(power for (power,) in matrices)
         self._layout, self._matrices = layout, matrices
         self._log_norms: dict[float, float] = {}

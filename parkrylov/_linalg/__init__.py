@@ -1,0 +1,1 @@
+"""Linear algebra on distributed matrices: solvers, norms and bounds on growth."""

@@ -1,0 +1,226 @@
+"""The stiff method from top to bottom: seed a basis, enrich it over the range, and check it."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._errors import ComputationError, InputError
+from ..._parallel.collective import are_same
+from ..._parallel.petsc import SCALAR, logged
+from ..._problem.problem import Problem, Settings
+from ..._small.ranges import Disc
+from ..piece import Stats
+from .context import Context, NotReducible, Stopped
+from .estimate import Gauge, peaks
+from .examine import Finding, examine, rounding_at
+from .flows import EPSILON
+from .full_solve import FullSolution, below_rounding, full_solve, out_of_reach
+from .piece import StiffPiece
+from .sampling import corners, describe, fresh_points, holds_zero, place_of, point_at, varying
+
+_LARGEST_BASIS = 1500
+# The least factor between an estimate and the error that is reported.
+_SAFETY = 3.0
+# Shares of the allowed error: what a reported error may reach, and the least part of a
+# trajectory that earns a basis vector.
+_ACCEPTED, _THRESHOLD, _LEAST_THRESHOLD = 0.9, 0.04, 1e-4
+_MOST_FAILED_CHECKS = 6
+# A system up to this size is taken whole once the basis holds about half of it.
+_SMALL_SYSTEM = 400
+
+
+def run(
+    problem: Problem, settings: Settings, stats: Stats, previous: StiffPiece | None = None
+) -> StiffPiece:
+    """Solve `problem`, starting from the basis of `previous` if there is one. Collective."""
+    _refuse_unsupported(problem)
+    stats.path, stats.orthogonalization, stats.error_kind = "plain", "full", "estimate"
+    # Overflow in an unstable small model is expected, and is looked for where it matters.
+    with ExitStack() as stack, logged("Stiff"), np.errstate(all="ignore"):
+        context = Context(problem, settings, stats, stack)
+        search = _Search(context)
+        if previous is not None:
+            search.basis.extend(previous.vectors, 1e-10)
+            # Or else frequent checkpoints would keep the run from ever ending.
+            context.has_news = False
+        try:
+            gauge = search.finish()
+        except Stopped:
+            if previous is not None and previous.t_reached:
+                return previous.with_spares(search.basis)
+            gauge = None
+        stats.blocks = search.basis.size
+        context.count_bytes(search.basis.bytes)
+        return StiffPiece.of(search.basis, context.model(search.basis), context.unit, gauge)
+
+
+def _refuse_unsupported(problem: Problem) -> None:
+    # Every rank decides from its own copy of the small model, so all must round alike.
+    if not are_same(problem.layout.comm, _rounding_sample()):
+        raise InputError(
+            "the stiff method needs ranks whose BLAS rounds alike; use nodes of one kind, or fix "
+            "its kernels (OPENBLAS_CORETYPE=Haswell, MKL_CBWR=AVX2)"
+        )
+    if SCALAR.kind != "c" and any(isinstance(part, Disc) for part in problem.domain):
+        raise InputError(
+            "on a Disc the stiff method solves complex systems, but this PETSc has real scalars; "
+            "use a complex build of PETSc, or give eps as (lo, hi)"
+        )
+
+
+@cache
+def _rounding_sample() -> bytes:
+    matrix = np.random.default_rng(0).standard_normal((37, 37))
+    return np.linalg.eigvalsh(np.exp(matrix @ matrix.T / 37)).tobytes()
+
+
+class _Search:
+    """The state of one run. All methods are collective."""
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.domain = context, context.system.problem.domain
+        self.basis = context.shared_basis()
+        for column in context.starts.T:
+            self.basis.append(column)
+        self.safety = _SAFETY
+        self.thresholds = np.full(len(context.clock.shifts), _THRESHOLD)
+        # The gains seen last; they spare the solves for a shift whose residual is tiny.
+        self.gains = np.zeros(len(context.clock.times))
+        # By time, the shares of the allowed error that the latest checks have shown.
+        self.seen = np.zeros_like(self.gains)
+
+    def finish(self) -> Gauge:
+        """Enrich and check in turn, until the checks pass."""
+        context = self.context
+        if self.basis.size == 0 or context.system.problem.t_end == 0:
+            return Gauge(np.zeros((1, len(self.domain))), self.gains[None], 0.0, self.seen)
+        context.settings.progress(0.0, "first full solve")
+        centre = point_at(self.domain, np.zeros(len(self.domain)))
+        if self.basis.size <= context.starts.shape[1]:
+            self._learn(self._full_solve(centre))
+        points = fresh_points(self.domain)
+        for _ in range(_MOST_FAILED_CHECKS):
+            unused, rim = self._sweep(points)
+            checked = list(self._worth_checking(unused))
+            passed, self.seen[:] = unused + rim, 0
+            if all(map(self._check, checked)) and all(map(self._is_good, passed)):
+                places = np.array([place_of(self.domain, found.point) for found in passed])
+                gains = self.safety * np.array([found.gains for found in passed])
+                rounding = self._rounding([checked[0], rim[0], rim[-1]])
+                return Gauge(places, gains, rounding, self.seen)
+        raise NotReducible(
+            f"the stiff method failed its own checks by full solves {_MOST_FAILED_CHECKS} times; "
+            'loosen rtol, narrow the range, or use method="krylov"'
+        )
+
+    def _sweep(self, points: Iterator[NDArray[Any]]) -> tuple[list[Finding], list[Finding]]:
+        """Enrich until one basis passes at a run of fresh points and at the corners."""
+        dimension = varying(self.domain)
+        wanted = max(8 * dimension, 5 * dimension**2, 1) + 4 * holds_zero(self.domain)
+        rim, done = corners(self.domain), 0.0
+        for point in rim:
+            self._passes(point)
+        while True:
+            fresh: list[Finding] = []
+            while len(fresh) < wanted:
+                found = self._passes(next(points))
+                fresh = [*fresh, found] if found else []
+                done = max(done, len(fresh) / wanted)
+                self.context.settings.progress(0.1 + 0.7 * done, f"{self.basis.size} basis vectors")
+            ends = [found for point in rim if (found := self._passes(point))]
+            if len(ends) == len(rim):
+                return fresh, ends
+
+    def _passes(self, point: NDArray[Any]) -> Finding | None:
+        """The finding at `point` if it is good enough; otherwise the basis grows."""
+        found = examine(self.context, self.basis, point, self.gains)
+        self.gains = found.gains
+        if self._is_good(found):
+            if not np.isfinite(peaks(found.states)[-1] * self.context.unit):
+                raise ComputationError(
+                    f"overflow: at ε = {describe(point)} the solution grows past the largest "
+                    "double; scale u0 down, shorten t or narrow the range"
+                )
+            return found
+        failed = found.excesses * self.safety > _ACCEPTED
+        self._mend(found, failed, self._full_solve(point, np.flatnonzero(failed).max() + 1))
+        return None
+
+    def _is_good(self, found: Finding) -> bool:
+        return found.excess * self.safety <= _ACCEPTED
+
+    def _rounding(self, findings: list[Finding]) -> float:
+        """The largest relative error from rounding at these points. Refuses one too large."""
+        largest = 0.0
+        for found in findings:
+            relative, excess = rounding_at(self.context, self.basis, found.point)
+            if not excess <= 1:
+                raise below_rounding(found.point, excess)
+            largest = max(largest, relative)
+        return largest
+
+    def _full_solve(self, point: NDArray[Any], bands: int | None = None) -> FullSolution:
+        return full_solve(self.context, point, 2 * self.thresholds[:bands], self.basis)
+
+    def _learn(self, full: FullSolution) -> NDArray[Any]:
+        """Add what the basis lacks of a trajectory; return that by shift, over the threshold."""
+        clock, size = self.context.clock, self.basis.size
+        weighted = full.states / (full.allowed * self.thresholds[clock.bands])
+        left, values, right = np.linalg.svd(weighted, full_matrices=False)
+        threshold = max(1.0, 10 * EPSILON * values.max(initial=0))
+        kept = values > threshold / 2
+        lacked = self.basis.extend(full.basis.expand(left[:, kept] * values[kept]), threshold)
+        self.context.has_news |= self.basis.size > size
+        if self.basis.size > _LARGEST_BASIS:
+            raise NotReducible(
+                f"the stiff method needs more than {_LARGEST_BASIS} basis vectors; narrow the "
+                'range, vary fewer parameters, loosen rtol, or use method="krylov"'
+            )
+        return clock.by_band(np.linalg.norm(lacked @ right[kept], axis=0))
+
+    def _mend(self, found: Finding, failed: NDArray[Any], full: FullSolution) -> None:
+        """Learn from a point that failed. Where it has little to teach, keep more from now on."""
+        size, system = self.basis.size, self.context.system
+        if size == system.layout.size or self.thresholds.min() < _LEAST_THRESHOLD:
+            raise out_of_reach(self.context, found.point, found.excess * self.safety)
+        if system.layout.size <= min(2 * size + 20, _SMALL_SYSTEM):
+            self.basis.extend(system.identity.toarray(), 0.1)
+            self.context.has_news = True
+            return
+        taught = self._learn(full) > 1.5
+        if np.any(failed & ~taught):
+            self.thresholds[failed & ~taught] /= 3
+            self._learn(full)
+
+    def _worth_checking(self, unused: list[Finding]) -> Iterator[Finding]:
+        """The worst finding, then others that are both bad and far from those before."""
+        places = np.array([place_of(self.domain, found.point) for found in unused])
+        excesses = np.array([found.excess for found in unused]) + 1e-3
+        distances = np.full(len(unused), np.inf)
+        scores = excesses
+        for _ in range(1 + varying(self.domain)):
+            chosen = int(scores.argmax())
+            yield unused[chosen]
+            distances = np.minimum(distances, np.linalg.norm(places - places[chosen], axis=1))
+            scores = excesses * distances**2
+
+    def _check(self, found: Finding) -> bool:
+        """Compare with a full solve. Raise the safety factor and enrich as that demands."""
+        self.context.settings.progress(0.9, f"check at ε = {describe(found.point)}")
+        with logged("StiffCheck"):
+            full = self._full_solve(found.point)
+            shares = full.excesses_of(self.basis, found.states)
+        self.seen = np.maximum(self.seen, shares - full.doubt)
+        excesses = self.context.clock.by_band(shares)
+        excess = excesses.max()
+        if excess > 3 * full.doubt + 1e-3:
+            seen = 2 * excess / np.float64(found.excess)
+            self.safety = float(np.clip(seen, self.safety, 30 * self.safety))
+        if excess + full.doubt <= _ACCEPTED:
+            return True
+        self._mend(found, excesses + full.doubt > _ACCEPTED, full)
+        return False

@@ -1,1 +1,0 @@
-"""Parameter ranges and polynomial bases on them. Pure numpy."""

@@ -1,0 +1,1 @@
+"""The equation as a checked, distributed object: its terms, its range and its tolerance."""

@@ -1,0 +1,39 @@
+"""The change of variable ε = centre + radius · x, which maps each range to its unit set."""
+
+from itertools import product
+from math import comb, prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .ranges import Domain, Powers
+
+
+def to_unit(domain: Domain, points: NDArray[Any]) -> NDArray[Any]:
+    """x for each ε, given as points by parameters. A range of one value maps to 0."""
+    centres = np.array([part.centre for part in domain])
+    radii = np.array([part.radius or np.inf for part in domain])
+    return (points - centres) / radii
+
+
+def monomial_in_x(domain: Domain, powers: Powers) -> dict[Powers, complex]:
+    """The nonzero coefficients of ε^powers as a polynomial in x."""
+    coefficients = {
+        lower: prod(
+            comb(p, k) * part.centre ** (p - k) * part.radius**k
+            for part, p, k in zip(domain, powers, lower, strict=True)
+        )
+        for lower in product(*(range(p + 1) for p in powers))
+    }
+    return {lower: value for lower, value in coefficients.items() if value != 0}
+
+
+def centred(domain: Domain, polynomial: Any, factor: float) -> dict[Powers, Any]:
+    """`factor` times a polynomial in ε with array coefficients, as a polynomial in x."""
+    result: dict[Powers, Any] = {}
+    for powers, coefficient in polynomial.items():
+        for lower, weight in monomial_in_x(domain, powers).items():
+            term = coefficient * (weight * factor)
+            result[lower] = result[lower] + term if lower in result else term
+    return result

@@ -1,0 +1,106 @@
+"""The solver for σM − A(ε) follows PETSc's options, and the ranks share its work."""
+
+import pytest
+from petsc4py import PETSc
+
+from parkrylov import ComputationError
+from parkrylov._methods.reduced import pool
+from parkrylov._methods.reduced.solver import Solver
+from tests.reduced.stiff_problems import assert_promise, rod
+
+
+@pytest.fixture
+def solve_with():
+    database, given = PETSc.Options("stiff_test_"), []
+
+    def solve(problem, options, **keywords):
+        for name, value in options.items():
+            database[name] = value
+            given.append(name)
+        return problem.solve(options_prefix="stiff_test_", **keywords)
+
+    yield solve
+    for name in given:
+        database.delValue(name)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "cg", "pc_type": "bjacobi"},
+        pytest.param({"pc_type": "gamg"}, marks=pytest.mark.once),
+        {"pc_factor_mat_solver_type": "mumps"},
+    ],
+    ids=["cg", "gamg", "mumps"],
+)
+def test_other_solvers(solve_with, options):
+    if "mumps" in options.values() and not PETSc.Sys.hasExternalPackage("mumps"):
+        pytest.skip("this PETSc has no MUMPS")
+    problem = rod(40, eps=(0.5, 2.0))
+    assert_promise(problem, solve_with(problem, options, rtol=1e-4), rtol=1e-4)
+
+
+def test_a_solver_that_does_not_converge_is_named(solve_with):
+    problem = rod(60)
+    problem.mass = None
+    problem.t = 100.0
+    with pytest.raises(ComputationError, match="DIVERGED_(MAX_IT|ITS).*-stiff_test_ksp_max_it"):
+        solve_with(problem, {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2})
+
+
+def test_an_unknown_solver_is_named(solve_with):
+    with pytest.raises(ComputationError, match="check -stiff_test_ksp_type"):
+        solve_with(rod(20), {"pc_type": "no_such_thing"})
+
+
+@pytest.mark.parametrize("kept", [1, 40])
+def test_ranks_share_the_shifts_and_factorise_nothing_twice(comm, monkeypatch, kept):
+    set_up, shifts = Solver.set_up, []
+
+    def counted(solver, weights, options):
+        shifts.append(weights[0].real)
+        set_up(solver, weights, options)
+
+    monkeypatch.setattr(Solver, "set_up", counted)
+    monkeypatch.setattr(pool, "_MOST_KEPT", kept)
+    problem = rod(200, eps=(0.5, 2.0))
+    solution = problem.solve()
+    assert_promise(problem, solution)
+    by_rank = comm.allgather(shifts)
+    assert all(by_rank[:3])
+    assert sum(len(set(each)) for each in by_rank) == len(set().union(*by_rank))
+    assert sum(map(len, by_rank)) == solution.stats.factorizations < solution.stats.steps / 2
+
+
+def test_a_failure_on_one_host_is_raised_on_all_ranks(comm, monkeypatch):
+    def fail(*arguments):
+        raise ComputationError("no room for the factors")
+
+    if comm.rank == min(comm.size - 1, 2):
+        monkeypatch.setattr(Solver, "set_up", fail)
+    with pytest.raises(ComputationError, match="no room for the factors"):
+        rod(200).solve()
+
+
+class Shell:
+    """A matrix that offers nothing but its product."""
+
+    def __init__(self, whole):
+        self.whole = whole
+
+    def mult(self, mat, x, y):
+        entries = [entry for part in mat.comm.tompi4py().allgather(x.array_r) for entry in part]
+        y.array[:] = (self.whole @ entries)[slice(*y.getOwnershipRange())]
+
+
+@pytest.mark.once
+def test_shell_matrices():
+    problem = rod(24, eps=(0.5, 2.0))
+    shells = {k: PETSc.Mat().createPython(A.shape, Shell(A)) for k, A in problem.A.items()}
+    for shell in shells.values():
+        shell.setUp()
+    solution = problem.solve(A=shells)
+    assert solution.stats.factorizations == 0
+    assert_promise(problem, solution)
+    for shell in shells.values():
+        shell.destroy()
