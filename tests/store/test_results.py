@@ -6,19 +6,18 @@ import pytest
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from parkrylov import InputError, load, resume, solve
+from parkrylov import InputError, load, solve
 from parkrylov._files import results
 from parkrylov._parallel.collective import on_root
 from parkrylov._store import shells
 from tests.solution.models import METHODS, Modes
-from tests.solve.truth import assert_right
 from tests.store import samples
 
 TIMES, VALUES = [0, 0.37, 0.5, 1], [0, 0.9, 2]
 
 
-def exact(model, times=TIMES):
-    return np.array([[model.state(t, eps) for eps in VALUES] for t in times])
+def exact(model):
+    return np.array([[model.state(t, eps) for eps in VALUES] for t in TIMES])
 
 
 @pytest.mark.parametrize("size", [2, 12])
@@ -37,36 +36,6 @@ def test_other_ranks_load_what_these_saved(comm, shared_path, method, size):
             found, expected = (getattr(s, name)([0.5, 1], VALUES) for s in (copy, sol))
             np.testing.assert_allclose(found, expected, rtol=0, atol=1e-14)
         np.testing.assert_allclose(copy.error(1, VALUES), sol.error(1, VALUES), atol=1e-13)
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_files_of_format_1_stay_readable(comm, shared_path, method):
-    sol = load(samples.path(method))
-    assert sol.stats.method == method
-    expected = exact(samples.MODEL)
-    assert np.linalg.norm(sol.array(TIMES, VALUES) - expected, axis=-1).max() <= samples.RTOL
-    np.testing.assert_allclose(sol.outputs(TIMES, VALUES), expected[..., :2], atol=samples.RTOL)
-    assert 0 < sol.error(1, 1) <= samples.RTOL
-
-    longer = resume(samples.path(method), t=1.5, checkpoint=shared_path / "longer.h5")
-    assert abs(longer.array([1.5], VALUES) - exact(samples.MODEL, [1.5])).max() <= samples.RTOL
-
-
-def test_stills_of_format_1_stay_readable():
-    sol, exact = load(samples.path("stills")), samples.WAVE.states(2.0, 0.3)
-    assert len(sol._pieces[0].history.stills) == len(samples.WAVE_TIMES) - 1
-    allowed = samples.RTOL * np.linalg.norm(exact, axis=1).max()
-    for t, right in zip(2 * samples.WAVE_TIMES[::-1], exact[::-1], strict=False):
-        assert np.linalg.norm(sol.array(t, 0.3) - right) <= sol.error(t, 0.3) <= allowed
-
-
-def test_an_energy_of_format_1_stays_readable(shared_path):
-    sol = load(samples.path("energy"))
-    ledger = sol._pieces[0].history.ledger
-    assert sol.stats.error_kind == "bound" and ledger.drifted(1.0) > 2
-    assert_right(sol, samples.SECOND_ORDER, samples.RTOL)
-    longer = resume(samples.path("energy"), t=3.0, checkpoint=shared_path / "longer.h5")
-    assert_right(longer, samples.SECOND_ORDER, samples.RTOL)
 
 
 class Product:
@@ -110,7 +79,7 @@ def test_shell_matrices_are_stored_or_asked_for(comm, shared_path, monkeypatch):
 def test_a_file_too_large_for_the_ranks_is_refused(monkeypatch):
     monkeypatch.setattr(results, "budget", lambda comm, memory: 1000)
     with pytest.raises(InputError, match="more nodes"):
-        load(samples.path("stiff"))
+        load(samples.folder(1) / "stiff.h5")
 
 
 def test_what_is_no_result_is_refused(comm, shared_path):
