@@ -1,0 +1,127 @@
+"""Models as users bring them: whole scipy matrices, with sensors, media and irregular meshes.
+
+All fill the unit box, with `side` nodes along an edge. Those on a mesh need scikit-fem; with
+`lumped` their mass and wall matrices are diagonal. Not collective.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from scipy import sparse
+
+from . import advection as grid_advection
+
+# The unknown that a sensor reads.
+_SENSOR = 77
+
+
+@dataclass(frozen=True)
+class System:
+    """M u' = (A0 + ε A1) u, y = C u. Solve it with `parkrylov.solve(**system.arguments)`."""
+
+    A: list[sparse.csr_matrix]
+    u0: NDArray[Any]
+    t: float
+    eps: tuple[float, float]
+    mass: sparse.csr_matrix | None = None
+    outputs: sparse.spmatrix | None = None
+    # For a wave, which unknowns are velocities. The solver is not told.
+    velocities: NDArray[np.bool_] | None = None
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "velocities"}
+
+
+def blocks(side: int) -> System:
+    """A wave on a grid, as [u; v], with one sensor. ε is the damping of the wall x = 1."""
+    x, K, left, right = _grid(side)
+    return _wave(x, [K, 0 * K], [2 * left, right], (0.0, 2.0))
+
+
+def sensors(side: int) -> System:
+    """`blocks` with each position beside its velocity. The sensor reads the same row as there."""
+    wave, order = blocks(side), np.arange(2 * side**3).reshape(2, -1).T.ravel()
+    A = [term[order][:, order] for term in wave.A]
+    return replace(wave, A=A, u0=wave.u0[order], velocities=order >= side**3)
+
+
+def ideal(side: int) -> System:
+    """`sensors` without the sensor."""
+    return replace(sensors(side), outputs=None)
+
+
+def medium(side: int) -> System:
+    """A wave in a smoothly varying medium. ε scales the squared speed of sound in a slab."""
+    x, K, left, _ = _grid(side)
+    speed = 1 + 0.3 * np.sin(7 * x[0] + 1) * np.sin(5 * x[1] + 2) * np.cos(6 * x[2])
+    slab = np.exp(-(((x[0] - 0.7) / 0.15) ** 2))
+    stiffness = [sparse.diags(weights) @ K for weights in (speed, speed * slab)]
+    return _wave(x, stiffness, [2 * left, 0 * left], (-0.2, 0.2))
+
+
+def advection(side: int) -> System:
+    """The model of `drivers.advection`, on side³ inner nodes."""
+    with grid_advection.assemble(side, comm=MPI.COMM_SELF) as model:
+        A = [sparse.csr_matrix(A.getValuesCSR()[::-1], A.size).real for A in model.terms.values()]
+        return System(A, model.u0.array_r.real.copy(), 0.5, (0.0, 2.0))
+
+
+def mesh_wave(side: int, lumped: bool = True) -> System:
+    """A wave on a mesh, as [u; v], with one sensor. ε is the damping of the wall x = 1."""
+    from .fem.jittered import JitteredBox
+
+    box = JitteredBox(side, lumped)
+    K = box.diffusion(lambda x: 1.0)
+    wave = _wave(box.points, [K, 0 * K], [box.wall(0), box.wall(1)], (0.0, 2.0))
+    return replace(wave, mass=sparse.block_diag([sparse.identity(side**3), box.mass()], "csr"))
+
+
+def mesh_flow(side: int, lumped: bool = True) -> System:
+    """A pulse in a vortex on a mesh, with slight diffusion and one sensor. ε is the speed."""
+    from .fem.jittered import JitteredBox
+
+    def vortex(x: NDArray[Any]) -> NDArray[Any]:
+        sin, cos = np.sin(np.pi * x[:2]), np.cos(np.pi * x[:2])
+        return np.array([sin[0] * cos[1], -cos[0] * sin[1], 0 * x[2]])
+
+    box = JitteredBox(side, lumped)
+    A = [-0.003 * box.diffusion(lambda x: 1 + 0.5 * np.sin(5 * x[0])), -box.transport(vortex)]
+    sensor = sparse.eye(1, side**3, _SENSOR)
+    return System(A, _pulse(box.points), 0.5, (0.0, 2.0), box.mass(), sensor)
+
+
+MODELS: dict[str, Callable[[int], System]] = {
+    make.__name__: make
+    for make in (mesh_wave, mesh_flow, ideal, sensors, blocks, medium, advection)
+}
+
+
+def _grid(side: int) -> tuple[Any, ...]:
+    """The nodes, −Δ by central differences, and the Robin terms of the walls x = 0 and x = 1."""
+    h, nodes = 1 / (side - 1), np.linspace(0, 1, side)
+    differences = sparse.diags([-1.0, 1.0], [0, 1], (side - 1, side))
+    widths = np.r_[h / 2, np.full(side - 2, h), h / 2]
+    line = sparse.diags(1 / widths) @ differences.T @ differences / h
+    x = np.array(np.meshgrid(nodes, nodes, nodes, indexing="ij"))[::-1].reshape(3, -1)
+    walls = (sparse.diags(2 / h * (x[0] == at)).tocsr() for at in (0, 1))
+    return x, sparse.kronsum(sparse.kronsum(line, line), line).tocsr(), *walls
+
+
+def _wave(x: NDArray[Any], K: Sequence[Any], C: Sequence[Any], eps: tuple[float, float]) -> System:
+    """u'' + (C0 + ε C1) u' + (K0 + ε K1) u = 0, from a pulse at rest."""
+    n = x.shape[1]
+    tops = sparse.identity(n), sparse.csr_matrix((n, n))
+    A = [sparse.bmat([[None, top], [-k, -c]], "csr") for top, k, c in zip(tops, K, C, strict=True)]
+    for term in A:
+        term.eliminate_zeros()
+    u0, sensor = np.r_[_pulse(x), np.zeros(n)], sparse.eye(1, 2 * n, _SENSOR)
+    return System(A, u0, 1.0, eps, outputs=sensor, velocities=np.arange(2 * n) >= n)
+
+
+def _pulse(x: NDArray[Any]) -> NDArray[Any]:
+    return np.exp(-((x.T - (0.4, 0.5, 0.6)) ** 2).sum(axis=1) / 0.15**2)
