@@ -45,7 +45,7 @@ def main() -> int:
 
 def _run(name: str, folder: Path, options: argparse.Namespace) -> bool:
     """Run a part. Its last complete results stay until there are new ones."""
-    jobs = Jobs(folder / name, options.reuse, options.job_limit)
+    jobs = Jobs(folder / name, options.reuse or options.retime, options.job_limit, options.retime)
     jobs.folder.mkdir(parents=True, exist_ok=True)
     start = time.perf_counter()
     print(f"{name}:", file=sys.stderr, flush=True)
@@ -83,6 +83,7 @@ def _options() -> argparse.Namespace:
     add("--quick", action="store_true", help="tiny sizes, to see that it works")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help=f"change {Sizes()}")
     add("--reuse", action="store_true", help="keep the references and rivals of the last run")
+    add("--retime", action="store_true", help="--reuse, but time the rivals at their old settings")
     add("--job-limit", type=float, metavar="SECONDS", help="fail a part whose job takes longer")
     add("--data", type=Path, default=ROOT.parent / "shared/data", help="the folder with models/")
     add("--output", type=Path, metavar="FOLDER", help="for the results; leaves the manual alone")

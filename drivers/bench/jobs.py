@@ -32,6 +32,9 @@ class Jobs:
     reuse: bool = False
     # The seconds after which a job is ended.
     limit: float | None = None
+    # Whether those that take a time, which are all called `measure`, run again even so.
+    retime: bool = False
+    # Whether a time is from an earlier run.
     reused: bool = False
 
     def run(
@@ -44,8 +47,9 @@ class Jobs:
         key = sha256(repr((ranks, arguments, turn)).encode()).hexdigest()[:12]
         call, result = self.folder / "call", self.folder / f"{function}-{key}.pickle"
         words = " ".join([function, *(word for word in arguments if isinstance(word, str))])
+        fresh = fresh or (self.retime and function.endswith(".measure"))
         if self.reuse and not fresh and result.exists():
-            self.reused = True
+            self.reused = not self.retime
         else:
             call.write_bytes(pickle.dumps((function, arguments)))
             start = time.perf_counter()
