@@ -53,6 +53,15 @@ class Case:
         return [(a, c), (a, d), (0.7 * a + 0.3 * b, 0.4 * c + 0.6 * d), (b, c), (b, d)]
 
 
+@dataclass(frozen=True, kw_only=True)
+class UserCase(Case):
+    """One of `drivers.user_models`, which `path` holds with its reverse Cuthill-McKee order."""
+
+    path: Path
+    is_wave: bool
+    renumbered: bool = True
+
+
 def wave(grid: int, t: float = 1.0) -> Case:
     return Case("wave", t, (0.0, 2.0), grid=grid)
 

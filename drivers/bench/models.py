@@ -1,30 +1,48 @@
 """A case as PETSc objects, and the cheapest way for a rival to get A(ε) from them."""
 
+import pickle
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from drivers import advection, public_models, wave
+from drivers import advection, public_models, user_models, wave
 from drivers.model import Model, matrix_from_rows, vector_from_rows
 
-from .cases import Case
+from .cases import Case, UserCase
 
 SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
+@dataclass(kw_only=True)
+class _Wave(Model):
+    """A wave in any order of its unknowns."""
+
+    # Which of this rank's rows are velocities.
+    velocities: NDArray[np.bool_]
+
+
 def assemble(case: Case, comm: Any, symmetrised: bool = False) -> Model:
     """Collective. `symmetrised` is for a public model; see `without_fixed_columns`."""
+    if isinstance(case, UserCase):
+        return _without_mass(case, comm)
     if case.data is not None:
         system = public_models.system(case.name, case.data)
         return _distributed(without_fixed_columns(system) if symmetrised else system, comm)
     if case.name == "advection":
         return advection.assemble(case.grid, comm=comm)
     return wave.assemble(case.grid, gamma1=1.0 if np.ndim(case.eps) == 1 else None, comm=comm)
+
+
+def stored(path: Path) -> tuple[user_models.System, NDArray[Any]]:
+    """The system of a `UserCase`, and its rows in their new order."""
+    return pickle.loads(path.read_bytes())
 
 
 def without_fixed_columns(system: public_models.System) -> public_models.System:
@@ -47,7 +65,10 @@ def balancing(stack: ExitStack, model: Model, wanted: bool) -> PETSc.Vec:
     diagonal.set(1.0)
     if wanted and model.fields == wave.FIELDS:
         stiffness = next(iter(model.terms.values())).norm(PETSc.NormType.INFINITY)
-        diagonal.array[wave.VELOCITY :: len(wave.FIELDS)] = np.sqrt(stiffness)
+        interleaved = slice(wave.VELOCITY, None, len(wave.FIELDS))
+        diagonal.array[model.velocities if isinstance(model, _Wave) else interleaved] = np.sqrt(
+            stiffness
+        )
     return diagonal
 
 
@@ -83,6 +104,20 @@ def pencil(
 def owned(stack: ExitStack, thing: Any) -> Any:
     stack.callback(thing.destroy)
     return thing
+
+
+def _without_mass(case: UserCase, comm: Any) -> Model:
+    """u' = M⁻¹A(ε) u for a diagonal M, in the case's order."""
+    system, order = stored(case.path)
+    order = order if case.renumbered else np.arange(len(order))
+    rows = np.array_split(order, comm.size)[comm.rank]
+    mass = np.ones(len(order)) if system.mass is None else system.mass.diagonal()
+    divide = sparse.diags(1 / mass[rows])
+    matrices = [matrix_from_rows(divide @ A[rows][:, order], comm) for A in system.A]
+    u0 = vector_from_rows(system.u0[rows], comm)
+    if system.velocities is None:
+        return Model(matrices, u0)
+    return _Wave(matrices, u0, fields=wave.FIELDS, velocities=system.velocities[rows])
 
 
 def _distributed(system: public_models.System, comm: Any) -> Model:

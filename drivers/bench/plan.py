@@ -12,7 +12,7 @@ from typing import Any
 from drivers import public_models
 
 from . import cases
-from .cases import Case
+from .cases import Case, UserCase
 from .jobs import Jobs
 
 RANKS = (1, 2)
@@ -32,9 +32,19 @@ class Sizes:
     two_parameters_small: int = 32
     # So many times the two sides of a race with two parameters take turns.
     rounds: int = 3
+    # Names in `drivers.user_models`, with their sides.
+    models: tuple[tuple[str, int], ...] = (
+        ("mesh_wave", 50),
+        ("mesh_flow", 64),
+        ("ideal", 64),
+        ("sensors", 64),
+        ("blocks", 64),
+        ("advection", 80),
+    )
     triad: int = 2**25
     # The seconds after which the search for MFN's setting stops. It gets twice as many on the
-    # large wave with two parameters, whose solves are slow; the other searches get a third or less.
+    # large wave with two parameters, whose solves are slow; those of `models` get three fifths,
+    # and the others a third or less.
     tuning: float = 75.0
     # The paper's algorithm is tried on these grids, from the largest down, with this memory.
     paper_wave: tuple[int, ...] = (24, 20, 16, 12, 8)
@@ -54,6 +64,7 @@ QUICK = Sizes(
     two_parameters=6,
     two_parameters_small=4,
     rounds=1,
+    models=tuple((name, 8) for name, _ in Sizes.models),
     triad=2**20,
     tuning=3.0,
     paper_wave=(6,),
@@ -94,6 +105,22 @@ def parameters(bench: Bench) -> Results:
 
 def parameters_small(bench: Bench) -> Results:
     yield from _two_parameters(bench, bench.sizes.two_parameters_small, bench.sizes.tuning / 3)
+
+
+def models(bench: Bench) -> Results:
+    run, folder, sizes = bench.jobs.run, bench.jobs.folder, bench.sizes
+    rivals: dict[tuple[str, int], tuple[Any, dict[str, Any]]] = {}
+    for name, side in sizes.models:
+        # A sensor changes nothing for the rival, which has the whole state.
+        twin = ("ideal" if name == "sensors" else name, side)
+        case = run(1, "users.store", name, side, folder)
+        if twin not in rivals:
+            rivals[twin] = _in_both_orders(bench, case)
+        reference, result = rivals[twin]
+        ours = partial(run, 1, "users.first_run", reference, case.path, fresh=True)
+        turns = [(ours({}), ours({"orthogonalization": "window"})) for _ in range(sizes.rounds)]
+        default, window = zip(*turns, strict=True)
+        yield f"{name} {side}", result | {"default": default, "window": window}
 
 
 def stiff(name: str, bench: Bench) -> Results:
@@ -161,6 +188,7 @@ PARTS: dict[str, Callable[[Bench], Results]] = {
     "advection": advection,
     "parameters": parameters,
     "parameters_small": parameters_small,
+    "models": models,
     **{name: partial(stiff, name) for name in public_models.NAMES},
     "large": large,
     "memory": memory,
@@ -201,6 +229,25 @@ def _two_parameters(bench: Bench, grid: int, seconds: float, *known: dict[str, A
             result = min(results, key=lambda result: sum(result["seconds"]))
             times[f"mfn final {count} {split}"] = result | {"tried": tried}
     yield "rounds", rounds
+
+
+def _in_both_orders(bench: Bench, case: UserCase) -> tuple[Any, dict[str, Any]]:
+    """The reference in the given order, and MFN's nodes and times. It is tuned when renumbered."""
+    run, seconds = bench.jobs.run, 0.6 * bench.sizes.tuning
+    renumbered, facts = run(2, "references.with_nodes", case, bench.jobs.folder)
+    given = run(1, "users.in_given_order", renumbered)
+    # The search is short, so it starts from the best setting of `waves` or of `advection`.
+    start = {"calls": 4 if case.is_wave else 1, "basis": 8 if case.is_wave else 4}
+    start["reorthogonalise"] = case.is_wave
+    settings, tried = run(2, "rivals.tuning.search", renumbered, "mfn", "final", seconds, start)
+    samples, orders = list(range(len(case.samples))), {}
+    for order, reference in (("renumbered", renumbered), ("given", given)):
+        result = run(
+            1, "rivals.tuning.measure", reference, "mfn", "final", "rows", settings, samples
+        )
+        settings = settings[result.pop("skipped") :]
+        orders[order] = {"mfn 1 rows": result | {"tried": tried}}
+    return given, facts | {"eps": case.eps, "orders": orders}
 
 
 def _rival(

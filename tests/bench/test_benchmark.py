@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from drivers.bench import cases, interpolation, jobs, ours, plan, references
+from drivers.bench import cases, interpolation, jobs, ours, plan, references, users
 from drivers.bench.report import cells, page
 from drivers.bench.rivals import tuning
 from parkrylov import ComputationError
@@ -38,6 +38,19 @@ def test_a_rival_that_misses_the_error_is_not_timed(reference):
         tuning.measure(reference, "ts", "final", "rows", [loose], [0])
     settings = [loose, loose | {"tolerance": 1e-10}]
     assert tuning.measure(reference, "ts", "final", "rows", settings, [0])["setting"] == settings[1]
+
+
+def test_a_model_is_the_same_in_both_orders_and_without_its_mass(tmp_path):
+    case = users.store("mesh_wave", 4, tmp_path)
+    renumbered = references.by_expokit(case, tmp_path)
+    given = users.in_given_order(renumbered)
+    assert 0 < users.first_run(given, case.path, {})["error"] <= 1e-8
+    with pytest.raises(ComputationError, match="off by"):
+        users.first_run(renumbered, case.path, {})
+    setting = {"type": "expokit", "basis": 14, "reorthogonalise": True, "balanced": True}
+    for each in (renumbered, given):
+        result = tuning.measure(each, "mfn", "final", "rows", [setting | {"tolerance": 1e-10}], [2])
+        assert 0 < result["error"] <= 1e-8
 
 
 def test_the_fewest_nodes_of_a_polynomial():
@@ -74,6 +87,8 @@ def test_a_job_is_reused_only_if_asked_and_a_failure_is_named(tmp_path, monkeypa
     monkeypatch.setenv("MPIEXEC", "false")
     again = jobs.Jobs(tmp_path, reuse=True)
     assert again.run(1, "measuring.machine") == first and again.reused
+    retimed = jobs.Jobs(tmp_path, reuse=True, retime=True)
+    assert retimed.run(1, "measuring.machine") == first and not retimed.reused
     for runner, fresh in ((again, True), (jobs.Jobs(tmp_path), False)):
         with pytest.raises(jobs.JobFailed, match="measuring.machine on 1 rank"):
             runner.run(1, "measuring.machine", fresh=fresh)

@@ -16,6 +16,7 @@ _SECTIONS = {
     "paper": speed.paper,
     "parameters": speed.parameters,
     "parameters_small": speed.parameters,
+    "models": speed.models,
     **dict.fromkeys(public_models.NAMES, speed.stiff),
     "large": scale.large,
     "memory": scale.memory,

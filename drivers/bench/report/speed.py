@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import fields
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,23 @@ def one_parameter(part: Part) -> Iterator[str]:
     yield table(["", *_BY_RANKS, "Must", "Aim"], ratios + _efficiency(part))
     yield table(_CONTENDERS, seconds)
     yield _on_nodes(part)
+
+
+def models(part: Part) -> Iterator[str]:
+    rows, settings = [], []
+    for name, result in part.items():
+        (lo, hi), count = result["eps"], result["nodes"]["final"]["count"]
+        nodes, orders = lo + (hi - lo) * (1 + chebpts1(count)) / 2, result["orders"]
+        theirs, order = min((rival_time(orders[o], "mfn", 1, nodes).repeated, o) for o in orders)
+        ours, window = (median(r["seconds"] for r in result[key]) for key in ("default", "window"))
+        error = max(run["error"] for run in result["default"])
+        rival = [f"{result['unknowns']:,}", count, figure(theirs)]
+        gain = f"{figure(theirs / ours)}×"
+        rows.append([f"`{name}`", *rival, figure(ours), f"{error:.0e}", gain, figure(window)])
+        settings.append([f"`{name}`", order, *rival_facts(orders[order], "mfn")])
+    header = ["Unknowns", "MFN's nodes", "MFN, s", "parkrylov, s", "Error", "Ratio", "Arnoldi, s"]
+    yield table(["Model and side", *header], rows)
+    yield table(["MFN on", "Order", "Setting", "Error"], settings)
 
 
 def parameters(part: Part) -> Iterator[str]:
