@@ -1,6 +1,7 @@
 """The shape of the package: which way its imports point, and which names are public."""
 
 import ast
+import subprocess
 import sys
 from importlib.util import resolve_name
 from pathlib import Path
@@ -15,7 +16,7 @@ words = str.split
 PACKAGE = Path(parkrylov.__file__).parent
 # Each may import only those after it.
 LAYERS = words("""__main__ _command bounds _solve _files _solution _store _methods _krylov _blocks
-    _linalg _problem _parallel _small _errors __version__""")
+    _linalg _problem _parallel _results _small _errors __version__""")
 
 
 def imports():
@@ -48,10 +49,18 @@ def test_the_methods_do_not_know_each_other():
     assert {used for user, used in pairs if user != used} == {"piece"}
 
 
-def test_the_small_objects_need_only_numpy_and_scipy():
-    used = {name[0] for module, name in IMPORTS if module[1] == "_small"}
+@pytest.mark.parametrize("layer", ["_results", "_small"])
+def test_the_small_objects_need_only_numpy_and_scipy(layer):
+    used = {name[0] for module, name in IMPORTS if module[1] == layer}
     assert used - sys.stdlib_module_names == {"numpy", "scipy", "parkrylov"}
-    assert {name[1] for module, name in INTERNAL if module[1] == "_small"} == {"_small", "_errors"}
+    inside = {name[1] for module, name in INTERNAL if module[1] == layer}
+    assert inside == {layer, "_small", "_errors"}
+
+
+def test_results_are_evaluated_without_petsc_and_mpi():
+    command = [sys.executable, "-m", "tests.without_petsc"]
+    job = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert job.returncode == 0, job.stderr
 
 
 def test_the_names_of_the_package():

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .._errors import InputError
 from .._files.results import load
 from .._parallel.collective import on_root
-from .._solution.arguments import parameter_name
+from .._results.arguments import parameter_name
 from .._solution.solution import Solution
 from .export import Table, check_output, format_of, kept_shape, norms, write_table, write_vectors
 from .values import distributions, joined
@@ -36,7 +36,7 @@ def run(options: Namespace, comm: MPI.Intracomm) -> None:
 
     of_state = quantity in ("value", *_MOMENTS) and not options.outputs
     if of_state and kind in ("npy", "petsc"):
-        dtype = np.dtype(float) if quantity == "variance" else sol._scalar
+        dtype = np.dtype(float) if quantity == "variance" else sol._tiling.scalar
         states = _states(sol, options, quantity, axes)
         write_vectors(options.output, sol._problem.layout, kept_shape(axes), dtype, states)
         return

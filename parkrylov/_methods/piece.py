@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .._parallel.record import Record
 from .._problem.problem import Problem, Settings
+from .._results.result import Result
 from .._small.ranges import Domain, Powers
 
 
@@ -22,7 +23,7 @@ class Snapshot:
 
 
 class Piece(Protocol):
-    """The solution for all ε in `domain` and all times from 0 to `t_reached`.
+    """The states u(t, ε) above a `Result`, for all ε in `domain` and t from 0 to `t_reached`.
 
     Callers check that times and points lie in range. A point has one entry for each parameter.
     A piece owns no PETSc object.
@@ -34,17 +35,15 @@ class Piece(Protocol):
     @property
     def t_reached(self) -> float: ...
 
+    @property
+    def result(self) -> Result:
+        """The outputs and the errors, which need no state."""
+
     def state(self, t: float, point: NDArray[Any]) -> NDArray[Any]:
         """This rank's rows of u(t, ε). Collective."""
 
     def snapshot(self, t: float) -> Snapshot:
         """u(t, ·), to be used for many ε. Collective."""
-
-    def outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
-        """A derivative in ε of C u, as times by points by outputs. Not collective."""
-
-    def error(self, t: float, point: NDArray[Any], order: Powers) -> float:
-        """The absolute 2-norm error of a derivative in ε of u. Not collective."""
 
     def record(self) -> Record:
         """All that `from_record` needs besides the problem. Not collective."""

@@ -1,1 +1,1 @@
-"""Evaluate, differentiate and take moments of a computed solution."""
+"""The public solution: states, their derivatives and their moments, above the results."""

@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-from .._errors import ComputationError, InputError
+from .._errors import InputError
 from .._methods.piece import Piece, Stats
 from .._parallel.collective import check_same, collective, summed
 from .._parallel.petsc import SCALAR, as_scalars, vec_around
 from .._problem.problem import Problem
+from .._results.arguments import checked_rtol
+from .._results.statistics import OutputStatistics
+from .._results.tiling import Order, Tiling, check_finite
 from .._small.ranges import Disc, Powers
 from .._store.run import write_run
-from .arguments import by_tile, checked_order, checked_points, checked_rtol, checked_times, clipped
-from .statistics import OutputStatistics, output_statistics, state_moments
-
-Order = int | Sequence[int]
+from .moments import is_polynomial, state_moments
 
 _POINTS_AT_ONCE = 8
 
@@ -36,13 +36,22 @@ class Solution:
         self._problem = problem
         self._pieces = list(pieces)
         self.stats = stats
-        # Summed here, so that statistics of the outputs need not be collective.
-        self._output_norms = _output_norms(problem)
+        on_disc = any(isinstance(part, Disc) for part in problem.domain)
+        self._tiling = Tiling(
+            results=[piece.result for piece in pieces],
+            domain=problem.domain,
+            t_end=problem.t_end,
+            rtol=problem.rtol,
+            atol=problem.atol,
+            output_norms=_output_norms(problem),
+            scalar=np.dtype(complex) if on_disc else SCALAR,
+            polynomial=is_polynomial(pieces),
+        )
 
     @property
     def t(self) -> float:
         """The time up to which the solution is known."""
-        return float(min((piece.t_reached for piece in self._pieces), key=abs))
+        return self._tiling.t_reached
 
     @property
     def eps(self) -> Any:
@@ -83,36 +92,21 @@ class Solution:
         times, points, powers = self._agreed(t, eps, order)
         layout = self._problem.layout
         with collective(layout.comm):
-            whole = np.empty((*times.shape, *points.shape[:-1], layout.size), self._scalar)
+            whole = np.empty((*times.shape, *points.shape[:-1], layout.size), self._tiling.scalar)
         for number, rows in self._grid(times, points, powers):
             whole.reshape(-1, layout.size)[number] = layout.gather(rows)
         return whole
 
     def outputs(self, t: ArrayLike, eps: ArrayLike, order: Order = 0) -> NDArray[Any]:
         """y = C u or a derivative in ε, with the outputs along the last axis. Not collective."""
-        count = self._output_count()
-        times, points, powers = self._checked(t, eps, order)
-        values = self._outputs(times.ravel(), points.reshape(-1, len(powers)), powers)
-        return values.reshape(*times.shape, *points.shape[:-1], count)
+        return self._tiling.outputs(t, eps, order)
 
     def error(self, t: ArrayLike, eps: ArrayLike, order: Order = 0) -> Any:
         """The absolute 2-norm error of u(t, ε) or of a derivative in ε. Not collective.
 
         `stats.error_kind` says whether this is a bound or an estimate.
         """
-        times, points, powers = self._checked(t, eps, order)
-        flat = points.reshape(-1, len(powers))
-        errors = np.empty((times.size, len(flat)))
-        with np.errstate(all="ignore"):
-            for piece, chosen in self._by_piece(flat):
-                pairs = list(product(range(times.size), chosen))
-                # A piece may keep its work for one time, or with several parameters for one point.
-                for i, j in pairs if len(powers) == 1 else sorted(pairs, key=lambda pair: pair[1]):
-                    errors[i, j] = piece.error(float(times.flat[i]), flat[j], powers)
-        # An estimate that has overflowed must not pass a test such as `not error > limit`.
-        errors[np.isnan(errors)] = np.inf
-        errors = errors.reshape(times.shape + points.shape[:-1])
-        return errors if errors.ndim else float(errors)
+        return self._tiling.error(t, eps, order)
 
     def mean(self, t: float, distribution: Any = None, *, rtol: float | None = None) -> PETSc.Vec:
         """The mean of u(t, ε) over a random ε. Collective.
@@ -133,32 +127,11 @@ class Solution:
         self, t: ArrayLike, distribution: Any = None, *, rtol: float | None = None
     ) -> OutputStatistics:
         """Mean, variance, quantiles and Sobol indices of y = C u. See `mean`. Not collective."""
-        self._output_count()
-        problem = self._problem
-        times = checked_times(t, self.t, problem.t_end)
-        if not times.size:
-            raise InputError("statistics need at least one time")
-
-        def outputs(points: NDArray[Any]) -> NDArray[Any]:
-            no_derivative = (0,) * len(problem.domain)
-            values = self._outputs(times.ravel(), clipped(points, problem.domain), no_derivative)
-            return values.swapaxes(0, 1).reshape(len(points), -1)
-
-        rtol = checked_rtol(rtol, problem.rtol)
-        return output_statistics(
-            problem, self._pieces, outputs, self._output_norms, times, distribution, rtol
-        )
+        return self._tiling.output_statistics(t, distribution, rtol=rtol)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file for `load`. An older file stays whole if this fails. Collective."""
         write_run(path, self._problem, self._pieces, self.stats)
-
-    def _checked(
-        self, t: ArrayLike, eps: ArrayLike, order: Order
-    ) -> tuple[NDArray[Any], NDArray[Any], Powers]:
-        domain = self._problem.domain
-        times = checked_times(t, self.t, self._problem.t_end)
-        return times, checked_points(eps, domain), checked_order(order, domain)
 
     def _agreed(
         self, t: ArrayLike, eps: ArrayLike, order: Order
@@ -166,16 +139,8 @@ class Solution:
         """The checked arguments of a collective call."""
         comm = self._problem.layout.comm
         with collective(comm):
-            checked = self._checked(t, eps, order)
+            checked = self._tiling.checked(t, eps, order)
         return check_same(comm, *checked)
-
-    def _outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
-        values = np.empty((len(times), len(points), self._output_count()), self._scalar)
-        if values.size:
-            for piece, chosen in self._by_piece(points):
-                values[:, chosen] = self._typed(piece.outputs(times, points[chosen], order))
-        _check_finite(values)
-        return values
 
     def _moment(self, name: str, t: float, distribution: Any, rtol: float | None) -> NDArray[Any]:
         """This rank's rows of the "mean" or the "variance". Collective."""
@@ -185,16 +150,14 @@ class Solution:
             if times.size != 1:
                 raise InputError("a Vec holds a statistic at one t; give a single time")
             rtol = checked_rtol(rtol, problem.rtol)
-        mean, std = state_moments(problem, self._pieces, times.item(), distribution, rtol)
+        mean, std = state_moments(
+            problem.layout.comm, self._tiling, self._pieces, times.item(), distribution, rtol
+        )
         with collective(problem.layout.comm), np.errstate(over="ignore"):
             # A real problem has a real mean, even over a disc.
             rows = std**2 if name == "variance" else mean if SCALAR.kind == "c" else mean.real
-            _check_finite(rows)
+            check_finite(rows)
         return rows
-
-    def _by_piece(self, points: NDArray[Any]) -> Iterator[tuple[Piece, NDArray[Any]]]:
-        for tile, chosen in by_tile([piece.domain for piece in self._pieces], points):
-            yield self._pieces[tile], chosen
 
     def _rows(
         self, t: ArrayLike, eps: ArrayLike, order: Order
@@ -207,38 +170,20 @@ class Solution:
     ) -> Iterator[tuple[int, NDArray[Any]]]:
         """The number of each (t, ε) with this rank's rows there, in any order. Collective."""
         points = points.reshape(-1, len(order))
-        for (i, t), (piece, chosen) in product(enumerate(times.flat), self._by_piece(points)):
-            for j, rows in zip(
-                chosen, _states(piece, float(t), points[chosen], order), strict=True
-            ):
+        for (i, t), (tile, chosen) in product(enumerate(times.flat), self._tiling.by_tile(points)):
+            states = _states(self._pieces[tile], float(t), points[chosen], order)
+            for j, rows in zip(chosen, states, strict=True):
                 with collective(self._problem.layout.comm):
-                    _check_finite(rows)
-                yield i * len(points) + int(j), self._typed(rows)
-
-    @property
-    def _scalar(self) -> np.dtype[Any]:
-        on_disc = any(isinstance(part, Disc) for part in self._problem.domain)
-        return np.dtype(complex) if on_disc else SCALAR
-
-    def _typed(self, values: NDArray[Any]) -> NDArray[Any]:
-        """A real problem has a real solution, even where a complex build has stored it."""
-        return np.asarray(values if self._scalar.kind == "c" else values.real, self._scalar)
+                    check_finite(rows)
+                yield i * len(points) + int(j), self._tiling.typed(rows)
 
     def _vec(self, rows: NDArray[Any]) -> PETSc.Vec:
         """It may keep these rows as its memory."""
         layout = self._problem.layout
-        if self._scalar != SCALAR:
+        if self._tiling.scalar != SCALAR:
             with collective(layout.comm):
                 rows = as_scalars(rows, "the solution here, which sol.array can return,")
         return vec_around(layout, rows)
-
-    def _output_count(self) -> int:
-        if self._problem.outputs_transposed is None:
-            raise InputError(
-                "this solution has no outputs; give the matrix C to solve as outputs=C "
-                "(--outputs in the command)"
-            )
-        return self._problem.outputs_transposed.shape[1]
 
 
 def _states(piece: Piece, t: float, points: NDArray[Any], order: Powers) -> Iterator[NDArray[Any]]:
@@ -254,15 +199,10 @@ def _states(piece: Piece, t: float, points: NDArray[Any], order: Powers) -> Iter
         yield from states
 
 
-def _output_norms(problem: Problem) -> NDArray[Any]:
+def _output_norms(problem: Problem) -> NDArray[Any] | None:
     """The 2-norm of each row of C. Collective."""
     if problem.outputs_transposed is None:
-        return np.zeros(0)
+        return None
     rows = problem.outputs_transposed
     squares = np.bincount(rows.indices, abs(rows.data) ** 2, rows.shape[1]).astype(float)
     return np.sqrt(summed(problem.layout.comm, squares))
-
-
-def _check_finite(values: NDArray[Any]) -> None:
-    if not np.isfinite(values).all():
-        raise ComputationError("overflow: the result is past the largest floating-point number")

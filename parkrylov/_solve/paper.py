@@ -16,9 +16,9 @@ from .._parallel.collective import check_same, collective
 from .._parallel.memory import budget
 from .._parallel.petsc import SCALAR, as_scalars, new_vec
 from .._problem.affine import AffineOperator
+from .._results.arguments import checked_points
 from .._small.apriori import check_count, check_scale, term_count
 from .._small.ranges import Disc
-from .._solution.arguments import checked_points
 from .inputs import System, checked_system
 from .options import checked_number
 

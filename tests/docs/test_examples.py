@@ -14,7 +14,7 @@ import pytest
 import parkrylov
 from parkrylov._command.main import main
 from parkrylov._methods.piece import Stats
-from parkrylov._solution.statistics import OutputStatistics
+from parkrylov._results.statistics import OutputStatistics
 from tests.harness.launching import ROOT
 
 pytestmark = pytest.mark.once

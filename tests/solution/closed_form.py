@@ -24,6 +24,10 @@ class FormulaPiece:
     evaluations: int = 0
     method = "formula"
 
+    @property
+    def result(self):
+        return self
+
     def values(self, t, points, order=()):
         assert not any(order)
         for x, part in zip(points.T, self.domain, strict=True):

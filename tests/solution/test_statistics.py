@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from parkrylov import ComputationError, Disc, InputError
-from parkrylov._solution import surrogate
+from parkrylov._results import surrogate
 from tests.solution.closed_form import formula_solution, whole
 
 

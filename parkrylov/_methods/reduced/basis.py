@@ -10,7 +10,7 @@ from scipy import sparse
 from ..._errors import ComputationError
 from ..._parallel.memory import format_size
 from ..._parallel.petsc import SCALAR, logged
-from .model import Model
+from ..._results.reduced.model import Model
 from .system import FROZEN, System
 
 _SKETCH_ROWS = 48

@@ -8,15 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import ComputationError
+from ..._parallel.petsc import logged
 from ..._problem.problem import Problem, Settings
+from ..._results.reduced.clock import Clock
+from ..._results.reduced.estimate import LOOSEST, allowance
+from ..._results.reduced.model import Model
+from ..._small.exponential import Flow
+from ..._small.monomials import monomials
+from ..._small.places import point_at
 from ..._small.ranges import largest_moduli
 from ..piece import Stats
 from .basis import Basis, sketch
-from .estimate import LOOSEST, allowance
-from .model import Model
-from .sampling import Clock, point_at
 from .solvers import Solvers
-from .system import System, monomials
+from .system import System
 
 
 class NotReducible(ComputationError):
@@ -84,6 +88,12 @@ class Context:
 
     def model(self, basis: Basis) -> Model:
         return basis.model(self.stiffness, self.relative / 100)
+
+    def flow(self, basis: Basis, point: NDArray[Any]) -> Flow:
+        """The solution of the small model at one value of ε."""
+        model = self.model(basis)
+        with logged("StiffSmallModel"):
+            return model.flow(point)
 
     def allowance(self, states: NDArray[Any]) -> NDArray[Any]:
         """The error allowed at each of the clock's times. Not collective."""

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._results.reduced.estimate import column_norms, peaks
+from ..._results.reduced.model import Trajectory
+from ..._small.exponential import EPSILON
+from ..._small.monomials import monomials
 from .basis import Basis
 from .context import Context
-from .estimate import column_norms, peaks
-from .flows import EPSILON
-from .model import Trajectory
-from .system import monomials
 
 # Directions of the residual that are followed for one shift, and how weak they may be.
 _DIRECTIONS, _WEAKEST = 2, 0.2
@@ -46,7 +46,7 @@ def examine(context: Context, basis: Basis, point: NDArray[Any], gains: NDArray[
     """`gains` are those of some other ε, or zero. Collective."""
     context.stop_if_asked()
     clock, system = context.clock, context.system
-    path = context.model(basis).trajectory(point, clock.times)
+    path = context.model(basis).trajectory(point, clock.times, context.flow(basis, point))
     allowed = context.allowance(path.states)
     shares = column_norms(path.residuals) / allowed
     if not np.isfinite(shares.max() + allowed[-1]):
@@ -78,7 +78,7 @@ def rounding_at(context: Context, basis: Basis, point: NDArray[Any]) -> tuple[fl
     if worst < 0.02 * context.relative:
         return worst, worst / context.relative
     model, times = context.model(basis), context.clock.times
-    path = model.trajectory(point, times)
+    path = model.trajectory(point, times, context.flow(basis, point))
     chosen = np.unique([*range(len(times) - 1, 0, -12), *range(len(times))[-3:]])
     inside = basis.coordinates(_residuals(basis, point, path, np.eye(len(times))[:, chosen]))
     mass, matrix = model.operators[0, : model.size], model.at(point)[0][: model.size]

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import ComputationError
+from ..._results.reduced.estimate import column_norms
+from ..._small.monomials import monomials
+from ..._small.places import describe
 from .basis import Basis
 from .context import Context, NotReducible
-from .estimate import column_norms
-from .sampling import describe
-from .system import monomials
 
 # Solves with each shift between two looks at the trajectory.
 _STRIDE = 4
@@ -80,7 +80,7 @@ def full_solve(
             weights = [system.weights(shift, point) for shift in group]
             for _ in range(stride):
                 tips = _advance(context, basis, weights, tips)
-        before, states = states, context.model(basis).flow(point).states(clock.times)
+        before, states = states, context.flow(basis, point).states(clock.times)
         # The other times are not resolved, and must not raise the allowed error.
         states[:, 1:][:, ~counted[1:]] = 0
         allowed = context.allowance(states)

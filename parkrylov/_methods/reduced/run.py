@@ -12,15 +12,16 @@ from ..._errors import ComputationError, InputError
 from ..._parallel.collective import are_same
 from ..._parallel.petsc import SCALAR, logged
 from ..._problem.problem import Problem, Settings
+from ..._results.reduced.estimate import Gauge, peaks
+from ..._small.exponential import EPSILON
+from ..._small.places import describe, place_of, point_at
 from ..._small.ranges import Disc
 from ..piece import Stats
 from .context import Context, NotReducible, Stopped
-from .estimate import Gauge, peaks
 from .examine import Finding, examine, rounding_at
-from .flows import EPSILON
 from .full_solve import FullSolution, below_rounding, full_solve, out_of_reach
 from .piece import StiffPiece
-from .sampling import corners, describe, fresh_points, holds_zero, place_of, point_at, varying
+from .sampling import corners, fresh_points, holds_zero, varying
 
 _LARGEST_BASIS = 1500
 # The least factor between an estimate and the error that is reported.

@@ -4,9 +4,7 @@ Its operators are numbered: 0 is M, and the rest are the A_ℓ. Weights combine 
 `FROZEN` stands for A(ε) at the value last given to `freeze`.
 """
 
-from collections.abc import Iterable
 from contextlib import ExitStack
-from math import comb, prod
 from typing import Any
 
 import numpy as np
@@ -18,23 +16,11 @@ from ..._parallel.collective import largest, summed
 from ..._parallel.petsc import SCALAR, as_mat, new_vec, user_code
 from ..._problem.affine import AffineOperator
 from ..._problem.problem import Problem
-from ..._small.ranges import Powers
+from ..._small.monomials import monomials
 from ..piece import Stats
 from .sums import AssembledSums, ShellSums
 
 FROZEN = -1
-
-
-def monomials(
-    powers: Iterable[Any], point: NDArray[Any], order: Powers | None = None
-) -> NDArray[Any]:
-    """Each ε^power at `point`, or its Taylor coefficient of this order there."""
-    order = order or (0,) * len(point)
-    values = [
-        prod(comb(p, k) * x ** max(p - k, 0) for x, p, k in zip(point, power, order, strict=True))
-        for power in powers
-    ]
-    return np.array(values, np.result_type(point, float))
 
 
 class System:

@@ -58,6 +58,10 @@ class KrylovPiece:
     def t_reached(self) -> float:
         return self.history.verified * self.history.time_unit + 0.0
 
+    @property
+    def result(self) -> "KrylovPiece":
+        return self
+
     def state(self, t: float, point: NDArray[Any]) -> NDArray[Any]:
         clock, x = self._clock(t), to_unit(self.domain, point[None])
         if still := self.history.still_at(clock):

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._parallel.petsc import logged
+from ..._small.exponential import Flow, dissipative_state, ladder, modes, states_and_slopes
+from ..._small.monomials import monomials
 from ..._small.ranges import Powers
-from .flows import Flow, dissipative_state, ladder, modes, states_and_slopes
-from .system import monomials
 
 
 @dataclass(frozen=True)
@@ -70,16 +69,15 @@ class Model:
     def flow(self, point: NDArray[Any]) -> Flow:
         matrix, source, start = self.at(point)
         mass, matrix, source = (each[: self.size] for each in (self.operators[0], matrix, source))
-        with logged("StiffSmallModel"):
-            found = modes(
-                mass,
-                matrix,
-                source,
-                start,
-                shift=np.sqrt(self.stiffness) + np.e,
-                hermitian=self.hermitian and not np.any(point.imag),
-                accuracy=self.accuracy,
-            )
+        found = modes(
+            mass,
+            matrix,
+            source,
+            start,
+            shift=np.sqrt(self.stiffness) + np.e,
+            hermitian=self.hermitian and not np.any(point.imag),
+            accuracy=self.accuracy,
+        )
         return found or self._taylor_flow(point, [(0,) * len(point)])
 
     def quick_state(self, point: NDArray[Any], time: float) -> NDArray[Any] | None:
@@ -88,14 +86,11 @@ class Model:
             return None
         matrix, source, start = self.at(point)
         size = self.size
-        with logged("StiffSmallModel"):
-            mass = self.operators[0, :size]
-            return dissipative_state(mass, time * matrix[:size], time * source[:size], start)
+        mass = self.operators[0, :size]
+        return dissipative_state(mass, time * matrix[:size], time * source[:size], start)
 
-    def trajectory(
-        self, point: NDArray[Any], times: NDArray[Any], flow: Flow | None = None
-    ) -> Trajectory:
-        states, slopes = states_and_slopes(flow or self.flow(point), times)
+    def trajectory(self, point: NDArray[Any], times: NDArray[Any], flow: Flow) -> Trajectory:
+        states, slopes = states_and_slopes(flow, times)
         return Trajectory(states, slopes, self._residuals(point, None, {(): states}, slopes))
 
     def derivatives(

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._small.places import place_of
 from ..._small.ranges import Domain, Powers
 from .model import Trajectory
-from .sampling import place_of
 
 # Squares of norms beyond this would overflow.
 _HUGE, _TINY = 1e140, 1e-150

@@ -1,0 +1,1 @@
+"""Outputs, errors and statistics from small arrays alone. Needs only numpy and scipy."""

@@ -1,0 +1,26 @@
+"""What a method knows of its solution without any vector of the problem's size."""
+
+from typing import Any, Protocol
+
+from numpy.typing import NDArray
+
+from .._small.ranges import Domain, Powers
+
+
+class Result(Protocol):
+    """The outputs y = C u and the error of u, for all ε in `domain` and t from 0 to `t_reached`.
+
+    Callers check that times and points lie in range. A point has one entry for each parameter.
+    Nothing here is collective.
+    """
+
+    domain: Domain
+
+    @property
+    def t_reached(self) -> float: ...
+
+    def outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
+        """A derivative in ε of C u, as times by points by outputs."""
+
+    def error(self, t: float, point: NDArray[Any], order: Powers) -> float:
+        """The absolute 2-norm error of a derivative in ε of u."""
