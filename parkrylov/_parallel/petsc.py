@@ -86,11 +86,6 @@ def as_mat(layout: Layout, matrix: Matrix) -> Iterator[PETSc.Mat]:
         mat.destroy()
 
 
-def pivoting_packages() -> list[str]:
-    """The parallel direct solvers of this PETSc, the best first. Its own do not pivot."""
-    return [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
-
-
 def user_code(layout: Layout, runs: bool = True) -> AbstractContextManager[None]:
     """Guard a call that `runs` a shell matrix, which may raise on one rank and strand the rest."""
     return collective(layout.comm, patience=_PATIENCE_SECONDS) if runs else nullcontext()

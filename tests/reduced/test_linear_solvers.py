@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from parkrylov import ComputationError
 from parkrylov._methods.reduced import pool
-from parkrylov._methods.reduced.solver import Solver
+from parkrylov._methods.reduced.pool import Solver
 from tests.reduced.stiff_problems import assert_promise, rod
 
 

@@ -1,34 +1,54 @@
 """The factorisations that are kept, and what a nearby one tells of a solve."""
 
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
-from ..._errors import ComputationError
-from ..._parallel.collective import largest
-from ..._parallel.petsc import SCALAR
-from .solver import UNSET, SolveFailed, Solver
-from .solver_options import RESTART
+from ..._linalg.options import Options
+from ..._linalg.solver import LinearSolver
+from ..._parallel.petsc import logged
 from .system import System
 
 # A factorisation serves another ε while no diagonal entry differs by more than this factor.
 _MISMATCH = 12.0
 _MOST_KEPT = 40
+# The weights of a solver that is free for any use.
+_UNSET = np.zeros(1)
+
+
+class Solver(LinearSolver):
+    """The solver for one weighted sum of the operators, which counts its work."""
+
+    name = "σM − A(ε)"
+
+    def __init__(self, system: System, prefix: str) -> None:
+        super().__init__(system.sums.new(), system.columns, prefix)
+        self.system, self.weights = system, _UNSET
+
+    def set_up(self, weights: NDArray[Any], options: Options) -> None:
+        system, self.weights = self.system, _UNSET
+        system.sums.set(self.matrix, weights)
+        system.stats.factorizations += system.assembled
+        with logged("StiffFactor"):
+            self.prepare(options, system.random())
+        # Those of the test.
+        system.stats.reductions += 2
+        self.weights = weights
+
+    def solve_block(self, block: NDArray[Any]) -> NDArray[Any]:
+        self.system.stats.solves += block.shape[1]
+        with logged("StiffSolve"):
+            return super().solve_block(block)
 
 
 class Pool:
     """The solvers that are set up, the least recently used first. All methods are collective."""
 
     def __init__(
-        self,
-        system: System,
-        prefix: str,
-        choices: list[dict[str, Any]],
-        room: int,
-        stack: ExitStack,
+        self, system: System, prefix: str, choices: list[Options], room: int, stack: ExitStack
     ) -> None:
         """The first of `choices` that works gives the options. `room` is in bytes."""
         self.system, self.prefix, self._stack = system, prefix, stack
@@ -41,10 +61,10 @@ class Pool:
 
     def free_all(self) -> None:
         for solver in self._kept:
-            solver.weights = UNSET
+            solver.weights = _UNSET
 
     def solve(self, weights: NDArray[Any], block: NDArray[Any]) -> NDArray[Any]:
-        return self._exact(weights).solve(block)
+        return self._exact(weights).solve_block(block)
 
     def _exact(self, weights: NDArray[Any]) -> Solver:
         """A solver for just these weights."""
@@ -52,23 +72,8 @@ class Pool:
             if np.array_equal(solver.weights, weights):
                 return self._used(solver)
         solver = self._used(self._preconditioner(weights) or self._free_solver())
-        while True:
-            try:
-                solver.set_up(weights, self._choices[0])
-                break
-            except (SolveFailed, PETSc.Error) as error:
-                solver.weights = UNSET
-                if len(self._choices) > 1:
-                    del self._choices[0]
-                elif isinstance(error, SolveFailed):
-                    raise
-                else:
-                    raise ComputationError(
-                        f"PETSc could not set up the solver for σM − A(ε); check -{self.prefix}"
-                        f"ksp_type and -{self.prefix}pc_type (a shell matrix cannot be "
-                        f"factorised): {error}"
-                    ) from error
-        self._each = self._each or self._measure(solver)
+        solver.choose(self._choices, partial(solver.set_up, weights))
+        self._each = self._each or solver.bytes()
         return solver
 
     def amplification(self, weights: NDArray[Any], block: NDArray[Any]) -> tuple[float, float]:
@@ -78,8 +83,8 @@ class Pool:
         """
         system, near = self.system, self._preconditioner(weights)
         solver = self._used(near) if near else self._exact(weights)
-        solved = solver.solve(block)
-        again = solver.solve(weights[0] * system.product(0, solved[:, :1]))
+        solved = solver.solve_block(block)
+        again = solver.solve_block(weights[0] * system.product(0, solved[:, :1]))
         sizes = system.norms(solved)
         slowness = np.fmin(system.norms(again)[0] / sizes[0], 1)
         if not np.array_equal(solver.weights, weights):
@@ -110,24 +115,10 @@ class Pool:
 
     def _free_solver(self) -> Solver:
         for solver in self._kept:
-            if solver.weights is UNSET:
+            if solver.weights is _UNSET:
                 return solver
         if self._kept and (len(self._kept) == _MOST_KEPT or self.bytes + self._each > self._room):
             return self._kept[0]
         solver = Solver(self.system, self.prefix)
         self._stack.callback(solver.destroy)
         return solver
-
-    def _measure(self, solver: Solver) -> int:
-        """The bytes of one solver on the fullest rank, roughly."""
-        system, pc = self.system, solver.ksp.getPC()
-        entries = float(RESTART * system.layout.local_size)
-        if pc.getType() in ("lu", "cholesky"):
-            total = pc.getFactorMatrix().getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
-            entries = largest(system.comm, total) / system.comm.size
-        elif pc.getType() == "redundant":
-            # PETSc does not tell; this is the fill of nested dissection on a plane mesh.
-            entries = 8 * system.layout.size * np.log2(system.layout.size + 1)
-        if system.assembled:
-            entries += solver.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
-        return int(largest(system.comm, entries * (SCALAR.itemsize + 4.0))) + 1

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from ..._errors import InputError
 from ..._linalg.mass import SINGULAR_MASS
+from ..._linalg.options import needs_whole_matrix, options_for_sums
+from ..._linalg.solver import SolveFailed
 from ..._parallel.collective import collective, largest
 from ..._parallel.layout import Layout
-from ..._parallel.petsc import register_events
+from ..._parallel.petsc import SCALAR, register_events
 from ..._problem.problem import Settings
 from ..piece import Stats
 from .pool import Pool
-from .solver import SolveFailed
-from .solver_options import needs_whole_matrix, options_to_try
 from .system import System
 
 # The weights of a matrix, and this rank's rows of some columns.
@@ -32,7 +32,9 @@ class Solvers:
 
     def __init__(self, system: System, settings: Settings, stack: ExitStack) -> None:
         self._system, self._settings, self._stack = system, settings, stack
-        self._choices = options_to_try(system, settings.options_prefix)
+        terms = [system.identity, *system.rows] if system.assembled else None
+        symmetric = all(system.hermitian.values()) and SCALAR.kind != "c"
+        self._choices = options_for_sums(system.layout, settings.options_prefix, terms, symmetric)
         self._has_hosts = system.comm.size > 1 and needs_whole_matrix(self._choices[0])
         self._hosts: dict[complex, int] = {}
         # So many of the first ranks have a copy of the whole system.

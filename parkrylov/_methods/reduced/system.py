@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
+from ..._linalg.columns import Columns
 from ..._parallel.collective import largest, summed
-from ..._parallel.petsc import SCALAR, as_mat, new_vec, user_code
+from ..._parallel.petsc import SCALAR, as_mat
 from ..._problem.affine import AffineOperator
 from ..._problem.problem import Problem
 from ..._small.monomials import monomials
@@ -39,9 +40,7 @@ class System:
         self.assembled = all(sparse.issparse(each) for each in self.rows)
         self.initial = self._columns(problem.initial)
         self.source = self._columns(problem.source) * problem.t_end
-        self._in, self._out = (new_vec(self.layout, np.zeros(rows)) for _ in range(2))
-        stack.callback(self._in.destroy)
-        stack.callback(self._out.destroy)
+        self.columns = Columns(self.layout, not self.assembled, stack)
         self._random = np.random.default_rng(self.comm.rank)
         if self.assembled:
             self.rows = [each.copy() for each in self.rows]
@@ -52,11 +51,12 @@ class System:
             self.diagonals[:, held] = np.eye(len(self.rows), 1)
         self.mats = [stack.enter_context(as_mat(self.layout, each)) for each in self.rows]
         if self.assembled and self.peak(held):
-            self._in.array[:], self._out.array[:] = ~held, held
+            scales, ones = self.columns.right, self.columns.image
+            scales.array[:], ones.array[:] = ~held, held
             for mat in self.mats:
-                mat.diagonalScale(R=self._in)
+                mat.diagonalScale(R=scales)
             self.mats[0].setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-            self.mats[0].setDiagonal(self._out, PETSc.InsertMode.ADD_VALUES)
+            self.mats[0].setDiagonal(ones, PETSc.InsertMode.ADD_VALUES)
         self.sums: AssembledSums | ShellSums
         if self.assembled:
             with as_mat(self.layout, self.identity) as identity:
@@ -97,28 +97,14 @@ class System:
             self.hermitian[operator] for operator in range(1, len(self.mats))
         )
 
-    def map_columns(self, action: Any, block: NDArray[Any]) -> NDArray[Any]:
-        """Apply `action(Vec in, Vec out)` to each column."""
-        result = np.empty(block.shape, SCALAR, order="F")
-        with user_code(self.layout, not self.assembled):
-            for right, image in zip(np.asfortranarray(block, SCALAR).T, result.T, strict=True):
-                self._in.placeArray(right)
-                self._out.placeArray(image)
-                try:
-                    action(self._in, self._out)
-                finally:
-                    self._in.resetArray()
-                    self._out.resetArray()
-        return result
-
     def product(self, operator: int, block: NDArray[Any], adjoint: bool = False) -> NDArray[Any]:
         if operator == 0 and self.problem.mass is None:
             return block
         self.stats.products += block.shape[1] * (operator != 0)
         mat = self._frozen if operator == FROZEN else self.mats[operator]
         if adjoint:
-            return self.map_columns(mat.multTranspose, block.conj()).conj()
-        return self.map_columns(mat.mult, block)
+            return self.columns.map(mat.multTranspose, block.conj()).conj()
+        return self.columns.map(mat.mult, block)
 
     def combination(self, weights: NDArray[Any], block: NDArray[Any]) -> NDArray[Any]:
         """Σ weight · operator · block."""
