@@ -46,11 +46,8 @@ class Tiling:
     def t_reached(self) -> float:
         return float(min((result.t_reached for result in self.results), key=abs))
 
-    def output_count(self) -> int:
-        return len(self._gains())
-
     def outputs(self, t: ArrayLike, eps: ArrayLike, order: Order = 0) -> NDArray[Any]:
-        count = self.output_count()
+        count = len(self.gains())
         times, points, powers = self.checked(t, eps, order)
         values = self._outputs(times.ravel(), points.reshape(-1, len(powers)), powers)
         return values.reshape(*times.shape, *points.shape[:-1], count)
@@ -73,7 +70,7 @@ class Tiling:
     def output_statistics(
         self, t: ArrayLike, distribution: Any = None, *, rtol: float | None = None
     ) -> OutputStatistics:
-        gains = self._gains()
+        gains = self.gains()
         times = checked_times(t, self.t_reached, self.t_end)
         if not times.size:
             raise InputError("statistics need at least one time")
@@ -130,7 +127,7 @@ class Tiling:
         return self.atol + (_SHARE_OF_ERROR if self.polynomial else 1) * errors
 
     def _outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
-        values = np.empty((len(times), len(points), self.output_count()), self.scalar)
+        values = np.empty((len(times), len(points), len(self.gains())), self.scalar)
         if values.size:
             for tile, chosen in self.by_tile(points):
                 values[:, chosen] = self.typed(
@@ -139,7 +136,8 @@ class Tiling:
         check_finite(values)
         return values
 
-    def _gains(self) -> NDArray[Any]:
+    def gains(self) -> NDArray[Any]:
+        """`output_norms`, for a caller that needs outputs."""
         if self.output_norms is None:
             raise InputError(
                 "this solution has no outputs; give the matrix C to solve as outputs=C "

@@ -1,5 +1,6 @@
-"""The change of variable ε = centre + radius · x, which maps each range to its unit set."""
+"""Monomials in ε about a point, and in the x of ε = centre + radius · x, on the unit set."""
 
+from collections.abc import Iterable
 from itertools import product
 from math import comb, prod
 from typing import Any
@@ -15,6 +16,18 @@ def to_unit(domain: Domain, points: NDArray[Any]) -> NDArray[Any]:
     centres = np.array([part.centre for part in domain])
     radii = np.array([part.radius or np.inf for part in domain])
     return (points - centres) / radii
+
+
+def monomials(
+    powers: Iterable[Any], point: NDArray[Any], order: Powers | None = None
+) -> NDArray[Any]:
+    """Each ε^power at `point`, or its Taylor coefficient of this order there."""
+    order = order or (0,) * len(point)
+    values = [
+        prod(comb(p, k) * x ** max(p - k, 0) for x, p, k in zip(point, power, order, strict=True))
+        for power in powers
+    ]
+    return np.array(values, np.result_type(point, float))
 
 
 def monomial_in_x(domain: Domain, powers: Powers) -> dict[Powers, complex]:

@@ -93,10 +93,12 @@ class Modes:
         integral = np.where(still, times, change / np.where(still, 1, self.rates[:, None]))
         return self._combine((1 + change) * self.start[:, None] + integral * self.drive[:, None])
 
-    def slopes(self, times: NDArray[Any]) -> NDArray[Any]:
-        """y' as columns."""
+    def both(self, times: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+        """y and y' as columns."""
         first = self.rates * self.start + self.drive
-        return self._combine(np.exp(np.outer(self.rates, times)) * first[:, None])
+        return self.states(times), self._combine(
+            np.exp(np.outer(self.rates, times)) * first[:, None]
+        )
 
     def _combine(self, amplitudes: NDArray[Any]) -> NDArray[Any]:
         columns = self.vectors @ amplitudes
@@ -134,12 +136,6 @@ class Ladder:
 
 
 Flow: TypeAlias = Modes | Ladder
-
-
-def states_and_slopes(flow: Flow, times: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    if isinstance(flow, Ladder):
-        return flow.both(times)
-    return flow.states(times), flow.slopes(times)
 
 
 def ladder(generator: NDArray[Any], drive: NDArray[Any], start: NDArray[Any]) -> Ladder:

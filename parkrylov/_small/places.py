@@ -30,8 +30,8 @@ def to_unit(part: Range, eps: Any) -> Any:
     return (eps - part.centre) / (part.radius or np.inf)
 
 
-def point_at(domain: Domain, unit: Any) -> NDArray[Any]:
-    return np.array([from_unit(part, x) for part, x in zip(domain, unit, strict=True)])
+def middle(domain: Domain) -> NDArray[Any]:
+    return np.array([from_unit(part, 0.0) for part in domain])
 
 
 def place_of(domain: Domain, point: NDArray[Any]) -> NDArray[Any]:

@@ -13,9 +13,9 @@ from ..._problem.problem import Problem, Settings
 from ..._results.reduced.clock import Clock
 from ..._results.reduced.estimate import LOOSEST, allowance
 from ..._results.reduced.model import Model
+from ..._small.centring import monomials
 from ..._small.exponential import Flow
-from ..._small.monomials import monomials
-from ..._small.places import point_at
+from ..._small.places import middle
 from ..._small.ranges import largest_moduli
 from ..piece import Stats
 from .basis import Basis, sketch
@@ -77,8 +77,8 @@ class Context:
 
     def shared_basis(self) -> Basis:
         """Bases have half of the memory, and solvers the other half."""
-        system, domain = self.system, self.system.problem.domain
-        weights = system.weights(self.clock.shifts[0], point_at(domain, np.zeros(len(domain))))
+        system = self.system
+        weights = system.weights(self.clock.shifts[0], middle(system.problem.domain))
         return Basis(system, sketch(system, weights), self.settings.memory // 2)
 
     def basis_at(self, point: NDArray[Any], shared: Basis) -> Basis:

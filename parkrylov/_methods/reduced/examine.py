@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from ..._results.reduced.estimate import column_norms, peaks
 from ..._results.reduced.model import Trajectory
+from ..._small.centring import monomials
 from ..._small.exponential import EPSILON
-from ..._small.monomials import monomials
 from .basis import Basis
 from .context import Context
 
@@ -81,7 +81,7 @@ def rounding_at(context: Context, basis: Basis, point: NDArray[Any]) -> tuple[fl
     path = model.trajectory(point, times, context.flow(basis, point))
     chosen = np.unique([*range(len(times) - 1, 0, -12), *range(len(times))[-3:]])
     inside = basis.coordinates(_residuals(basis, point, path, np.eye(len(times))[:, chosen]))
-    mass, matrix = model.operators[0, : model.size], model.at(point)[0][: model.size]
+    mass, matrix, _, _ = model.at(point)
     # A shift off the real axis is no rate of a mode that grows.
     errors = [
         np.linalg.norm(np.linalg.solve((1 + 0.5j) / tau * mass - matrix, residual))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..._errors import ComputationError
 from ..._results.reduced.estimate import column_norms
-from ..._small.monomials import monomials
+from ..._small.centring import monomials
 from ..._small.places import describe
 from .basis import Basis
 from .context import Context, NotReducible

@@ -14,7 +14,7 @@ from ..._parallel.petsc import SCALAR, logged
 from ..._problem.problem import Problem, Settings
 from ..._results.reduced.estimate import Gauge, peaks
 from ..._small.exponential import EPSILON
-from ..._small.places import describe, place_of, point_at
+from ..._small.places import describe, middle, place_of
 from ..._small.ranges import Disc
 from ..piece import Stats
 from .context import Context, NotReducible, Stopped
@@ -100,9 +100,8 @@ class _Search:
         if self.basis.size == 0 or context.system.problem.t_end == 0:
             return Gauge(np.zeros((1, len(self.domain))), self.gains[None], 0.0, self.seen)
         context.settings.progress(0.0, "first full solve")
-        centre = point_at(self.domain, np.zeros(len(self.domain)))
         if self.basis.size <= context.starts.shape[1]:
-            self._learn(self._full_solve(centre))
+            self._learn(self._full_solve(middle(self.domain)))
         points = fresh_points(self.domain)
         for _ in range(_MOST_FAILED_CHECKS):
             unused, rim = self._sweep(points)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._small.places import from_unit, point_at
+from ..._small.places import from_unit, middle
 from ..._small.ranges import Disc, Domain, Interval, Range
 
 
@@ -32,7 +32,7 @@ def corners(domain: Domain) -> list[NDArray[Any]]:
     points = [np.array(point) for point in product(*axes)]
     for axis, part in enumerate(domain):
         if isinstance(part, Interval) and part.lo < 0 < part.hi:
-            points.append(point_at(domain, np.zeros(len(domain))))
+            points.append(middle(domain))
             points[-1][axis] = 0
     return points
 

@@ -17,7 +17,7 @@ from ..._parallel.collective import largest, summed
 from ..._parallel.petsc import SCALAR, as_mat
 from ..._problem.affine import AffineOperator
 from ..._problem.problem import Problem
-from ..._small.monomials import monomials
+from ..._small.centring import monomials
 from ..piece import Stats
 from .sums import AssembledSums, ShellSums
 

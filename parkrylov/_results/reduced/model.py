@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._small.exponential import Flow, dissipative_state, ladder, modes, states_and_slopes
-from ..._small.monomials import monomials
+from ..._small.centring import monomials
+from ..._small.exponential import Flow, dissipative_state, ladder, modes
 from ..._small.ranges import Powers
 
 
@@ -56,24 +56,18 @@ class Model:
         return True
 
     def at(self, point: NDArray[Any], order: Powers | None = None) -> tuple[NDArray[Any], ...]:
-        """A, b and y(0) at `point`, or their Taylor coefficients of this order there."""
-        return (
-            np.tensordot(monomials(self.matrix_powers, point, order), self.operators[1:], 1),
-            self.source @ monomials(self.source_powers, point, order),
-            self.start(point, order),
-        )
+        """M, and A, b and y(0) at `point` or their Taylor coefficients of this order there."""
+        matrix = np.tensordot(monomials(self.matrix_powers, point, order), self.operators[1:], 1)
+        source = self.source @ monomials(self.source_powers, point, order)
+        projected = (each[: self.size] for each in (self.operators[0], matrix, source))
+        return *projected, self.start(point, order)
 
     def start(self, point: NDArray[Any], order: Powers | None = None) -> NDArray[Any]:
         return self.initial @ monomials(self.initial_powers, point, order)
 
     def flow(self, point: NDArray[Any]) -> Flow:
-        matrix, source, start = self.at(point)
-        mass, matrix, source = (each[: self.size] for each in (self.operators[0], matrix, source))
         found = modes(
-            mass,
-            matrix,
-            source,
-            start,
+            *self.at(point),
             shift=np.sqrt(self.stiffness) + np.e,
             hermitian=self.hermitian and not np.any(point.imag),
             accuracy=self.accuracy,
@@ -84,13 +78,11 @@ class Model:
         """y at one time, if the model is Hermitian and nothing grows."""
         if not self.hermitian or np.any(point.imag):
             return None
-        matrix, source, start = self.at(point)
-        size = self.size
-        mass = self.operators[0, :size]
-        return dissipative_state(mass, time * matrix[:size], time * source[:size], start)
+        mass, matrix, source, start = self.at(point)
+        return dissipative_state(mass, time * matrix, time * source, start)
 
     def trajectory(self, point: NDArray[Any], times: NDArray[Any], flow: Flow) -> Trajectory:
-        states, slopes = states_and_slopes(flow, times)
+        states, slopes = flow.both(times)
         return Trajectory(states, slopes, self._residuals(point, None, {(): states}, slopes))
 
     def derivatives(
@@ -98,7 +90,7 @@ class Model:
     ) -> dict[Powers, Trajectory]:
         """The derivatives in ε of the trajectory, of this order and of all below it."""
         orders = list(product(*(range(k + 1) for k in order)))
-        both = states_and_slopes(self._taylor_flow(point, orders), times)
+        both = self._taylor_flow(point, orders).both(times)
         states, slopes = (dict(zip(orders, np.split(x, len(orders)), strict=True)) for x in both)
         result = {}
         for k in orders:
@@ -127,9 +119,8 @@ class Model:
         """The Taylor coefficients of y in ε solve one block triangular system."""
         size, terms = self.size, {}
         for order in orders:
-            matrix, source, start = self.at(point, order)
-            both = np.column_stack([matrix, source])[:size]
-            solved = np.linalg.solve(self.operators[0, :size], both)
+            mass, matrix, source, start = self.at(point, order)
+            solved = np.linalg.solve(mass, np.column_stack([matrix, source]))
             terms[order] = solved[:, :-1], solved[:, -1], start
         zero = np.zeros((size, size))
         gaps = [[_difference(row, column) for column in orders] for row in orders]

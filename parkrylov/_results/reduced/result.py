@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import ComputationError
+from ..._small.centring import monomials
 from ..._small.exponential import EPSILON, Flow
 from ..._small.interpolation import MOST_NODES, chebyshev_series, evaluate
-from ..._small.monomials import monomials
 from ..._small.places import describe, from_unit, place_of, to_unit
 from ..._small.ranges import Domain, Interval, Powers
 from ..._small.recent import Recent
