@@ -9,13 +9,13 @@ from functools import cache
 from typing import TypeAlias
 
 from .._errors import InputError
+from .._small.expressions import NUMBER
 from .._small.ranges import Powers
 
 Sum: TypeAlias = list[tuple[complex, str]]
 
 _EXPONENTS = re.compile(r"(\d+(?:,\d+)*)=(.+)", re.DOTALL)
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?j?"
-_FACTOR = re.compile(rf"\s*([-+]?)\s*(?:({_NUMBER})\s*\*)?(.*)", re.DOTALL)
+_FACTOR = re.compile(rf"\s*([-+]?)\s*(?:({NUMBER})\s*\*)?(.*)", re.DOTALL)
 
 
 def names_files(text: str) -> bool:

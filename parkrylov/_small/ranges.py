@@ -1,8 +1,12 @@
 """The range of one parameter, and the product of such ranges."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TypeAlias
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,14 @@ class Interval:
 
     def __str__(self) -> str:
         return f"[{self.lo:.12g}, {self.hi:.12g}]"
+
+
+@dataclass(frozen=True)
+class LogRange(Interval):
+    """The positive values from `lo` to `hi`, which by default are uniform in log ε."""
+
+    def __str__(self) -> str:
+        return f"{super().__str__()} (logarithmic)"
 
 
 @dataclass(frozen=True)
@@ -50,9 +62,36 @@ def largest_moduli(domain: Domain) -> list[float]:
 
 
 def split(domain: Domain, axis: int, count: int) -> list[Domain]:
-    """`domain` in up to `count` equal parts along `axis`, which is an interval."""
+    """`domain` in up to `count` parts along `axis`, an interval, that are equal on its scale."""
     whole = domain[axis]
     assert isinstance(whole, Interval)
-    inner = (whole.centre + whole.radius * (2 * k / count - 1) for k in range(1, count))
+    inner = [whole.centre + whole.radius * (2 * k / count - 1) for k in range(1, count)]
+    if isinstance(whole, LogRange):
+        inner = np.geomspace(whole.lo, whole.hi, count + 1).clip(whole.lo, whole.hi).tolist()
     ends = sorted({whole.lo, *inner, whole.hi})
-    return [(*domain[:axis], Interval(*pair), *domain[axis + 1 :]) for pair in pairwise(ends)]
+    return [(*domain[:axis], type(whole)(*pair), *domain[axis + 1 :]) for pair in pairwise(ends)]
+
+
+def corners_of(domain: Domain, axes: Sequence[int]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The lower and the upper corner, each as one point, of the box of the intervals in `axes`."""
+    ends = [
+        (part.lo, part.hi)
+        if axis in axes and isinstance(part, Interval)
+        else [part.centre.real] * 2
+        for axis, part in enumerate(domain)
+    ]
+    lo, hi = np.array(ends, float).T
+    return lo[None], hi[None]
+
+
+def range_record(part: Range) -> dict[str, Any]:
+    if isinstance(part, Disc):
+        return {"centre": part.centre, "radius": part.radius}
+    scale = {"scale": "logarithmic"} if isinstance(part, LogRange) else {}
+    return {"lo": part.lo, "hi": part.hi, **scale}
+
+
+def range_from(record: dict[str, Any]) -> Range:
+    if "radius" in record:
+        return Disc(record["centre"], record["radius"])
+    return (LogRange if "scale" in record else Interval)(record["lo"], record["hi"])
