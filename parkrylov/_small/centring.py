@@ -11,13 +11,6 @@ from numpy.typing import NDArray
 from .ranges import Domain, Powers
 
 
-def to_unit(domain: Domain, points: NDArray[Any]) -> NDArray[Any]:
-    """x for each ε, given as points by parameters. A range of one value maps to 0."""
-    centres = np.array([part.centre for part in domain])
-    radii = np.array([part.radius or np.inf for part in domain])
-    return (points - centres) / radii
-
-
 def monomials(
     powers: Iterable[Any], point: NDArray[Any], order: Powers | None = None
 ) -> NDArray[Any]:

@@ -6,11 +6,12 @@ from numpy.polynomial import chebyshev
 from numpy.testing import assert_allclose
 
 from parkrylov._small.cells import locate_cell
-from parkrylov._small.centring import centred, to_unit
+from parkrylov._small.centring import centred
 from parkrylov._small.expansion import Expansion
 from parkrylov._small.extremes import greatest_norms, least_norms
 from parkrylov._small.families import Chebyshev, Taylor
 from parkrylov._small.ranges import Disc, Interval
+from parkrylov._small.variables import linear, to_unit
 
 pytestmark = pytest.mark.once
 
@@ -33,7 +34,7 @@ def test_a_coupling_multiplies_by_its_monomial():
 def test_centring_keeps_the_values_of_a_polynomial():
     domain, eps = (Interval(2, 5), Disc(1j, 0.5)), np.array([2.5, 0.2 + 1.1j])
     polynomial = {(0, 0): 1.0, (3, 0): -2.0, (1, 2): 0.5}
-    x = to_unit(domain, eps[None])[0]
+    x = to_unit(linear(domain), eps[None])[0]
     found = sum(c * np.prod(x**k) for k, c in centred(domain, polynomial, 1.0).items())
     assert found == pytest.approx(sum(c * np.prod(eps**k) for k, c in polynomial.items()))
 

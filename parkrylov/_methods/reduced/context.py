@@ -15,8 +15,8 @@ from ..._results.reduced.estimate import LOOSEST, allowance
 from ..._results.reduced.model import Model
 from ..._small.centring import monomials
 from ..._small.exponential import Flow
-from ..._small.places import middle
 from ..._small.ranges import largest_moduli
+from ..._small.variables import middle
 from ..piece import Stats
 from .basis import Basis, sketch
 from .solvers import Solvers

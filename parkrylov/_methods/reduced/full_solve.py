@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..._errors import ComputationError
 from ..._results.reduced.estimate import column_norms
 from ..._small.centring import monomials
-from ..._small.places import describe
+from ..._small.variables import describe
 from .basis import Basis
 from .context import Context, NotReducible
 

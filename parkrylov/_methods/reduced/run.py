@@ -14,8 +14,8 @@ from ..._parallel.petsc import SCALAR, logged
 from ..._problem.problem import Problem, Settings
 from ..._results.reduced.estimate import Gauge, peaks
 from ..._small.exponential import EPSILON
-from ..._small.places import describe, middle, place_of
 from ..._small.ranges import Disc
+from ..._small.variables import describe, middle, place_of
 from ..piece import Stats
 from .context import Context, NotReducible, Stopped
 from .examine import Finding, examine, rounding_at

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._small.places import from_unit, middle
 from ..._small.ranges import Disc, Domain, Interval, Range
+from ..._small.variables import graded, middle
 
 
 def varying(domain: Domain) -> int:
@@ -26,7 +26,7 @@ def corners(domain: Domain) -> list[NDArray[Any]]:
     axes: list[list[Any]] = []
     for part in domain:
         if isinstance(part, Disc):
-            axes.append([from_unit(part, 1j**k) for k in range(4 if part.radius else 1)])
+            axes.append([graded(part).from_unit(1j**k) for k in range(4 if part.radius else 1)])
         else:
             axes.append(sorted({part.lo, part.hi}))
     points = [np.array(point) for point in product(*axes)]
@@ -59,9 +59,9 @@ def fresh_points(domain: Domain) -> Iterator[NDArray[Any]]:
 def _draw(part: Range, shares: Iterator[float], k: int) -> Any:
     share = next(shares)
     if isinstance(part, Disc):
-        return from_unit(part, next(shares) ** 0.1 * np.exp(2j * np.pi * share))
+        return graded(part).from_unit(next(shares) ** 0.1 * np.exp(2j * np.pi * share))
     if k % 3 == 0 and part.lo <= 0 <= part.hi:
         # A coefficient that starts from 0 may act over many decades.
         end = part.hi if part.lo == 0 or (k % 2 and part.hi > 0) else part.lo
         return end * 1e-5**share
-    return from_unit(part, -np.cos(np.pi * share))
+    return graded(part).from_unit(-np.cos(np.pi * share))

@@ -17,10 +17,10 @@ from ..._parallel.record import Record
 from ..._parallel.threads import one_blas_thread
 from ..._problem.problem import Problem, Settings
 from ..._small.cells import locate_cell
-from ..._small.centring import to_unit
 from ..._small.expansion import Expansion, Nodes
 from ..._small.families import family_of
 from ..._small.ranges import Powers
+from ..._small.variables import linear, to_unit
 from ..piece import Snapshot
 from .engine import operator_of, running
 from .history import History
@@ -63,7 +63,7 @@ class KrylovPiece:
         return self
 
     def state(self, t: float, point: NDArray[Any]) -> NDArray[Any]:
-        clock, x = self._clock(t), to_unit(self.domain, point[None])
+        clock, x = self._clock(t), to_unit(linear(self.domain), point[None])
         if still := self.history.still_at(clock):
             with logged("Evaluate"):
                 return still.value_at(x)
@@ -100,7 +100,7 @@ class KrylovPiece:
         return np.array([rows[k] for k in range(len(clocks))])
 
     def error(self, t: float, point: NDArray[Any], order: Powers) -> float:
-        clock, x = self._clock(t), to_unit(self.domain, point[None])[0]
+        clock, x = self._clock(t), to_unit(linear(self.domain), point[None])[0]
         further = still.error if (still := self.history.still_at(clock)) else 0.0
         if not any(order):
             return float(self.history.ledger.error(clock, self._cell(x))[0][0]) + further
@@ -141,7 +141,7 @@ class KrylovPiece:
         return slice(cell, cell + 1)
 
     def _values(self, expansion: Expansion, points: NDArray[Any], order: Powers) -> NDArray[Any]:
-        values = expansion.values(to_unit(self.domain, points), order)
+        values = expansion.values(to_unit(linear(self.domain), points), order)
         for part, count in zip(self.domain, order, strict=True):
             values = values / part.radius**count
         return values

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._small.places import place_of
 from ..._small.ranges import Domain, Powers
+from ..._small.variables import place_of
 from .model import Trajectory
 
 # Squares of norms beyond this would overflow.

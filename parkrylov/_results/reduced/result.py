@@ -10,9 +10,9 @@ from ..._errors import ComputationError
 from ..._small.centring import monomials
 from ..._small.exponential import EPSILON, Flow
 from ..._small.interpolation import MOST_NODES, chebyshev_series, evaluate
-from ..._small.places import describe, from_unit, place_of, to_unit
 from ..._small.ranges import Domain, Interval, Powers
 from ..._small.recent import Recent
+from ..._small.variables import describe, graded, place_of
 from .clock import Clock
 from .estimate import Gauge, History, allowance, column_norms, history
 from .model import Model
@@ -82,7 +82,7 @@ class ReducedResult:
 
     def sum_series(self, series: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
         """A Chebyshev series in ε at each point, along the first axis."""
-        return evaluate(series, to_unit(self.domain[0], points[:, 0].real))
+        return evaluate(series, graded(self.domain[0]).to_unit(points[:, 0].real))
 
     def outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
         taus = self._scaled(times)
@@ -196,10 +196,10 @@ class ReducedResult:
 
     def _series(self, taus: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]] | None:
         def values_at(x: float) -> NDArray[Any]:
-            return self._direct(taus, np.array([from_unit(self.domain[0], x)]), (0,))
+            return self._direct(taus, np.array([graded(self.domain[0]).from_unit(x)]), (0,))
 
         def allowed(x: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
-            points = from_unit(self.domain[0], x)[:, None]
+            points = graded(self.domain[0]).from_unit(x)[:, None]
             starts = np.array([[np.linalg.norm(self.model.start(point))] for point in points])
             least = np.maximum(np.linalg.norm(values, axis=1), starts).min(axis=0)
             return _INTERPOLATION * (self.atol / self.unit + self.rtol * least)
