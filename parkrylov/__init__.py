@@ -9,10 +9,11 @@ if TYPE_CHECKING:
     from . import bounds
     from ._files.read import read_matrix, read_vector
     from ._files.results import load
-    from ._small.ranges import Disc
+    from ._small.ranges import Disc, LogRange
     from ._solution.solution import Solution
     from ._solve.api import resume, solve
     from ._solve.paper import infinite_arnoldi
+    from ._solve.second_order import solve_second_order
 
 __version__ = "0.1.0"
 
@@ -21,6 +22,7 @@ __all__ = [
     "Disc",
     "InputError",
     "Interrupted",
+    "LogRange",
     "ParkrylovError",
     "Solution",
     "bounds",
@@ -30,12 +32,14 @@ __all__ = [
     "read_vector",
     "resume",
     "solve",
+    "solve_second_order",
 ]
 
 # Imported on first use, so that a program can still pass its arguments to petsc4py.init,
 # and so that `parkrylov doctor` runs where PETSc is broken.
 _HOMES = {
     "Disc": "._small.ranges",
+    "LogRange": "._small.ranges",
     "Solution": "._solution.solution",
     "infinite_arnoldi": "._solve.paper",
     "load": "._files.results",
@@ -43,6 +47,7 @@ _HOMES = {
     "read_vector": "._files.read",
     "resume": "._solve.api",
     "solve": "._solve.api",
+    "solve_second_order": "._solve.second_order",
 }
 
 

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ._krylov import norms as _norms
+from ._problem.problem import System
 from ._small.apriori import (
     Norms,
     coefficient,
@@ -23,7 +24,6 @@ from ._small.apriori import (
     remainder_linear,
     total,
 )
-from ._solve.inputs import System
 from ._solve.paper import checked_single_start, release
 
 __all__ = [

@@ -64,8 +64,8 @@ def test_results_are_evaluated_without_petsc_and_mpi():
 
 
 def test_the_names_of_the_package():
-    names = words("""ComputationError Disc InputError Interrupted ParkrylovError Solution bounds
-        infinite_arnoldi load read_matrix read_vector resume solve""")
+    names = words("""ComputationError Disc InputError Interrupted LogRange ParkrylovError Solution
+        bounds infinite_arnoldi load read_matrix read_vector resume solve solve_second_order""")
     assert sorted(parkrylov.__all__) == sorted(public(parkrylov)) == names
     assert all(getattr(parkrylov, name) for name in names)
 

@@ -1,16 +1,16 @@
 """`parkrylov info`: describe a result from its small data alone."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
 
 from .._parallel.collective import on_root
 from .._parallel.memory import format_size
-from .._parallel.record import Record
-from .._small.ranges import Powers
 from .._store.outline import read_outline
-from .._store.run import domain_from, left_out, powers_of
+from .._store.problem import domain_from, left_out, names_of, terms_of
+from .equation import equation, signals
 
 _COUNTS = (
     "steps",
@@ -39,18 +39,23 @@ def describe(path: Path) -> str:
     if reached != problem["t_end"]:
         span += f", stopped short of {problem['t_end']:.12g}; go on with solve --resume"
     times = [f"{t:g}" for t in problem["t_eval"]]
-    outputs = problem.get("outputs_transposed")
+    outputs, names = problem.get("outputs_transposed"), names_of(problem)
+    count = outputs and outputs.columns // max(len(terms_of(problem, "output_coefficients")), 1)
+    ranges = list(map(str, domain_from(problem["domain"])))
+    named = [f"{name} in {part}" for name, part in zip(names.parameters, ranges, strict=False)]
     kind = stats["orthogonalization"].replace("none", "no")
     how = [stats["path"] and f"{stats['path']} path", kind and f"{kind} orthogonalization"]
     rows = {
         "file": f"{path}, {format_size(path.stat().st_size)}, from {outline['written_by']}",
-        "equation": _equation(problem),
+        "equation": equation(problem),
+        "inputs": signals(problem),
         "matrices": left_out(problem) and "shell matrices are not in the file; load needs A=",
         "unknowns": problem["starts"][-1],
-        "outputs": outputs and outputs.columns,
+        "outputs": f"{count}: {_some(names.outputs)}" if names.outputs else count,
         "t": span,
-        "t_eval": ", ".join(times if len(times) < 9 else [*times[:3], "...", *times[-3:]]),
-        "eps": " x ".join(map(str, domain_from(problem["domain"]))),
+        "t_eval": _some(times),
+        "eps": ", ".join(named) or " x ".join(ranges),
+        "labels": "; ".join(f"{name}: {text}" for name, text in names.labels.items()),
         "pieces": len(pieces) > 1 and len(pieces),
         "tolerance": f"rtol {problem['rtol']:g}, atol {problem['atol']:g}",
         "error": stats["error_kind"],
@@ -63,19 +68,5 @@ def describe(path: Path) -> str:
     return "\n".join(f"{name:<10} {value}" for name, value in rows.items() if value)
 
 
-def _equation(problem: Record) -> str:
-    def polynomial(letter: str, key: str) -> str:
-        exponents = sorted(map(powers_of, problem[key]), key=lambda p: (sum(p), p[::-1]))
-        return " + ".join(_term(letter, powers) for powers in exponents) or "0"
-
-    source = f" + {polynomial('b', 'source')}" * bool(problem["source"])
-    return (
-        f"{'M ' * ('mass' in problem)}u' = ({polynomial('A', 'matrices')}) u{source}, "
-        f"u(0) = {polynomial('u', 'initial')}"
-    )
-
-
-def _term(letter: str, powers: Powers) -> str:
-    names = ["eps"] if len(powers) == 1 else [f"eps[{k}]" for k in range(len(powers))]
-    factors = [name + f"^{p}" * (p > 1) for name, p in zip(names, powers, strict=True) if p]
-    return " ".join([*factors, letter + "".join(map(str, powers))])
+def _some(words: Sequence[str]) -> str:
+    return ", ".join(words if len(words) < 9 else [*words[:3], "...", *words[-3:]])

@@ -119,7 +119,7 @@ def _figure(
 
 
 def _chosen_outputs(sol: Solution, given: tuple[int, ...] | None) -> list[int]:
-    count = len(sol._tiling.gains())
+    count = sol._tiling.output_count
     if given and max(given) >= count:
         raise InputError(f"there is no output {max(given)}; they are numbered 0 to {count - 1}")
     return list(given or range(min(count, _OUTPUTS)))

@@ -21,8 +21,8 @@ from .._solve.inputs import checked_system
 from .._solve.options import checked_domain
 from .._store.atomic import rename
 from .._store.outline import digest, read_outline
+from .._store.problem import domain_from, problem_record
 from .._store.records import outline_of
-from .._store.run import domain_from, problem_record
 from .export import check_output
 from .expressions import Sum, file_of, parse_polynomial, parse_sum
 from .info import describe
@@ -37,6 +37,8 @@ _OPERANDS = {
     "mass": "mass",
     "outputs": "outputs_transposed",
 }
+# The parts of a file's problem that no flag states.
+_BEYOND_FLAGS = "order", "inputs", "output_coefficients"
 
 
 def run(options: Namespace, comm: MPI.Intracomm) -> None:
@@ -171,7 +173,8 @@ def _check_same_problem(
     if options.eps and checked_domain(options.eps) != domain:
         different.append("--eps")
     elif operands:
-        system = checked_system(**{"u0": None} | operands, parameters=len(domain), comm=comm)
+        parts: dict[str, Any] = {"u0": None} | operands
+        system = checked_system(**parts, domain=domain, comm=comm)
         problem = Problem(**vars(system), domain=domain, t_end=0, t_eval=(), rtol=0, atol=0)
         given = outline_of(problem_record(problem), comm)
         different += [
@@ -179,6 +182,7 @@ def _check_same_problem(
             for name, key in _OPERANDS.items()
             if digest({key: given.get(key, [])}) != digest({key: saved.get(key, [])})
         ]
+        different += [f"its {key}" for key in _BEYOND_FLAGS if key in saved]
     if different:
         raise InputError(
             f"{path} holds a different problem (it differs in {', '.join(different)}); leave out "

@@ -2,37 +2,51 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
 
 from .._small.centring import monomial_in_x
+from .._small.coefficients import Coefficient, Monomial
 from .._small.ranges import Domain, Powers
+
+Key = TypeVar("Key")
 
 
 @dataclass(frozen=True, eq=False)
-class AffineOperator(Mapping[Powers, Any]):
-    """Σ θ_i(ε) A_i, as a mapping from the exponents of each monomial θ_i to its term A_i.
+class AffineOperator(Mapping[Key, Any]):
+    """Σ θ_i A_i, as a mapping from each θ_i to its term A_i.
 
-    A term is this rank's rows of a vector or of a sparse matrix, or a Mat that offers only
-    products. With no terms the sum is zero. Nothing here is collective.
+    A key is a `Coefficient`, or the exponents of a monomial. A term is this rank's rows of a vector
+    or of a sparse matrix, or a Mat that offers only products. With no terms the sum is zero.
+    Nothing here is collective.
     """
 
-    terms: dict[Powers, Any]
+    terms: dict[Key, Any]
 
-    def __getitem__(self, powers: Powers) -> Any:
-        return self.terms[powers]
+    def __getitem__(self, key: Key) -> Any:
+        return self.terms[key]
 
-    def __iter__(self) -> Iterator[Powers]:
+    def __iter__(self) -> Iterator[Key]:
         return iter(self.terms)
 
     def __len__(self) -> int:
         return len(self.terms)
 
     @property
+    def coefficients(self) -> list[Coefficient]:
+        keys: list[Any] = list(self)
+        return [key if isinstance(key, Coefficient) else Monomial(key) for key in keys]
+
+    @property
     def varies(self) -> bool:
-        return any(map(any, self))
+        return any(each.axes for each in self.coefficients)
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether every key is a tuple of exponents, as a `Monomial` is."""
+        return all(isinstance(key, tuple) for key in self)
 
     @property
     def has_shells(self) -> bool:
@@ -43,15 +57,18 @@ class AffineOperator(Mapping[Powers, Any]):
         """Whether a term is None, as that of a shell matrix is if a file could not hold it."""
         return any(term is None for term in self.values())
 
-    def mapped(self, change: Callable[[Any], Any]) -> "AffineOperator":
-        return AffineOperator({powers: change(term) for powers, term in self.items()})
+    def mapped(self, change: Callable[[Any], Any]) -> "AffineOperator[Key]":
+        return AffineOperator({key: change(term) for key, term in self.items()})
 
     def parts_at(self, point: Any) -> list[Any]:
         """θ_i(ε) A_i for each i."""
-        return [np.prod(np.power(point, powers)) * term for powers, term in self.items()]
+        weights = (each.values(np.array([point]))[0] for each in self.coefficients)
+        return [weight * term for weight, term in zip(weights, self.values(), strict=True)]
 
-    def centred(self, domain: Domain, factor: float = 1.0) -> "AffineOperator":
-        """`factor` times this sum, in the variable x that maps `domain` to its unit set."""
+    def centred(
+        self: "AffineOperator[Any]", domain: Domain, factor: float = 1.0
+    ) -> "AffineOperator[Powers]":
+        """`factor` times this polynomial, in the x that maps `domain` linearly to its unit set."""
         terms: dict[Powers, Any] = {}
         for powers, term in self.items():
             for lower, weight in monomial_in_x(domain, powers).items():

@@ -31,6 +31,11 @@ class Operand:
     rows: Any
     layout: Layout | None
 
+    @property
+    def size(self) -> str:
+        """The shape in words."""
+        return "of length " * (len(self.shape) == 1) + " x ".join(map(str, self.shape))
+
     def in_layout(self, layout: Layout) -> Any:
         """Collective."""
         if self.layout is None:
@@ -168,9 +173,13 @@ def _shell_in_layout(mat: PETSc.Mat, rows: Layout, layout: Layout) -> Matrix:
     columns = Layout.of_local_size(layout.comm, mat.getLocalSize()[1])
     if rows.starts == columns.starts == layout.starts:
         return mat
+    return shell_of(_MovedShell(mat, rows, columns, layout), layout)
+
+
+def shell_of(context: Any, layout: Layout) -> PETSc.Mat:
+    """A square Mat whose products are those of `context.mult`. Collective."""
     sizes = (layout.local_size, layout.size)
-    moved = _MovedShell(mat, rows, columns, layout)
-    shell = PETSc.Mat().createPython((sizes, sizes), moved, comm=layout.comm)
+    shell = PETSc.Mat().createPython((sizes, sizes), context, comm=layout.comm)
     shell.setUp()
     return shell
 

@@ -1,41 +1,94 @@
 """What every method is given: a checked problem, and the settings of the run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
-from petsc4py import PETSc
 from scipy import sparse
 
 from .._parallel.layout import Layout
 from .._parallel.petsc import Matrix
+from .._small.coefficients import Coefficient
+from .._small.names import Names
 from .._small.ranges import Domain
+from .._small.signals import Signal
 from .affine import AffineOperator
+
+_SUMS = "matrices", "initial", "source", "mass", "damping", "velocity"
+
+
+def _zero() -> AffineOperator[Any]:
+    return AffineOperator({})
 
 
 @dataclass(frozen=True)
-class Problem:
-    """M u' = A(ε) u + b(ε), u(0) = u0(ε), y = C u, for t from 0 to `t_end` and ε in `domain`.
+class Input:
+    """The term b(ε) g(t) of the right-hand side. An open input has no signal yet."""
 
-    Matrices and vectors hold this rank's rows, finite and in PETSc's scalar type.
+    name: str
+    vector: AffineOperator[Any]
+    signal: Signal | None
+
+
+@dataclass(frozen=True)
+class System:
+    """M u' = A u + f or M u'' + C u' + K u = f, with f = b + Σ b_i g_i(t), and its outputs.
+
+    Every matrix and vector is a sum of terms whose keys are `Coefficient`s. The terms hold this
+    rank's rows, finite and in PETSc's scalar type.
     """
 
     layout: Layout
-    matrices: AffineOperator
-    initial: AffineOperator
-    source: AffineOperator
-    mass: Matrix | None
-    # Cᵀ, not conjugated, so that its rows are laid out like the state.
+    # A, or in the second order K, with the sign that it has on the left.
+    matrices: AffineOperator[Any]
+    initial: AffineOperator[Any]
+    source: AffineOperator[Any]
+    # With no terms, the identity.
+    mass: AffineOperator[Any]
+    # [C_1ᵀ C_2ᵀ …], not conjugated, so that its rows are laid out like the state. A method gives
+    # one output for each column.
     outputs_transposed: sparse.csr_matrix | None
+    _: KW_ONLY
+    # The θ_i of y = Σ θ_i C_i u. With none, y = C_1 u.
+    output_coefficients: tuple[Coefficient, ...] = ()
+    inputs: tuple[Input, ...] = ()
+    # The order in time. The second has a damping C and u'(0).
+    order: int = 1
+    damping: AffineOperator[Any] = field(default_factory=_zero)
+    velocity: AffineOperator[Any] = field(default_factory=_zero)
+
+    @property
+    def coefficients(self) -> list[Coefficient]:
+        """Each coefficient on which u depends, once."""
+        sums = [*(getattr(self, name) for name in _SUMS), *(each.vector for each in self.inputs)]
+        return list(dict.fromkeys(key for terms in sums for key in terms))
+
+    @property
+    def constant_mass(self) -> Matrix | None:
+        """M, which must not depend on ε, or None for the identity."""
+        assert len(self.mass) <= 1 and not self.mass.varies
+        return next(iter(self.mass.values()), None)
+
+    @property
+    def has_shells(self) -> bool:
+        return any(terms.has_shells for terms in (self.matrices, self.mass, self.damping))
+
+    @property
+    def output_count(self) -> int:
+        columns = 0 if self.outputs_transposed is None else self.outputs_transposed.shape[1]
+        return columns // max(len(self.output_coefficients), 1)
+
+
+@dataclass(frozen=True)
+class Problem(System):
+    """A system for t from 0 to `t_end` and ε in `domain`, and the tolerance."""
+
     domain: Domain
     t_end: float
     t_eval: tuple[float, ...]
     rtol: float
     atol: float
-
-    @property
-    def has_shells(self) -> bool:
-        return self.matrices.has_shells or isinstance(self.mass, PETSc.Mat)
+    names: Names = field(default_factory=Names)
 
     def moved(self, target: Layout) -> "Problem":
         """An assembled problem with its rows in another layout. Collective."""
@@ -45,8 +98,9 @@ class Problem:
                 return rows.mapped(move)
             return None if rows is None else self.layout.move(rows, target)
 
-        names = ("matrices", "initial", "source", "mass", "outputs_transposed")
-        return replace(self, layout=target, **{name: move(getattr(self, name)) for name in names})
+        moved = {name: move(getattr(self, name)) for name in (*_SUMS, "outputs_transposed")}
+        inputs = tuple(replace(each, vector=move(each.vector)) for each in self.inputs)
+        return replace(self, layout=target, inputs=inputs, **moved)
 
 
 @dataclass(frozen=True)

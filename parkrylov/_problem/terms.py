@@ -1,4 +1,4 @@
-"""Sort what a caller gives for a polynomial in ε into its terms, and find their communicator."""
+"""Sort what a caller gives for a matrix or a vector into its terms, and find their communicator."""
 
 from collections.abc import Mapping
 from numbers import Integral, Number
@@ -11,11 +11,10 @@ from scipy import sparse
 
 from .._errors import InputError
 from .._parallel.collective import private_comm
+from .._small.monomials import HIGHEST_DEGREE
 
-# Centring a monomial of a higher degree on its range leaves no digit.
-_HIGHEST_DEGREE = 64
-
-Terms = dict[tuple[int, ...], Any]
+# All keys are tuples of exponents, or all are coefficients: expressions and callables.
+Terms = dict[Any, Any]
 
 
 def comm_of(comm: Any, *given: Any) -> MPI.Intracomm:
@@ -29,20 +28,33 @@ def comm_of(comm: Any, *given: Any) -> MPI.Intracomm:
 def petsc_objects(given: Any) -> list[PETSc.Object]:
     if isinstance(given, Mapping):
         given = list(given.values())
-    if isinstance(given, list | tuple):
+    if isinstance(given, list | tuple) and not (given and isinstance(given[0], Number)):
         return [found for item in given for found in petsc_objects(item)]
     return [given] if isinstance(given, PETSc.Mat | PETSc.Vec) else []
 
 
 def matrix_terms(given: Any, name: str, parameters: int) -> Terms:
-    """The matrices by their exponents, not yet checked. Not collective."""
+    """The matrices by their keys, not yet checked. Not collective."""
     stacked = isinstance(given, np.ndarray) and given.ndim == 3
     return _terms(given, name, parameters, stacked or isinstance(given, list | tuple))
 
 
 def vector_terms(given: Any, name: str, parameters: int) -> Terms:
-    """The vectors by their exponents, not yet checked. Not collective."""
+    """The vectors by their keys, not yet checked. Not collective."""
     return _terms(given, name, parameters, is_list_of_vectors(given))
+
+
+def single_terms(given: Any, name: str, parameters: int) -> Terms:
+    """The same where a list is no polynomial, but one matrix. Not collective."""
+    return _terms(given, name, parameters, is_list=False)
+
+
+def term_name(name: str, key: Any, terms: Terms) -> str:
+    if not isinstance(key, tuple):
+        return f"{name}[{getattr(key, '__name__', repr(key))}]"
+    if len(terms) == 1 and not any(key):
+        return name
+    return f"{name}[{key[0] if len(key) == 1 else key}]"
 
 
 def is_list_of_vectors(given: Any) -> bool:
@@ -55,6 +67,14 @@ def _terms(given: Any, name: str, parameters: int, is_list: bool) -> Terms:
     """None stands for zero."""
     # scipy's DOK matrices are dictionaries too.
     if isinstance(given, Mapping) and not sparse.issparse(given):
+        kinds = {isinstance(key, str) or callable(key) for key in given}
+        if len(kinds) > 1:
+            raise InputError(
+                f"{name} has both exponents and coefficients as keys; the key 1 means eps to the "
+                'first power and "1" the constant, so write all of them as text, such as "eps**2"'
+            )
+        if True in kinds:
+            return {key: item for key, item in given.items() if item is not None}
         terms = {_exponents(key, name, parameters): item for key, item in given.items()}
         if len(terms) < len(given):
             raise InputError(f"{name} names an exponent twice, as k and as (k,); add the two terms")
@@ -67,9 +87,9 @@ def _terms(given: Any, name: str, parameters: int, is_list: bool) -> Terms:
             f"with {parameters} parameters, {name} must be a dictionary from exponents to "
             "coefficients, such as {(0, 0): A0, (1, 0): A1, (0, 1): A2}"
         )
-    if (degree := max(map(sum, terms), default=0)) > _HIGHEST_DEGREE:
+    if (degree := max(map(sum, terms), default=0)) > HIGHEST_DEGREE:
         raise InputError(
-            f"{name} has the degree {degree} in eps, but the limit is {_HIGHEST_DEGREE}; a list "
+            f"{name} has the degree {degree} in eps, but the limit is {HIGHEST_DEGREE}; a list "
             "stands for the coefficients of a polynomial, so give one matrix as an array"
         )
     return {powers: terms[powers] for powers in sorted(terms) if terms[powers] is not None}
@@ -82,6 +102,6 @@ def _exponents(key: Any, name: str, parameters: int) -> tuple[int, ...]:
     ):
         raise InputError(
             f"the key {key!r} of {name} must be {parameters} nonnegative integer(s), one "
-            "exponent for each range in eps"
+            "exponent for each range in eps, or an expression or a callable"
         )
     return tuple(map(int, powers))

@@ -1,14 +1,18 @@
 """Check the times, parameter values and orders that a solution is asked for. Not collective."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._errors import InputError
+from .._small.names import in_order, parameter_names
 from .._small.ranges import Disc, Domain, Powers, Range
+
+Values: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+Order: TypeAlias = int | Sequence[int] | Mapping[str, int]
 
 # The ends of a range are often computed, so a value may miss them by a few roundings.
 _ULPS = 4 * float(np.finfo(float).eps)
@@ -23,7 +27,7 @@ def slack(part: Range) -> float:
 
 
 def parameter_name(domain: Domain, axis: int) -> str:
-    return "eps" if len(domain) == 1 else f"eps[{axis}]"
+    return parameter_names(len(domain))[axis]
 
 
 def checked_times(t: ArrayLike, t_reached: float, t_end: float) -> NDArray[Any]:
@@ -45,25 +49,30 @@ def checked_times(t: ArrayLike, t_reached: float, t_end: float) -> NDArray[Any]:
     return np.asarray(np.clip(times, lo, hi))
 
 
-def checked_points(eps: ArrayLike, domain: Domain) -> NDArray[Any]:
-    """`eps` as an array inside `domain`, whose last axis runs over the parameters."""
-    points = _numbers(eps, "eps")
-    if len(domain) == 1:
-        points = points[..., None]
-    elif points.shape[-1:] != (len(domain),):
+def checked_points(eps: Values, domain: Domain, names: Sequence[str] = ()) -> NDArray[Any]:
+    """`eps` as an array inside `domain`, whose last axis runs over the parameters.
+
+    The arrays in a dictionary by name are broadcast against each other.
+    """
+    names = parameter_names(len(domain), names)
+    if isinstance(eps, Mapping):
+        points = _broadcast(list(map(_numbers, in_order(eps, names, "eps"), names)))
+    else:
+        points = _numbers(eps, "eps")
+        points = points[..., None] if len(domain) == 1 else points
+    if points.shape[-1:] != (len(domain),):
         raise InputError(
             f"the solution has {len(domain)} parameters, so eps must hold {len(domain)} values, "
             f"or be an array with that many columns; its shape is {points.shape}"
         )
-    columns = [
-        _inside(points[..., axis], part, parameter_name(domain, axis))
-        for axis, part in enumerate(domain)
-    ]
+    columns = [_inside(points[..., axis], part, names[axis]) for axis, part in enumerate(domain)]
     return np.stack(columns, axis=-1)
 
 
-def checked_order(order: int | Sequence[int], domain: Domain) -> Powers:
-    """One order of derivative for each parameter. A bare 0 stands for no derivative."""
+def checked_order(order: Order, domain: Domain, names: Sequence[str] = ()) -> Powers:
+    """One order of derivative for each parameter. A bare 0, or a name left out, stands for none."""
+    names = parameter_names(len(domain), names)
+    order = in_order(order, names, "order", 0) if isinstance(order, Mapping) else order
     order = order.tolist() if isinstance(order, np.ndarray) else order
     orders: list[Any] = list(order) if isinstance(order, Sequence) else [order]
     if not all(isinstance(k, Integral) and int(k) >= 0 for k in orders):
@@ -80,7 +89,7 @@ def checked_order(order: int | Sequence[int], domain: Domain) -> Powers:
     for axis, (part, k) in enumerate(zip(domain, orders, strict=True)):
         if k and part.radius == 0:
             raise InputError(
-                f"{parameter_name(domain, axis)} was solved at the single value "
+                f"{names[axis]} was solved at the single value "
                 f"{part.centre:.12g}, so derivatives along it are unknown; solve on a range "
                 "around that value"
             )
@@ -140,6 +149,17 @@ def _inside(values: NDArray[Any], part: Range, name: str) -> NDArray[Any]:
             "solve again on a range that covers it"
         )
     return values if isinstance(part, Disc) else np.clip(values, part.lo, part.hi)
+
+
+def _broadcast(columns: list[NDArray[Any]]) -> NDArray[Any]:
+    try:
+        return np.stack(np.broadcast_arrays(*columns), axis=-1)
+    except ValueError:
+        raise InputError(
+            f"the arrays in eps have the shapes {', '.join(str(each.shape) for each in columns)}, "
+            "which do not broadcast; for every combination, give them axes of their own, as "
+            "numpy.ix_ does"
+        ) from None
 
 
 def _numbers(given: ArrayLike, name: str) -> NDArray[Any]:

@@ -1,5 +1,6 @@
 """The distribution of one parameter, as fine quadrature rules with positive weights."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -8,8 +9,9 @@ from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
 
 from .._errors import ComputationError, InputError
-from .._small.ranges import Disc, Domain, Range
-from .arguments import parameter_name, slack
+from .._small.names import in_order, parameter_names
+from .._small.ranges import Disc, Domain, LogRange, Range
+from .arguments import slack
 
 # Nodes, and their probabilities.
 Rule: TypeAlias = tuple[NDArray[Any], NDArray[Any]]
@@ -99,10 +101,13 @@ class Area:
 Marginal: TypeAlias = Atoms | Density | Area
 
 
-def marginals(distribution: Any, domain: Domain, rtol: float) -> list[Marginal]:
+def marginals(
+    distribution: Any, domain: Domain, rtol: float, names: Sequence[str] = ()
+) -> list[Marginal]:
     """One for each parameter, from what the user gave. Not collective."""
-    if distribution is None:
-        distribution = [None] * len(domain)
+    names = parameter_names(len(domain), names)
+    if distribution is None or isinstance(distribution, Mapping):
+        distribution = in_order(distribution or {}, names, "distribution", None)
     elif not isinstance(distribution, list | tuple):
         distribution = [distribution]
     if len(distribution) != len(domain):
@@ -112,8 +117,8 @@ def marginals(distribution: Any, domain: Domain, rtol: float) -> list[Marginal]:
         )
     with np.errstate(all="ignore"):
         return [
-            _marginal(given, part, rtol, parameter_name(domain, axis))
-            for axis, (given, part) in enumerate(zip(distribution, domain, strict=True))
+            _marginal(given, part, rtol, name)
+            for given, part, name in zip(distribution, domain, names, strict=True)
         ]
 
 
@@ -135,9 +140,9 @@ def _marginal(given: Any, part: Range, rtol: float, name: str) -> Marginal:
     if given is None and lo == hi:
         return Atoms(np.array([lo], float), np.ones(1))
     if given is None:
-        from scipy.stats import uniform  # here, as it takes a while to import
+        from scipy.stats import loguniform, uniform  # here, as it takes a while to import
 
-        given = uniform(lo, hi - lo)
+        given = loguniform(lo, hi) if isinstance(part, LogRange) else uniform(lo, hi - lo)
     law = _Law(given, name)
     lo, hi = np.nextafter(lo - slack(part), -np.inf), hi + slack(part)
     outside = 1 - (atoms := law.atoms(lo, hi))[1].sum() if law.discrete else law.outside(lo, hi)

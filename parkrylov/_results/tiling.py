@@ -1,26 +1,36 @@
 """Outputs, errors and statistics over a range of ε that several results cover between them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, TypeAlias
+from math import perm, prod
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._errors import ComputationError, InputError
+from .._small.coefficients import Coefficient
 from .._small.ranges import Disc, Domain, Powers
-from .arguments import by_tile, checked_order, checked_points, checked_rtol, checked_times, clipped
+from .arguments import (
+    Order,
+    Values,
+    by_tile,
+    checked_order,
+    checked_points,
+    checked_rtol,
+    checked_times,
+    clipped,
+)
 from .marginals import Marginal, marginals
 from .result import Result
 from .segments import Segment, segments
 from .statistics import OutputStatistics, output_statistics
 
-Order: TypeAlias = int | Sequence[int]
-
 # Where the solution is far smaller than its own error, a fit this much better than that is enough.
 # That takes a polynomial in ε: other solutions are rough at the size of their error.
 _SHARE_OF_ERROR = 0.01
+_DRAWS = 64
 
 
 @dataclass(frozen=True)
@@ -35,24 +45,33 @@ class Tiling:
     t_end: float
     rtol: float
     atol: float
-    # The 2-norm of each row of C, or None if there is no C.
+    # The 2-norm of each row of C_1, C_2, …, or None if there is no C.
     output_norms: NDArray[Any] | None
     # The type of the values of u and of y.
     scalar: np.dtype[Any]
     # Whether u is a polynomial in ε on each tile.
     polynomial: bool
+    # The θ_i of y = Σ θ_i C_i u, where the results give all the C_i u. With none, y = C_1 u.
+    coefficients: tuple[Coefficient, ...] = ()
+    # Of the parameters, if they have any.
+    names: tuple[str, ...] = ()
 
     @property
     def t_reached(self) -> float:
         return float(min((result.t_reached for result in self.results), key=abs))
 
-    def outputs(self, t: ArrayLike, eps: ArrayLike, order: Order = 0) -> NDArray[Any]:
-        count = len(self.gains())
+    @property
+    def output_count(self) -> int:
+        """For a caller that needs outputs."""
+        return self._row_norms().shape[1]
+
+    def outputs(self, t: ArrayLike, eps: Values, order: Order = 0) -> NDArray[Any]:
+        count = self.output_count
         times, points, powers = self.checked(t, eps, order)
         values = self._outputs(times.ravel(), points.reshape(-1, len(powers)), powers)
         return values.reshape(*times.shape, *points.shape[:-1], count)
 
-    def error(self, t: ArrayLike, eps: ArrayLike, order: Order = 0) -> Any:
+    def error(self, t: ArrayLike, eps: Values, order: Order = 0) -> Any:
         times, points, powers = self.checked(t, eps, order)
         flat = points.reshape(-1, len(powers))
         errors = np.empty((times.size, len(flat)))
@@ -70,7 +89,7 @@ class Tiling:
     def output_statistics(
         self, t: ArrayLike, distribution: Any = None, *, rtol: float | None = None
     ) -> OutputStatistics:
-        gains = self.gains()
+        count = self.output_count
         times = checked_times(t, self.t_reached, self.t_end)
         if not times.size:
             raise InputError("statistics need at least one time")
@@ -81,15 +100,18 @@ class Tiling:
             return values.swapaxes(0, 1).reshape(len(points), -1)
 
         rtol = checked_rtol(rtol, self.rtol)
-        axes = self.axes(self.laws(distribution, rtol))
-        floors = self.floors(times.ravel(), axes).reshape(*times.shape, 1) * gains
+        polynomial = self.polynomial and all(isinstance(c, tuple) for c in self.coefficients)
+        axes = replace(self, polynomial=polynomial).axes(self.laws(distribution, rtol))
+        gains = self.gains(clipped(_draws(axes), self.domain)).mean(axis=0)
+        floors = np.outer(self.floors(times.ravel(), axes), gains).reshape(*times.shape, count)
         return output_statistics(outputs, axes, rtol, floors)
 
     def checked(
-        self, t: ArrayLike, eps: ArrayLike, order: Order
+        self, t: ArrayLike, eps: Values, order: Order
     ) -> tuple[NDArray[Any], NDArray[Any], Powers]:
         times = checked_times(t, self.t_reached, self.t_end)
-        return times, checked_points(eps, self.domain), checked_order(order, self.domain)
+        points = checked_points(eps, self.domain, self.names)
+        return times, points, checked_order(order, self.domain, self.names)
 
     def by_tile(self, points: NDArray[Any]) -> Iterator[tuple[int, NDArray[Any]]]:
         """The number of each result that holds some of the points, with the numbers of those."""
@@ -101,7 +123,7 @@ class Tiling:
 
     def laws(self, distribution: Any, rtol: float) -> list[Marginal]:
         """The distribution of each parameter."""
-        return marginals(distribution, self.domain, max(rtol, self.rtol))
+        return marginals(distribution, self.domain, max(rtol, self.rtol), self.names)
 
     def axes(self, laws: list[Marginal]) -> list[list[Segment]]:
         """The segments of each parameter in the part of `domain` that the results cover."""
@@ -126,24 +148,57 @@ class Tiling:
         errors = np.array([result.error(t, point, order) for t in times.tolist()])
         return self.atol + (_SHARE_OF_ERROR if self.polynomial else 1) * errors
 
+    def gains(self, points: NDArray[Any]) -> NDArray[Any]:
+        """A bound on the 2-norm of each row of C(ε), as points by outputs."""
+        weights = [each.values(points) for each in self.coefficients] or [np.ones(len(points))]
+        return np.abs(weights).T @ self._row_norms()
+
     def _outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
-        values = np.empty((len(times), len(points), len(self.gains())), self.scalar)
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = (self._combined if self.coefficients else self._stacked)(times, points, order)
+        check_finite(values)
+        return values
+
+    def _combined(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
+        """A derivative of Σ θ_i C_i u, by Leibniz's rule."""
+        series = np.stack([each.taylor(points, order) for each in self.coefficients], axis=-1)
+        shape = len(times), len(points), *self._row_norms().shape
+        total = np.zeros((*shape[:2], shape[3]), self.scalar)
+        for k in np.ndindex(series.shape[:-2]):
+            if series[k].any():
+                parts = self._stacked(times, points, tuple(np.subtract(order, k).tolist()))
+                weights = series[k] * float(prod(map(perm, order, k)))
+                total += self.typed(np.einsum("pi,tpiy->tpy", weights, parts.reshape(shape)))
+        return total
+
+    def _stacked(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
+        """A derivative of all the C_i u, as times by points by rows."""
+        values = np.empty((len(times), len(points), self._row_norms().size), self.scalar)
         if values.size:
             for tile, chosen in self.by_tile(points):
                 values[:, chosen] = self.typed(
                     self.results[tile].outputs(times, points[chosen], order)
                 )
-        check_finite(values)
         return values
 
-    def gains(self) -> NDArray[Any]:
-        """`output_norms`, for a caller that needs outputs."""
+    def _row_norms(self) -> NDArray[Any]:
+        """As terms by outputs."""
         if self.output_norms is None:
             raise InputError(
                 "this solution has no outputs; give the matrix C to solve as outputs=C "
                 "(--outputs in the command)"
             )
-        return self.output_norms
+        return self.output_norms.reshape(max(len(self.coefficients), 1), -1)
+
+
+def _draws(axes: list[list[Segment]]) -> NDArray[Any]:
+    """Some values of ε from its distribution, the same in each call."""
+    rng, columns = np.random.default_rng(0), []
+    for row in axes:
+        chances = np.concatenate([segment.mass * segment.weights for segment in row])
+        nodes = np.concatenate([segment.nodes for segment in row])
+        columns.append(rng.choice(nodes, _DRAWS, p=chances / chances.sum()))
+    return np.stack(columns, axis=1)
 
 
 def check_finite(values: NDArray[Any]) -> None:

@@ -14,10 +14,10 @@ from .._methods.piece import Piece, Stats
 from .._parallel.collective import check_same, collective, summed
 from .._parallel.petsc import SCALAR, as_scalars, vec_around
 from .._problem.problem import Problem
-from .._results.arguments import checked_rtol
+from .._results.arguments import Order, Values, checked_rtol
 from .._results.statistics import OutputStatistics
-from .._results.tiling import Order, Tiling, check_finite
-from .._small.ranges import Disc, Powers
+from .._results.tiling import Tiling, check_finite
+from .._small.ranges import Disc, LogRange, Powers
 from .._store.run import write_run
 from .moments import is_polynomial, state_moments
 
@@ -27,7 +27,8 @@ _POINTS_AT_ONCE = 8
 class Solution:
     """u(t, ε) for every time from 0 to `t` and every ε in `eps`. Made by `solve` and `load`.
 
-    With several parameters, a value of ε and an order of derivative have one entry for each.
+    With several parameters, a value of ε and an order of derivative have one entry for each,
+    in order or in a dictionary by name.
     `array`, `outputs` and `error` also take arrays of t and of ε, and return every combination:
     the axes of t come first, then those of ε. The caller destroys each Vec that is returned.
     """
@@ -46,6 +47,8 @@ class Solution:
             output_norms=_output_norms(problem),
             scalar=np.dtype(complex) if on_disc else SCALAR,
             polynomial=is_polynomial(pieces),
+            coefficients=problem.output_coefficients,
+            names=problem.names.parameters,
         )
 
     @property
@@ -55,8 +58,11 @@ class Solution:
 
     @property
     def eps(self) -> Any:
-        """The range, `(lo, hi)` or a `Disc`; with several parameters, a list of them."""
-        ranges = [p if isinstance(p, Disc) else (p.lo, p.hi) for p in self._problem.domain]
+        """The range as it was given; a list of several, or a dictionary if they are named."""
+        domain, names = self._problem.domain, self._problem.names.parameters
+        ranges = [p if isinstance(p, Disc | LogRange) else (p.lo, p.hi) for p in domain]
+        if names:
+            return dict(zip(names, ranges, strict=True))
         return ranges[0] if len(ranges) == 1 else ranges
 
     @property
@@ -73,11 +79,11 @@ class Solution:
             f"{self.stats.method} method>"
         )
 
-    def __call__(self, t: float, eps: ArrayLike) -> PETSc.Vec:
+    def __call__(self, t: float, eps: Values) -> PETSc.Vec:
         """u(t, ε), distributed like u0. Collective."""
         return self.derivative(t, eps, 0)
 
-    def derivative(self, t: float, eps: ArrayLike, order: Order = 1) -> PETSc.Vec:
+    def derivative(self, t: float, eps: Values, order: Order = 1) -> PETSc.Vec:
         """A derivative of u(t, ε) in ε. `error` tells its accuracy. Collective."""
         times, points, powers = self._agreed(t, eps, order)
         if times.size != 1 or points.size != len(powers):
@@ -87,7 +93,7 @@ class Solution:
         ((_, rows),) = self._grid(times, points, powers)
         return self._vec(rows)
 
-    def array(self, t: ArrayLike, eps: ArrayLike, order: Order = 0) -> NDArray[Any]:
+    def array(self, t: ArrayLike, eps: Values, order: Order = 0) -> NDArray[Any]:
         """u(t, ε) or a derivative in ε, whole on every rank, along the last axis. Collective."""
         times, points, powers = self._agreed(t, eps, order)
         layout = self._problem.layout
@@ -97,11 +103,11 @@ class Solution:
             whole.reshape(-1, layout.size)[number] = layout.gather(rows)
         return whole
 
-    def outputs(self, t: ArrayLike, eps: ArrayLike, order: Order = 0) -> NDArray[Any]:
+    def outputs(self, t: ArrayLike, eps: Values, order: Order = 0) -> NDArray[Any]:
         """y = C u or a derivative in ε, with the outputs along the last axis. Not collective."""
         return self._tiling.outputs(t, eps, order)
 
-    def error(self, t: ArrayLike, eps: ArrayLike, order: Order = 0) -> Any:
+    def error(self, t: ArrayLike, eps: Values, order: Order = 0) -> Any:
         """The absolute 2-norm error of u(t, ε) or of a derivative in ε. Not collective.
 
         `stats.error_kind` says whether this is a bound or an estimate.
@@ -111,9 +117,9 @@ class Solution:
     def mean(self, t: float, distribution: Any = None, *, rtol: float | None = None) -> PETSc.Vec:
         """The mean of u(t, ε) over a random ε. Collective.
 
-        `distribution` is a frozen distribution from scipy.stats, or a list with one for each
-        parameter; None is uniform on the range. The quadrature meets `rtol`, by default that of
-        the solution.
+        `distribution` is a frozen distribution from scipy.stats, or a list or a dictionary with
+        one for each parameter; None is uniform on the range, in log ε for a `LogRange`. The
+        quadrature meets `rtol`, by default that of the solution.
         """
         return self._vec(self._moment("mean", t, distribution, rtol))
 
@@ -134,7 +140,7 @@ class Solution:
         write_run(path, self._problem, self._pieces, self.stats)
 
     def _agreed(
-        self, t: ArrayLike, eps: ArrayLike, order: Order
+        self, t: ArrayLike, eps: Values, order: Order
     ) -> tuple[NDArray[Any], NDArray[Any], Powers]:
         """The checked arguments of a collective call."""
         comm = self._problem.layout.comm
@@ -159,9 +165,7 @@ class Solution:
             check_finite(rows)
         return rows
 
-    def _rows(
-        self, t: ArrayLike, eps: ArrayLike, order: Order
-    ) -> Iterator[tuple[int, NDArray[Any]]]:
+    def _rows(self, t: ArrayLike, eps: Values, order: Order) -> Iterator[tuple[int, NDArray[Any]]]:
         """`_grid` for arguments as a user gives them. Collective."""
         return self._grid(*self._agreed(t, eps, order))
 
@@ -200,7 +204,7 @@ def _states(piece: Piece, t: float, points: NDArray[Any], order: Powers) -> Iter
 
 
 def _output_norms(problem: Problem) -> NDArray[Any] | None:
-    """The 2-norm of each row of C. Collective."""
+    """The 2-norm of each row of each term of C. Collective."""
     if problem.outputs_transposed is None:
         return None
     rows = problem.outputs_transposed

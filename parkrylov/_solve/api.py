@@ -1,7 +1,7 @@
 """`solve` and `resume`."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -21,8 +21,10 @@ from .._solution.solution import Solution
 from .._store.atomic import PathLike, check_writable
 from . import options
 from .choice import solve_range
+from .forcing import extended_inputs, stated_inputs
 from .groups import run_tasks
 from .inputs import check_powers, checked_system
+from .naming import checked_names, checked_parameters
 from .stopping import Watch
 from .turns import Task
 
@@ -41,6 +43,9 @@ def solve(
     mass: Any = None,
     source: Any = None,
     outputs: Any = None,
+    inputs: Any = None,
+    labels: Mapping[str, str] | None = None,
+    output_names: Sequence[str] | None = None,
     method: str = "auto",
     orthogonalization: str = "auto",
     tuned: bool = True,
@@ -53,19 +58,23 @@ def solve(
     options_prefix: str = "",
     comm: Any = None,
 ) -> Solution:
-    """Solve M u' = A(ε) u + b, u(0) = u0, for all times from 0 to `t` and all ε in `eps`.
+    """Solve M u' = A u + b + Σ b_i g_i(t), u(0) = u0, for all times up to `t` and all ε in `eps`.
 
     At each time and each ε the 2-norm error is at most `atol` + `rtol` times the largest
     ‖u(s, ε)‖ so far; otherwise the call raises. Collective. The inputs are not changed.
 
     Args:
-        A: The list [A0, A1, …], or with several parameters a dictionary from exponents to
-            matrices. Each is a PETSc Mat, or an array or sparse matrix, whole on every rank.
-        u0: A Vec or an array; a list or dictionary of them for a polynomial in ε; None for zero.
+        A: The list [A0, A1, …] of a polynomial, or terms: a dictionary from exponents, or from
+            expressions and callables of the parameters, to matrices. Each matrix is a PETSc Mat,
+            or an array or sparse matrix, whole on every rank.
+        u0: A Vec or an array; a list or terms of them, like `A`; None for zero.
         t: The end time, of either sign.
-        eps: `(lo, hi)` or a `Disc`, or a list with one of them for each parameter.
+        eps: `(lo, hi)`, a `LogRange` or a `Disc`; a list of them, or a dictionary by name.
         t_eval: Times that must be cheap to evaluate. Each costs the memory of one state.
-        mass, source, outputs: M, b (given like u0), and the C of y = C u.
+        mass, source, outputs: M, b (given like u0), and the C of y = C u. Each may be terms.
+        inputs: Pairs (b_i, g_i), in a list or by name. A signal g_i is an expression in t, a
+            callable of one time, a table (times, values), or None for an open input.
+        labels, output_names: Words and units by name, and a name for each output.
         method: "krylov", "stiff", or "auto", whose choice `stats.reason` explains.
         orthogonalization: "none", "window", "full", or "auto", which takes the quickest.
         tuned: False takes PETSc's own products instead of the compiled kernel.
@@ -79,12 +88,13 @@ def solve(
         comm: By default that of the PETSc objects given, or else the world.
     """
     started = time.monotonic()
-    comm = comm_of(comm, A, u0, mass, source, outputs)
+    comm = comm_of(comm, A, u0, mass, source, outputs, inputs)
     with collective(comm):
         t_end, domain = options.checked_end(t), options.checked_domain(eps)
         rtol, atol = options.checked_tolerances(rtol, atol)
         times = options.checked_t_eval(t_eval, t_end)
-        numbers = (domain, t_end, times, rtol, atol)
+        parameters = checked_parameters(eps)
+        numbers = (parameters, domain, t_end, times, rtol, atol)
         options.checked_choice(method, "method", ("auto", "krylov", "stiff"))
         options.checked_choice(orthogonalization, "orthogonalization", options.ORTHOGONALIZATIONS)
         options.check_hooks(progress, options_prefix)
@@ -92,12 +102,21 @@ def solve(
     check_same(comm, numbers, method, orthogonalization, bool(tuned), domains, options_prefix)
     watch = _watch(comm, checkpoint, checkpoint_every, wall_time, started)
     with watch.listening() if checkpoint is not None else nullcontext():
-        system = checked_system(
-            A, u0, mass=mass, source=source, outputs=outputs, parameters=len(domain), comm=comm
-        )
+        forcing = stated_inputs(inputs, t_end, comm)
+        parts = {"mass": mass, "source": source, "outputs": outputs, "inputs": forcing}
+        system = checked_system(A, u0, **parts, domain=domain, names=parameters, comm=comm)
         check_powers(system, domain)
+        with collective(comm):
+            names = checked_names(system, len(domain), parameters, output_names, labels)
+        (names,) = check_same(comm, names)
         problem = Problem(
-            **vars(system), domain=domain, t_end=t_end, t_eval=times, rtol=rtol, atol=atol
+            **vars(system),
+            domain=domain,
+            t_end=t_end,
+            t_eval=times,
+            rtol=rtol,
+            atol=atol,
+            names=names,
         )
         settings = Settings(budget(comm, memory), orthogonalization, bool(tuned), options_prefix)
         tasks: list[Task] = [(part, None) for part in domains]
@@ -109,8 +128,10 @@ def resume(
     *,
     t: float | None = None,
     t_eval: Any = (),
+    signals: Any = None,
     A: Any = None,
     mass: Any = None,
+    damping: Any = None,
     memory: int | str | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float | None = None,
@@ -122,11 +143,13 @@ def resume(
     """Finish the run saved in `path`, or extend it to a later time `t`. Collective.
 
     Any number of ranks will do. The result is saved to `checkpoint`, by default `path` itself.
-    `t_eval` adds times; `A` and `mass` are as for `load`, and the rest as for `solve`.
+    `t_eval` adds times. `signals`, a list or a dictionary by name, gives again for the whole run
+    those inputs that were tables or callables, which cannot go on otherwise. `A`, `mass` and
+    `damping` are as for `load`, and the rest as for `solve`.
     """
     started = time.monotonic()
-    comm = comm_of(comm, A, mass)
-    saved = load(path, A=A, mass=mass, memory=memory, comm=comm)
+    comm = comm_of(comm, A, mass, damping)
+    saved = load(path, A=A, mass=mass, damping=damping, memory=memory, comm=comm)
     problem = saved._problem
     with collective(comm):
         t_end = problem.t_end if t is None else options.checked_end(t)
@@ -140,6 +163,7 @@ def resume(
         )
         options.check_hooks(progress, options_prefix)
     check_same(comm, t_end, times, options_prefix)
+    inputs = extended_inputs(problem, t_end, signals)
     if saved.t == t_end and times == problem.t_eval and checkpoint in (None, path):
         return saved
     if problem.matrices.is_missing:
@@ -147,7 +171,7 @@ def resume(
     checkpoint = path if checkpoint is None else checkpoint
     watch = _watch(comm, checkpoint, checkpoint_every, wall_time, started)
     with watch.listening():
-        problem = replace(problem, t_end=t_end, t_eval=times)
+        problem = replace(problem, t_end=t_end, t_eval=times, inputs=inputs)
         settings = Settings(budget(comm, memory), options_prefix=options_prefix)
         tasks: list[Task] = [(piece.domain, piece) for piece in saved._pieces]
         return _run(problem, settings, "auto", tasks, saved.stats, checkpoint, watch, progress)

@@ -85,7 +85,7 @@ def _choose(problem: Problem, operator: Operator) -> tuple[str, str]:
         return "krylov", "a matrix has no entries to factorise"
     stiffness = _stiffness(problem, operator)
     words = f"t times the norm of the operator is about {stiffness:.1e}"
-    needs_solves = problem.mass is not None and operator.path == "plain"
+    needs_solves = bool(problem.mass) and operator.path == "plain"
     limit = _STIFF_WITH_MASS if needs_solves else _STIFF
     if stiffness <= limit * max(problem.layout.size / _MODEST_SIZE, 1):
         return "krylov", f"{words}, which is not stiff at this size"

@@ -1,7 +1,7 @@
 """Check the numbers and names that describe a run. Nothing here is collective."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import InputError
 from .._parallel.petsc import as_scalars
 from .._small.cells import MAX_PARAMETERS
-from .._small.ranges import Disc, Domain, Interval, Range
+from .._small.ranges import Disc, Domain, Interval, LogRange, Range
 
 ORTHOGONALIZATIONS = "auto", "none", "window", "full"
 # A result cannot be trusted to more digits than a few sums keep.
@@ -66,7 +66,8 @@ def checked_domain(eps: Any) -> Domain:
     if isinstance(eps, np.ndarray):
         eps = eps.tolist()
     several = isinstance(eps, list | tuple) and any(map(_is_range, eps))
-    domain = tuple(map(_checked_range, eps if several else [eps]))
+    named = isinstance(eps, Mapping) and eps
+    domain = tuple(map(_checked_range, eps.values() if named else eps if several else [eps]))
     if len(domain) > MAX_PARAMETERS:
         raise InputError(
             f"eps has {len(domain)} parameters, but the limit is {MAX_PARAMETERS}, past which the "
@@ -110,7 +111,7 @@ def check_hooks(progress: Any, options_prefix: Any) -> None:
 
 
 def _is_range(item: Any) -> bool:
-    return isinstance(item, Disc | list | tuple | np.ndarray)
+    return isinstance(item, Disc | LogRange | list | tuple | np.ndarray)
 
 
 def _checked_range(given: Any) -> Range:
@@ -120,10 +121,16 @@ def _checked_range(given: Any) -> Range:
         if radius < 0 or centre.shape or centre.dtype.kind not in "iufc" or not np.isfinite(centre):
             raise InputError(f"{given!r} needs a finite centre and a radius that is not negative")
         return Disc(as_scalars(centre, "the centre of the Disc").item(), radius)
+    if isinstance(given, LogRange):
+        ends = _checked_range((given.lo, given.hi))
+        assert isinstance(ends, Interval)
+        if ends.lo <= 0:
+            raise InputError(f"{given!r} must be positive; give a range that holds 0 as (lo, hi)")
+        return LogRange(ends.lo, ends.hi)
     if not _is_range(given) or len(given) != 2:
         raise InputError(
-            f"eps must be a range, (lo, hi) or a Disc, or a list with one for each parameter, "
-            f"not {given!r}; for a single value give (value, value)"
+            f"eps must be a range, (lo, hi), a LogRange or a Disc, or a list or a dictionary with "
+            f"one for each parameter, not {given!r}; for a single value give (value, value)"
         )
     lo, hi = (
         checked_number(end, "each end of eps (use a Disc for complex values)") for end in given

@@ -16,10 +16,12 @@ from .._parallel.collective import check_same, collective
 from .._parallel.memory import budget
 from .._parallel.petsc import SCALAR, as_scalars, new_vec
 from .._problem.affine import AffineOperator
+from .._problem.problem import System
 from .._results.arguments import checked_points
 from .._small.apriori import check_count, check_scale, term_count
+from .._small.coefficients import constant
 from .._small.ranges import Disc
-from .inputs import System, checked_system
+from .inputs import checked_system
 from .options import checked_number
 
 _DEFAULT_STEPS = 40
@@ -63,7 +65,7 @@ def checked_single_start(A: Any, u0: Any, comm: Any) -> System:
     system = checked_system(A, u0, comm=comm)
     if system.initial.varies:
         raise InputError("u0 must be one vector here; parkrylov.solve takes a polynomial in eps")
-    system.initial.terms.setdefault((0,), np.zeros(system.layout.local_size, SCALAR))
+    system.initial.terms.setdefault(constant(1), np.zeros(system.layout.local_size, SCALAR))
     return system
 
 

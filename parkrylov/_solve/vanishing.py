@@ -19,14 +19,15 @@ _CANCELLED = 1e-14
 
 def check_not_vanishing(problem: Problem) -> None:
     """A polynomial in ε has no relative accuracy near its zeros. Collective."""
-    layout, data = problem.layout, [problem.initial, problem.source]
+    layout = problem.layout
+    data = [problem.initial, problem.velocity, problem.source, *(i.vector for i in problem.inputs)]
     if problem.atol or not any(terms.varies for terms in data):
         return
     data = [terms for terms in data if _size(layout, sum(map(abs, terms.values()), np.zeros(1)))]
     if not data or not any(part.radius for part in problem.domain):
         return
-    # With several parameters, only the corners and the axes are looked at.
-    roots = _roots(layout, data[0]) if len(problem.domain) == 1 else []
+    # With several parameters or other coefficients, only the corners and the axes are looked at.
+    roots = _roots(layout, data[0]) if len(problem.domain) == 1 and data[0].is_polynomial else []
     suspects = [_nearest(part, [0, *roots]) for part in problem.domain]
     for point in product(*layout.comm.bcast(suspects)):
         if all(_is_zero(layout, terms, point) for terms in data):

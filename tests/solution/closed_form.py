@@ -55,7 +55,7 @@ def formula_solution(comm, formula, *ranges, rtol=1e-10, t=2.0, cuts=()):
     size = len(formula(0.0, *(np.array([part.centre]) for part in domain)))
     layout = Layout.even(private_comm(comm), size)
     outputs = sparse.identity(size, format="csr")[layout.owned]
-    problem = Problem(layout, {}, {}, {}, None, outputs, domain, t, (), rtol, 0.0)
+    problem = Problem(layout, {}, {}, {}, {}, outputs, domain, t, (), rtol, 0.0)
     tiles = [domain]
     if cuts:
         edges = [domain[0].lo, *cuts, domain[0].hi]

@@ -12,6 +12,7 @@ from ..._errors import ComputationError, InputError
 from ..._parallel.collective import are_same
 from ..._parallel.petsc import SCALAR, logged
 from ..._problem.problem import Problem, Settings
+from ..._problem.unsupported import refuse_forms
 from ..._results.reduced.estimate import Gauge, peaks
 from ..._small.exponential import EPSILON
 from ..._small.ranges import Disc
@@ -60,6 +61,7 @@ def run(
 
 
 def _refuse_unsupported(problem: Problem) -> None:
+    refuse_forms(problem, "stiff", "order", "inputs", "mass", "coefficients")
     # Every rank decides from its own copy of the small model, so all must round alike.
     if not are_same(problem.layout.comm, _rounding_sample()):
         raise InputError(

@@ -35,7 +35,7 @@ class System:
             (np.ones(rows, SCALAR), start + np.arange(rows), np.arange(rows + 1)),
             (rows, self.layout.size),
         )
-        mass = self.identity if problem.mass is None else problem.mass
+        mass: Any = problem.constant_mass if problem.mass else self.identity
         self.rows = [mass, *problem.matrices.values()]
         self.assembled = all(sparse.issparse(each) for each in self.rows)
         self.initial = self._columns(problem.initial)
@@ -98,7 +98,7 @@ class System:
         )
 
     def product(self, operator: int, block: NDArray[Any], adjoint: bool = False) -> NDArray[Any]:
-        if operator == 0 and self.problem.mass is None:
+        if operator == 0 and not self.problem.mass:
             return block
         self.stats.products += block.shape[1] * (operator != 0)
         mat = self._frozen if operator == FROZEN else self.mats[operator]

@@ -17,6 +17,7 @@ from ..._krylov.residual import ROUNDOFF
 from ..._parallel.collective import largest
 from ..._parallel.layout import Layout
 from ..._problem.problem import Problem, Settings
+from ..._problem.unsupported import refuse_forms
 from ..._small.centring import centred
 from ..._small.ranges import Powers, largest_moduli
 from .state import State, power_of_two
@@ -98,11 +99,12 @@ def operator_of(
     problem: Problem, settings: Settings, time_unit: float, weighting: Weighting = Weighting.ENERGY
 ) -> Operator:
     """Collective."""
+    refuse_forms(problem, "Krylov", "order", "inputs", "mass", "coefficients")
     return build_operator(
         problem.layout,
         problem.matrices,
         problem.domain,
-        mass=problem.mass,
+        mass=problem.constant_mass,
         time_unit=time_unit,
         weighting=weighting,
         tuned=settings.tuned,
