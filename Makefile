@@ -58,4 +58,4 @@ test-pypi: ## run the tests on a PETSc built from PyPI's sources
 	@$(MAKE) --no-print-directory test STACK=pypi VENV=$(VENV)-pypi
 
 clean: ## delete what was built, but not the environments
-	rm -rf build dist *.egg-info parkrylov/_blocks/_kernel.*.so
+	rm -rf build dist *.egg-info parkrylov/_backends/compiled/_kernel.*.so

@@ -8,9 +8,9 @@ from setuptools import Extension, setup
 # -march=native would only tie it to this CPU; -ffast-math would break its checks for NaN.
 # Debugging symbols would make the compiler take a quarter longer.
 kernel = Extension(
-    "parkrylov._blocks._kernel",
-    sources=["parkrylov/_blocks/kernel.c"],
-    depends=sorted(glob("parkrylov/_blocks/*.h")),
+    "parkrylov._backends.compiled._kernel",
+    sources=["parkrylov/_backends/csrc/kernel.c"],
+    depends=sorted(glob("parkrylov/_backends/csrc/*.h")),
     extra_compile_args=["-O3", "-g0", "-ffp-contract=fast"],
     libraries=["m"],
     optional=True,

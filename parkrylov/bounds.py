@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ._krylov import norms as _norms
+from ._linalg import norms as _norms
 from ._small.apriori import (
     Norms,
     coefficient,

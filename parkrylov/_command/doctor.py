@@ -204,7 +204,7 @@ def _hdf5() -> Findings:
 
 
 def _kernel() -> Findings:
-    from .._blocks.kernel import instruction_set
+    from .._backends.compiled.kernel import instruction_set
 
     name = instruction_set()
     yield "kernel", name or "not built"

@@ -23,8 +23,9 @@ from .._problem.operands import Operand, matrix_operand
 from .._problem.problem import Problem, Settings
 from .._problem.terms import comm_of, matrix_terms
 from .._solution.solution import Solution
+from .._store import format1
 from .._store.atomic import PathLike, as_path
-from .._store.outline import map_leaves, read_outline
+from .._store.outline import map_leaves, read_outline, version_of
 from .._store.records import read_rows
 from .._store.run import domain_from, powers_of, problem_from
 from .._store.shells import fingerprint
@@ -55,6 +56,8 @@ def load(
         given = _operands(A, mass, outline["problem"], comm)
         layout = _layout(comm, tuple(outline["problem"]["starts"].tolist()), given)
         record = read_rows(Path(path), outline, layout)
+    if on_root(comm, lambda: version_of(as_path(path))) == 1:
+        record = format1.converted(record)
     with collective(comm):
         problem = problem_from(record["problem"], layout)
     problem = _completed(problem, record["problem"], given)

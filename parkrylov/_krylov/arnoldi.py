@@ -10,15 +10,14 @@ Source: Koskela, Jarlebring and Hochstenbach, Krylov approximation of ODEs with 
 parameterization, algorithm 1. The window follows Gaudreault, Rainwater and Tokman's KIOPS.
 """
 
-from collections.abc import Callable
 from math import fsum, isfinite, sqrt
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._blocks.operator import NO_UPDATE, Couplings, Operator, Sums, Update
-from .._blocks.vectors import BlockVector
+from .._backends.protocol import NO_UPDATE, Backend, Couplings, Sums, Update
+from .._backends.vectors import BlockVector
 from .._errors import ComputationError
 from .._parallel.petsc import SCALAR
 
@@ -37,26 +36,26 @@ class Arnoldi:
 
     `start` is divided by `norm` in place. `window` is the number of vectors that each new one
     is made orthogonal to; None means all. With a `source` b, the first step is L q_1 + b and
-    the first row of H is zero, so that Q exp(sH) e_1 solves c' = L c + b.
+    the first row of H is zero, so that Q exp(sH) e_1 solves c' = L c + b. Each new vector
+    gets memory for `room` blocks, so that a later process can use it again.
     """
 
     def __init__(
         self,
-        operator: Operator,
+        backend: Backend,
         couplings: Couplings,
-        new_vector: Callable[[int], BlockVector],
         start: BlockVector,
         norm: float,
         *,
         window: int | None = None,
-        source: NDArray[Any] | None = None,
+        source: BlockVector | None = None,
+        room: int = 0,
     ) -> None:
         self.basis = [start]
         self.steps = 0
         # The space is invariant, and the last vector is zero.
         self.broke_down = False
-        self._operator = operator
-        self._new_vector = new_vector
+        self._backend, self._room = backend, room
         self._window = window
         self._source = source
         self._H = np.zeros((33, 32), SCALAR)
@@ -74,7 +73,7 @@ class Arnoldi:
 
     def couple(self, couplings: Couplings) -> None:
         """Set the matrices of multiplication. Their size limits the number of blocks."""
-        self._prepared = self._operator.prepare(couplings)
+        self._prepared = self._backend.prepare(couplings)
         size = max(map(len, couplings.values()), default=self.basis[-1].blocks)
         reached = np.eye(size, dtype=bool)
         for coupling in couplings.values():
@@ -93,27 +92,27 @@ class Arnoldi:
         column, gram = self._H[:, j], self._gram[rows, rows]
 
         # From here on, y = scale · (L x − Q column).
-        y, scale, finish = self._new_vector(int(self._reach[x.blocks - 1])), 1.0, NO_UPDATE
+        y = self._backend.new(int(self._reach[x.blocks - 1]), self._room)
+        scale, finish = 1.0, NO_UPDATE
+        if j == 0 and self._source is not None:
+            finish = Update(1.0, [self._source], np.ones(1))
         if self._forecast is not None:
             size = sqrt(gram[-1, -1].real)
             column[rows] = self._forecast[0] * size / np.sqrt(gram.diagonal().real)
             scale = 1 / (self._forecast[1] * size)
             finish = Update(scale, window, -scale * column[rows])
-        sums = self._operator.multiply(x, self._pending, self._prepared, y, window, finish)
+        sums = self._backend.multiply(x, self._pending, self._prepared, y, window, finish)
         if self._pending.changes:
             self._gram[j, j] = sums.x_squared or 1.0
-        if j == 0 and self._source is not None:
-            y.array[:, : self._source.shape[1]] += self._source
-            sums = self._operator.project(y, NO_UPDATE, window)
 
         kept = _KEPT_BY_FULL if self._window is None else _KEPT_BY_WINDOW
-        noise = np.finfo(float).eps ** 2 * (sums.y_squared + fsum(abs(finish.coefficients) ** 2))
+        noise = np.finfo(float).eps ** 2 * (sums.y_squared + fsum(abs(scale * column[rows]) ** 2))
         h, remainder = self._split(sums, gram)
         for _ in range(_MOST_PASSES - 1):
             if remainder >= kept * sums.y_squared or sums.y_squared <= noise:
                 break
             column[rows] += h / scale
-            sums = self._operator.project(y, Update(1.0, window, -h), window)
+            sums = self._backend.project(y, Update(1.0, window, -h), window)
             h, remainder = self._split(sums, gram)
         self.broke_down = bool(remainder <= noise)
         norm = 0.0 if self.broke_down else sqrt(remainder)
@@ -134,13 +133,13 @@ class Arnoldi:
             self._forecast = exact * sizes / sizes[-1], norm / scale / sizes[-1]
         self.basis.append(y)
         self.steps += 1
-        self._operator.counts.steps += 1
-        self._operator.counts.block_steps += y.blocks
+        self._backend.counts.steps += 1
+        self._backend.counts.block_steps += y.blocks
 
     def finish(self) -> BlockVector:
         """The last vector, q_{m+1}, which is otherwise left to the next step to complete."""
         if self._pending.changes:
-            self._operator.project(self.basis[-1], self._pending, [])
+            self._backend.project(self.basis[-1], self._pending, [])
         self._pending = NO_UPDATE
         return self.basis[-1]
 

@@ -1,8 +1,9 @@
 """A Krylov basis whose recurrence is known beforehand: q_{j+1} ∝ (L − z_j) q_j.
 
-The shifts z_j are Leja points on the convex hull of some Ritz values, so that the vectors stay
-independent without inner products. They come in pairs, conjugate or real, which keeps H real and
-tridiagonal. L Q_m = Q_{m+1} H holds for any shifts; poor ones cost steps, never accuracy.
+The shifts z_j are Leja points on a *spectral enclosure*, the convex hull of some Ritz values, so that
+the vectors stay independent without inner products. They come in pairs, conjugate or real, which
+keeps H real and tridiagonal. L Q_m = Q_{m+1} H holds for any shifts.
+Poor ones cost steps, never accuracy.
 
 Source: Bai, Hu and Reichel, A Newton basis GMRES implementation.
 """
@@ -17,14 +18,12 @@ from numpy.typing import NDArray
 
 from .._parallel.petsc import logged
 from .._small.exponential import orbit
-from .residual import ROUNDOFF, integral
+from .residual import IN_THE_SUM, ROUNDOFF, integral
 
 MOST_STEPS = 192
 # Ritz values lie somewhat inside the spectrum.
 _INFLATION = 1.04
 _CANDIDATES = 6000
-# The relative error of a sum of vectors.
-IN_THE_SUM = 8 * ROUNDOFF
 
 
 @dataclass(frozen=True)
@@ -67,15 +66,8 @@ class Newton:
         times, y, _ = self._orbit
         terms = y[: len(sizes)] * sizes[:, None]
         in_the_sum = IN_THE_SUM * np.maximum.accumulate(terms.sum(axis=0))
-        faults = self._fault(product_error) * np.linalg.norm(terms, axis=0)
+        faults = 2 * max(product_error, float(ROUNDOFF * self.norm)) * np.linalg.norm(terms, axis=0)
         return np.interp(spans, times, integral(times, faults) + in_the_sum)
-
-    def rounding_costs(self, span: float, product_error: float) -> NDArray[Any]:
-        """Roughly what each vector of norm 1 adds to the rounding at the end of a span."""
-        return (self._fault(product_error) + IN_THE_SUM / span) * self.weights(span)
-
-    def _fault(self, product_error: float) -> float:
-        return 2 * max(product_error, float(ROUNDOFF * self.norm))
 
 
 def ritz_values(H: NDArray[Any], gram: NDArray[Any]) -> NDArray[Any]:
@@ -87,7 +79,7 @@ def ritz_values(H: NDArray[Any], gram: NDArray[Any]) -> NDArray[Any]:
 
 
 def newton_matrix(ritz: NDArray[Any]) -> NDArray[Any]:
-    """H, scaled so that each polynomial has the maximum 1 on the hull.
+    """H, scaled so that each polynomial has the maximum 1 on the enclosure.
 
     The first shift is 0, which lets a source enter as it does in Arnoldi's method.
     """
@@ -100,7 +92,7 @@ def newton_matrix(ritz: NDArray[Any]) -> NDArray[Any]:
         scale = abs(half).max()
         second = border[abs(half).argmax()] if j else -radius
         shift, square = best.real, best.imag**2
-        # On a hull that is thinner than the points are apart, a conjugate would repeat the shift.
+        # On a set that is thinner than the points are apart, a conjugate would repeat the shift.
         if not j or 2 * j * max(best.imag, second.imag) < radius:
             shift, square = second.real, 0.0
         values = half * (border - shift) + square * values
@@ -126,7 +118,7 @@ def _border(ritz: NDArray[Any]) -> NDArray[Any]:
     corners = _hull(np.minimum(points.real, 0) * along**2 + 1j * abs(points.imag) * along)
     sides = np.diff(corners)
     places = np.append(0, np.cumsum(abs(sides)))
-    # Leja points crowd towards the ends of a thin hull.
+    # Leja points crowd towards the ends of a thin set.
     even = places[-1] * (1 - np.cos(np.linspace(0, np.pi, _CANDIDATES))) / 2
     return np.interp(np.union1d(places, even), places, corners)
 

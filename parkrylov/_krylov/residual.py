@@ -14,6 +14,8 @@ from .._parallel.petsc import logged
 from .._small.exponential import orbit
 
 ROUNDOFF = np.finfo(float).eps / 2
+# The relative error of a sum of vectors.
+IN_THE_SUM = 8 * ROUNDOFF
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ def integrate_residual(H: NDArray[Any], span: float, product_error: float) -> Re
         sizes = np.nan_to_num(abs(y), nan=np.inf, posinf=np.inf)
         norms = np.sqrt((sizes**2).sum(axis=0))
         per_time = max(product_error, ROUNDOFF * np.linalg.norm(H, axis=0).max())
-        in_the_sum = 8 * ROUNDOFF * np.maximum.accumulate(sizes.sum(axis=0))
+        in_the_sum = IN_THE_SUM * np.maximum.accumulate(sizes.sum(axis=0))
         return Residual(
             times,
             integral(times, abs(H[-1, -1]) * sizes[-1]),

@@ -3,10 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._errors import InputError, ParkrylovError
@@ -54,13 +51,3 @@ def mass_solver(layout: Layout, mass: Matrix, prefix: str) -> Iterator[MassSolve
         if not solver.error < _USELESS_ERROR:
             raise InputError(_INACCURATE)
         yield solver
-
-
-def diagonal_of(layout: Layout, mass: Any) -> tuple[NDArray[Any], bool]:
-    """This rank's part of an assembled matrix's diagonal, and whether it has nothing else.
-
-    Collective.
-    """
-    diagonal = mass.diagonal(layout.owned.start)
-    alone = np.count_nonzero(mass.data) == np.count_nonzero(diagonal)
-    return diagonal, all(layout.comm.allgather(bool(alone)))

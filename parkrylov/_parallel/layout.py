@@ -44,14 +44,10 @@ class Layout:
         return int(np.diff(self.starts).max())
 
     def on_ranks(self, first: int, last: int) -> "Layout":
-        """The layout in which the ranks from `first` up to `last` share all rows evenly.
-
-        If this one splits no pair of rows, which may be a position and its velocity, nor does that.
-        """
-        unit = 1 if any(start % 2 for start in self.starts) else 2
-        share, extra = divmod(self.size // unit, int(last - first))
+        """The layout in which the ranks from `first` up to `last` share all rows evenly."""
+        share, extra = divmod(self.size, int(last - first))
         within = np.clip(np.arange(self.comm.size + 1) - first, 0, last - first).tolist()
-        return Layout(self.comm, tuple(unit * (r * share + min(r, extra)) for r in within))
+        return Layout(self.comm, tuple(r * share + min(r, extra) for r in within))
 
     def gather(self, rows: NDArray[Any]) -> NDArray[Any]:
         """The whole vector, on every rank. Collective."""

@@ -15,6 +15,8 @@ from .collective import collective
 from .layout import Layout
 
 SCALAR = np.dtype(PETSc.ScalarType)
+# The same in single precision.
+COARSE = np.dtype(np.complex64 if SCALAR.kind == "c" else np.float32)
 
 _PATIENCE_SECONDS = 10.0
 

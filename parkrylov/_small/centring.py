@@ -40,13 +40,3 @@ def monomial_in_x(domain: Domain, powers: Powers) -> dict[Powers, complex]:
         for lower in product(*(range(p + 1) for p in powers))
     }
     return {lower: value for lower, value in coefficients.items() if value != 0}
-
-
-def centred(domain: Domain, polynomial: Any, factor: float) -> dict[Powers, Any]:
-    """`factor` times a polynomial in ε with array coefficients, as a polynomial in x."""
-    result: dict[Powers, Any] = {}
-    for powers, coefficient in polynomial.items():
-        for lower, weight in monomial_in_x(domain, powers).items():
-            term = coefficient * (weight * factor)
-            result[lower] = result[lower] + term if lower in result else term
-    return result

@@ -28,8 +28,18 @@ class Expansion:
         """The smallest expansion that holds these monomials."""
         return cls(families, ((0,) * len(families),)).joined(monomials)
 
+    @classmethod
+    def of(cls, families: tuple[Family, ...], indices: NDArray[Any]) -> "Expansion":
+        """From an array of blocks by parameters."""
+        return cls(families, tuple(map(tuple, indices.tolist())))
+
     def __len__(self) -> int:
         return len(self.indices)
+
+    @property
+    def degrees(self) -> Powers:
+        """The highest in each parameter."""
+        return tuple(self._degrees.max(axis=1).tolist())
 
     @cached_property
     def _degrees(self) -> NDArray[Any]:
@@ -139,7 +149,8 @@ class Nodes:
         return np.linalg.norm(block_norms[: len(self)].reshape(-1, self._parts), axis=1)
 
 
-Meaning: TypeAlias = Expansion | Nodes
+# How the blocks of a vector represent a function of x.
+Space: TypeAlias = Expansion | Nodes
 
 
 def on_real_pairs(matrix: NDArray[Any]) -> NDArray[Any]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .cells import BETWEEN_SAMPLES, sample_cells
-from .expansion import Expansion, Meaning, Nodes
+from .expansion import Expansion, Nodes, Space
 
 _MOST_DESCENTS = 30
 # A cell's search goes on while a step leaves less than this of the squared norm.
@@ -16,11 +16,11 @@ _FALLING = 0.8
 _MOST_VALUES = 1 << 22
 
 
-def greatest_norms(meaning: Meaning, gram: NDArray[Any]) -> NDArray[Any]:
-    if isinstance(meaning, Nodes):
-        return meaning.norms(np.sqrt(gram.diagonal().real))
-    _, squares = _sampled_squares(meaning, gram)
-    triangle = _triangle(meaning, gram)
+def greatest_norms(space: Space, gram: NDArray[Any]) -> NDArray[Any]:
+    if isinstance(space, Nodes):
+        return space.norms(np.sqrt(gram.diagonal().real))
+    _, squares = _sampled_squares(space, gram)
+    triangle = _triangle(space, gram)
     upper = np.sqrt(squares.max(axis=1) + _noise(triangle))
     return np.minimum(upper + BETWEEN_SAMPLES * upper.max(), triangle)
 
@@ -82,6 +82,6 @@ def _sampled_squares(expansion: Expansion, gram: NDArray[Any]) -> tuple[NDArray[
 @lru_cache(maxsize=2)
 def _sampled(expansion: Expansion) -> tuple[NDArray[Any], NDArray[Any]]:
     """The points, and the values at as many of them as may be kept, as points by blocks."""
-    points = sample_cells(expansion.families, tuple(np.max(expansion.indices, axis=0)))
+    points = sample_cells(expansion.families, expansion.degrees)
     kept = points.reshape(-1, points.shape[-1])[: _MOST_VALUES // len(expansion)]
     return points, expansion.values(kept)

@@ -20,9 +20,9 @@ from .._small.ranges import Domain, Interval, split
 from .._solution.solution import Solution
 from .._store.atomic import PathLike, check_writable
 from . import options
-from .choice import solve_range
 from .groups import run_tasks
 from .inputs import check_powers, checked_system
+from .retries import solve_range
 from .stopping import Watch
 from .turns import Task
 

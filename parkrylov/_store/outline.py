@@ -19,7 +19,7 @@ from .._errors import InputError
 from .._parallel.record import Record
 from .members import members
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _FORMAT = "parkrylov result"
 
@@ -86,6 +86,12 @@ def read_outline(path: Path) -> Record:
         if digest(outline) != _plain(file.attrs["@sha256"]):
             raise damaged(path, "the checksum of its small data is wrong")
     return outline
+
+
+def version_of(path: Path) -> int:
+    """The format of a file whose outline has been read."""
+    with opened(path) as file:
+        return int(file.attrs["@version"])
 
 
 @contextmanager

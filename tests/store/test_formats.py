@@ -40,7 +40,8 @@ def assert_right_at(sol, sample, times):
     exact, allowed = paths[:, :, -1], RTOL * np.linalg.norm(paths, axis=-1).max(axis=-1)
     true = np.linalg.norm(sol.array(times, points) - exact, axis=-1)
     reported = sol.error(times, points)
-    assert np.all(true <= reported), "the reported error is below the true one"
+    # The last bit of a model depends on the CPU that computes it.
+    assert np.all(true <= reported + ROUNDING), "the reported error is below the true one"
     assert np.all(reported <= allowed), "the promise is broken"
     if C is not None:
         errors = abs(sol.outputs(times, points) - exact @ C.T)

@@ -89,7 +89,7 @@ def test_any_layout_reads_what_any_other_wrote(comm, shared_path):
 def test_the_file_is_plain_hdf5_with_standard_checksums(saved):
     whole = sample(Layout.even(MPI.COMM_SELF, SIZE))
     with open(saved, "rb") as raw, h5py.File(raw) as file:
-        assert file.attrs["@version"] == 1
+        assert file.attrs["@version"] == 2
         for name in ("vector", "fortran"):
             np.testing.assert_array_equal(file[name], whole[name].local)
             assert file[name].attrs["@crc32"] == zlib.crc32(whole[name].local.tobytes())
@@ -158,7 +158,7 @@ def test_a_cut_off_file_is_refused(comm, saved, kept):
 
 @pytest.mark.parametrize(
     ("key", "value", "complaint"),
-    [("@version", 2, "format version 2.*upgrade"), ("@format", 0, "not a result of parkrylov")],
+    [("@version", 3, "format version 3.*upgrade"), ("@format", 0, "not a result of parkrylov")],
 )
 def test_another_format_is_refused_by_name(comm, saved, key, value, complaint):
     def change():

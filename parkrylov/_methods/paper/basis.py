@@ -1,20 +1,20 @@
 """The whole Arnoldi basis, of which only the nonzero blocks are stored."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..._blocks.build import build_operator
-from ..._blocks.operator import Couplings
-from ..._blocks.survey import Weighting
-from ..._blocks.vectors import BlockVector, Workspace, padded
+from ..._backends.build import build_backend
+from ..._backends.protocol import Couplings, Update
+from ..._backends.vectors import REGISTER, BlockVector
 from ..._errors import ComputationError, InputError
 from ..._krylov.arnoldi import Arnoldi
-from ..._krylov.norms import vector_norm
+from ..._linalg.bounds import Weighting
+from ..._linalg.norms import vector_norm
 from ..._parallel.collective import collective, summed
 from ..._parallel.layout import Layout
 from ..._parallel.petsc import SCALAR
@@ -43,20 +43,18 @@ class Basis:
         self.family = family_of(unit)
         self.initial_norm = vector_norm(layout, u0)
         self._block_norms: list[NDArray[Any]] = []
-        self._operator = build_operator(layout, matrices, (unit,), weighting=Weighting.NONE)
-        self.degree = max((power for (power,) in self._operator.monomials), default=0)
-        self._most_rows = max(layout.comm.allgather(layout.local_size + self._operator.halo_rows))
+        self._backend = build_backend(layout, matrices, (unit,), weighting=Weighting.NONE)
+        self.degree = max((power for (power,) in self._backend.monomials), default=0)
         self._coupled = 1
         with self.growing():
-            if self._operator.norm and not _SAFE_NORMS[0] < self._operator.norm < _SAFE_NORMS[1]:
+            if self._backend.norm and not _SAFE_NORMS[0] < self._backend.norm < _SAFE_NORMS[1]:
                 raise InputError(
-                    f"the scaled matrices have a norm of about {self._operator.norm:.1e}, whose "
+                    f"the scaled matrices have a norm of about {self._backend.norm:.1e}, whose "
                     "square is out of range; divide them by a constant and multiply t by it"
                 )
-            start = self._new_vector(1)
-            start.array[:] = 0
-            start.array[:, 0] = u0 / (self.initial_norm or 1)
-            self._arnoldi = Arnoldi(self._operator, self._couplings(), self._new_vector, start, 1.0)
+            room = REGISTER if self.degree else 0
+            start = self._backend.load(u0[:, None] / (self.initial_norm or 1), room=room)
+            self._arnoldi = Arnoldi(self._backend, self._couplings(), start, 1.0, room=room)
             self._measure(start)
 
     @property
@@ -77,14 +75,14 @@ class Basis:
         if self.degree == 0:
             steps = min(steps, self.layout.size)
         widest = 1 + self.degree * steps
-        blocks = (steps + 1) * ((1 + widest) // 2 + padded(1)) + 3 * widest
+        blocks = (steps + 1) * ((1 + widest) // 2 + (REGISTER if self.degree else 2)) + 4 * widest
         small = 4 * (self.degree + 4) * widest**2 + 12 * steps**2
-        return (blocks * self._most_rows + small) * SCALAR.itemsize
+        return blocks * self._backend.pool.bytes_for(REGISTER) // REGISTER + small * SCALAR.itemsize
 
     @contextmanager
     def growing(self) -> Iterator[None]:
         """`step` works inside this block."""
-        with one_blas_thread(), self._operator, ExitStack() as self._workspaces:
+        with one_blas_thread(), self._backend:
             yield
 
     def step(self) -> None:
@@ -109,10 +107,11 @@ class Basis:
     def combination(self, weights: NDArray[Any]) -> NDArray[Any]:
         """This rank's rows of Σ weights[j] q_j, by blocks. Entries may overflow."""
         vectors = self._arnoldi.basis[: len(weights)]
-        with collective(self.layout.comm), np.errstate(all="ignore"):
-            result = np.empty_like(vectors[-1].array)
-            self._operator.combine(vectors, weights[None], [result])
-        return result[:, : vectors[-1].blocks]
+        with self._backend, np.errstate(all="ignore"):
+            total = self._backend.new(vectors[-1].blocks, vectors[-1].width)
+            self._backend.combine([Update(0.0, vectors, weights)], [total])
+            self._backend.pool.free(total)
+            return self._rows(total)
 
     def block_sizes(self, weights: NDArray[Any]) -> NDArray[Any]:
         """Σ weights[j] times the norm of each block of q_j. Not collective."""
@@ -123,20 +122,17 @@ class Basis:
 
     def _couplings(self) -> Couplings:
         expansion = Expansion.spanning((self.family,), [(self._coupled - 1,)])
-        return {powers: expansion.coupling(powers) for powers in self._operator.monomials}
+        return {powers: expansion.coupling(powers) for powers in self._backend.monomials}
 
-    def _new_vector(self, blocks: int) -> BlockVector:
-        # The memory outlives the workspace and its Vec, which only the step that fills it needs.
-        workspace = Workspace(self.layout, self._operator.halo_rows)
-        self._workspaces.enter_context(workspace)
-        size = workspace.bytes_for(blocks)
+    def _rows(self, vector: BlockVector) -> NDArray[Any]:
         with collective(self.layout.comm):
-            workspace.reset(size, size)
-        return workspace.new(blocks)
+            rows = np.empty((self.layout.local_size, vector.blocks), SCALAR)
+        self._backend.store(vector, np.arange(vector.blocks), [rows])
+        return rows
 
     def _measure(self, vector: BlockVector) -> None:
         # Late blocks are too small to be squared as they are.
-        sizes = np.abs(vector.array[:, : vector.blocks])
+        sizes = np.abs(self._rows(vector))
         peaks = sizes.max(axis=0, initial=np.finfo(float).tiny)
         self.layout.comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
         sizes /= peaks

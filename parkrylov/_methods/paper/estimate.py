@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._krylov.norms import vector_norm
 from ..._krylov.residual import ROUNDOFF
+from ..._linalg.norms import vector_norm
 from ..._small.apriori import Norms, remainder_linear
 from .basis import Basis, series
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import ComputationError
-from ..._krylov.norms import vector_norm
+from ..._linalg.norms import vector_norm
 from ..._parallel.layout import Layout
 from ..._parallel.memory import format_size
 from ..._problem.affine import AffineOperator

@@ -4,7 +4,7 @@ from functools import cached_property
 from math import log10
 
 from ..._errors import InputError
-from ..._krylov.norms import has_transpose, log_norm, rough_norm, two_norm
+from ..._linalg.norms import has_transpose, log_norm, rough_norm, two_norm
 from ..._parallel.layout import Layout
 from ..._problem.affine import AffineOperator
 from ..._small.apriori import Norms

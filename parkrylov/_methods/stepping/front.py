@@ -1,7 +1,7 @@
-"""Watch the blocks of a leap's vectors, and widen the cap before the spill grows too large.
+"""Watch the blocks of a Newton basis, and widen the active set before the truncation is too large.
 
 A block's *inflow* is a bound on what one step moves into it from the blocks below. For the
-polynomials just outside the cap, that is the spill.
+polynomials just outside the set, that is the truncation residual.
 """
 
 from dataclasses import dataclass, field
@@ -11,27 +11,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._blocks.vectors import padded
+from ..._backends.vectors import padded
 from ..._small.expansion import Expansion, just_below
 from ..._small.ranges import Powers
-from .cap import MOST_BLOCKS, Cap
+from .active_set import MOST_BLOCKS, ActiveSet
 
-# The most that an inflow is expected to grow in one passage: later on, and at the start of a run.
+# The most that an inflow is expected to grow in one sweep: later on, and at the start of a run.
 _STEEPEST, _STEEPEST_AT_START = 30.0, 1e4
 _SLOWEST_DECAY = 0.6
-# A widening aims this far below the need, so that the next one is some passages away.
+# A widening aims this far below the need, so that the next one is some sweeps away.
 _AHEAD = 2.0
 # Blocks down to this share of the need may fill up the width.
 _SPARE = 1e-3
 
 
-def inflows(cap: Cap, products: dict[Powers, NDArray[Any]]) -> NDArray[Any]:
-    """Steps by `cap.reached`, from the norms of the products A_k q."""
-    assert isinstance(cap.meaning, Expansion) and cap.spill is not None
-    spill = cap.spill
-    inside = sum(norms @ abs(np.tril(cap.couplings[k], -1)).T for k, norms in products.items())
-    outside = sum(n[:, spill.first :] @ abs(spill.couplings[k]).T for k, n in products.items())
-    return np.hstack([inside * cap.meaning.largest_values, outside * spill.largest_values])
+def inflows(active: ActiveSet, products: dict[Powers, NDArray[Any]]) -> NDArray[Any]:
+    """Steps by `active.reached`, from the norms of the products A_k q."""
+    assert active.boundary is not None
+    edge = active.boundary
+    inside = sum(norms @ abs(np.tril(active.couplings[k], -1)).T for k, norms in products.items())
+    outside = sum(n[:, edge.first :] @ abs(edge.couplings[k]).T for k, n in products.items())
+    return np.hstack([inside * active.expansion.largest_values, outside * edge.largest_values])
 
 
 @dataclass
@@ -40,29 +40,31 @@ class Front:
     monomials: tuple[Powers, ...]
     # The blocks that were not zero at the start.
     started: frozenset[Powers]
-    # In a run's first leap, a block may go from 0 to its full size within a passage.
+    # In a run's first segment, a block may go from 0 to its full size within a sweep.
     is_starting: bool
     # The factor by which to aim below what is allowed.
     caution: float
-    # The inflows of the passage before.
+    # The inflows of the sweep before.
     before: dict[Powers, float] = field(default_factory=dict)
 
-    def needed(self, cap: Cap, inflow: NDArray[Any], allowed: float, steps: int) -> list[Powers]:
-        """The blocks to add, if any, so that each of so many more steps spills what is allowed."""
-        assert isinstance(cap.meaning, Expansion) and cap.spill is not None
-        sizes, allowed = self._forecast(cap.reached, inflow), allowed / self.caution
+    def needed(
+        self, active: ActiveSet, inflow: NDArray[Any], allowed: float, steps: int
+    ) -> list[Powers]:
+        """The blocks to add, if any, so that each of so many more steps loses what is allowed."""
+        assert active.boundary is not None
+        sizes, allowed = self._forecast(active.reached, inflow), allowed / self.caution
         if self.is_starting:
             self._extrapolate(sizes, allowed * _SPARE, steps)
-        outside = np.sort([sizes.get(index, 0.0) for index in cap.spill.indices])
+        outside = np.sort([sizes.get(index, 0.0) for index in active.boundary.indices])
         if outside.sum() <= allowed:
             return []
-        # The smallest parts of the spill may stay, and what lies beyond the others gets as much.
+        # The smallest parts of the residual may stay, and what lies beyond the others gets as much.
         aim = allowed / _AHEAD / 2
         staying = outside[np.cumsum(outside) <= aim]
         least = max(staying.max(initial=0), aim / max(len(outside) - len(staying), 1))
         if not self.is_starting:
             self._extrapolate(sizes, least * _SPARE, steps)
-        return ranked_blocks(cap.meaning, sizes, least)
+        return ranked_blocks(active.expansion, sizes, least)
 
     def may_recede(self, inflow: NDArray[Any]) -> bool:
         """Whether blocks may be dropped. That is for good, so no inflow may be rising steeply."""
@@ -70,7 +72,7 @@ class Front:
         return self.caution == 1 and len(inflow) > 2 and bool(np.all(last <= _STEEPEST * first))
 
     def _forecast(self, indices: tuple[Powers, ...], inflow: NDArray[Any]) -> dict[Powers, float]:
-        """The next passage's inflows, for the blocks whose last ones tell anything."""
+        """The next sweep's inflows, for the blocks whose last ones tell anything."""
         now = dict(zip(indices, inflow.max(axis=0).tolist(), strict=True))
         # An inflow of 0 means nothing until the blocks below have been filled and read.
         read = self.started | set(compress(indices, inflow[:-1].any(axis=0)))
@@ -82,7 +84,9 @@ class Front:
             elif size and self.is_starting:
                 trends[index] = steepest
             elif size:
-                trends[index] = max(trends.get(below, 1.0) for below, _ in self._sources(index))
+                trends[index] = max(
+                    [1.0, *(trends.get(below, 1.0) for below, _ in self._sources(index))]
+                )
             elif all(below in read for below, _ in self._sources(index)):
                 trends[index] = 1.0
         self.before = now

@@ -1,71 +1,80 @@
 """All that a run leaves behind. It serves evaluation, and is the checkpoint as well."""
 
-from bisect import bisect_right
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from ..._blocks.survey import Weighting
+import numpy as np
+
+from ..._linalg.bounds import Weighting
+from ..._parallel.petsc import SCALAR
 from ..._parallel.record import Record
-from ..._small.families import Family
-from .ledger import Ledger
-from .outputs import OutputSegment
-from .probe import Probe
-from .state import State
-from .stepper import Stepper
-from .still import Still
+from ..._problem.problem import Problem
+from ..._results.stepping.result import OutputSegment, SteppingResult
+from ..._small.expansion import Expansion
+from .budget import Budget
+from .context import Context
+from .controller import Controller
+from .growth_estimator import GrowthEstimator
+from .state import State, blocks_of
 
 
 @dataclass
 class History:
-    time_unit: float
-    weighting: Weighting
-    # In order of time: the first, some restarts, those asked for, and the latest.
+    result: SteppingResult
+    # In order of time.
     states: list[State]
-    ledger: Ledger
-    stepper: Stepper
-    # The allowance for errors is divided by this, to leave room for their growth.
-    caution: float
-    # The promise has been seen to hold up to this clock.
-    verified: float = 0.0
-    # The greatest ratio so far of the error to what is promised.
-    excess: float = 0.0
-    probe: Probe | None = None
-    outputs: list[OutputSegment] = field(default_factory=list)
-    # Those asked for inside leaps, which are not among the states.
-    stills: list[Still] = field(default_factory=list)
+    budget: Budget
+    # The kind of norm that the budget is in, and the user's choice of steps.
+    weighting: Weighting
+    orthogonalization: str
+    estimator: GrowthEstimator | None = None
+    # What the steps have learnt. Files leave it out.
+    controller: Controller | None = None
 
-    def state_before(self, clock: float) -> State:
-        return self.states[bisect_right(self.states, clock, key=lambda state: state.clock) - 1]
-
-    def kept_before(self, clock: float) -> State | Still:
-        place = bisect_right(self.stills, clock, key=lambda still: still.clock)
-        kept: list[State | Still] = [self.state_before(clock), *self.stills[place - 1 : place]]
-        return max(kept, key=lambda each: each.clock)
-
-    def still_at(self, clock: float) -> Still | None:
-        kept = self.kept_before(clock)
-        return kept if isinstance(kept, Still) and kept.clock == clock else None
+    @classmethod
+    def starting(cls, context: Context, problem: Problem, orthogonalization: str) -> "History":
+        """At τ = 0. Collective."""
+        initial, source = (
+            part.centred(problem.domain) for part in (problem.initial, problem.source)
+        )
+        expansion = Expansion.spanning(context.families, [*initial, *source])
+        blocks, scale = blocks_of(context.layout, initial, expansion)
+        blocks = np.pad(blocks, ((0, 0), (0, len(expansion) - blocks.shape[1])))
+        state = State.of(0.0, expansion, blocks, scale)
+        budget = Budget.opened(context, problem, state)
+        result = SteppingResult(problem.domain, context.time_unit, budget.errors, [state.mark])
+        if problem.outputs_transposed is not None:
+            outputs = scale * context.backend.reduce((problem.outputs_transposed.T @ blocks).T)
+            result.segments.append(
+                OutputSegment(0.0, expansion, np.zeros((1, 1), SCALAR), outputs[None])
+            )
+        return cls(result, [state], budget, context.backend.bounds.weighting, orthogonalization)
 
     def record(self) -> Record:
-        plain = {name: value for name, value in vars(self).items() if name != "weighting"}
-        return plain | {
-            "balanced": int(self.weighting),
+        estimator = {"estimator": self.estimator.record()} if self.estimator else {}
+        return {
+            "result": self.result.record(),
             "states": [state.record() for state in self.states],
-            "stills": [still.record() for still in self.stills],
-            "ledger": self.ledger.record(),
-            "stepper": self.stepper.record(),
-            "probe": [self.probe.record()] if self.probe else [],
-            "outputs": [segment.record() for segment in self.outputs],
+            "resume": {
+                "weighting": self.weighting.name.lower(),
+                "orthogonalization": self.orthogonalization,
+                "caution": self.budget.caution,
+                "excess": self.budget.excess,
+                **estimator,
+            },
         }
 
     @classmethod
-    def from_record(cls, record: Record, families: tuple[Family, ...]) -> "History":
-        parts: Record = {
-            "states": [State.from_record(state, families) for state in record["states"]],
-            "stills": [Still.from_record(still, families) for still in record.get("stills", [])],
-            "ledger": Ledger.from_record(record["ledger"]),
-            "stepper": Stepper.from_record(record["stepper"]),
-            "probe": next((Probe.from_record(probe, families) for probe in record["probe"]), None),
-            "outputs": [OutputSegment.from_record(part, families) for part in record["outputs"]],
-        }
-        given = record | parts
-        return cls(weighting=Weighting(given.pop("balanced")), **given)
+    def from_record(cls, record: Record, problem: Problem) -> "History":
+        result, resume = (
+            SteppingResult.from_record(record["result"], problem.domain),
+            record["resume"],
+        )
+        estimator = resume.get("estimator")
+        return cls(
+            result,
+            [State.from_record(state, result.families) for state in record["states"]],
+            Budget(problem.rtol, problem.atol, result.errors, resume["caution"], resume["excess"]),
+            Weighting[resume["weighting"].upper()],
+            resume["orthogonalization"],
+            estimator and GrowthEstimator.from_record(estimator, result.families),
+        )

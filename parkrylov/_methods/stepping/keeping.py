@@ -4,65 +4,70 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..._backends.vectors import padded
+from ..._parallel.layout import Layout
 from ..._parallel.petsc import SCALAR
-from .engine import Engine
-from .room import bytes_set_aside
 from .state import State
-from .still import Still
 
 # Restart states are kept about evenly in time: few if they are large, more while they are cheap.
 _FEWEST, _MOST = 6, 200
 _CHEAP_BYTES = 64 << 20
 _SHARE_OF_MEMORY = 0.2
+# The blocks that a state is expected to gain until it is wanted.
+_MARGIN = 4
 
 
 @dataclass
 class Keeper:
-    engine: Engine
+    layout: Layout
+    memory: int
+    # In order of time: the first, some restarts, those that are wanted, and the latest.
     states: list[State]
-    stills: list[Still]
-    # The clocks that the user asked for, in order, with the end last.
+    # The times that the user asked for, in order, with the end last.
     wanted: Sequence[float]
 
     def wanted_within(self, start: float, end: float) -> list[float]:
         wanted = self.wanted[bisect_right(self.wanted, start) : bisect_right(self.wanted, end)]
-        return [clock for clock in wanted if clock < end]
+        return [tau for tau in wanted if tau < end]
 
-    def add(self, states: Sequence[State | Still]) -> None:
+    def add(self, states: Sequence[State]) -> None:
         """Take the states of a segment. The one it started from stays if it has earned that."""
-        if len(self.states) > 1 and not self._is_needed(self.states[-1]):
-            before, latest = self.states[-2:]
-            size = self.engine.layout.size * len(latest.meaning) * SCALAR.itemsize
-            count = min(max(_CHEAP_BYTES // size, _FEWEST), _MOST)
-            if latest.clock - before.clock < self.wanted[-1] / count:
+        latest = self.states[-1]
+        if len(self.states) > 1 and not self._is_wanted(latest):
+            before = next(state for state in self.states[-2::-1] if not state.error)
+            count = min(max(_CHEAP_BYTES // (self.layout.size * latest.row_bytes), _FEWEST), _MOST)
+            if latest.tau - before.tau < self.wanted[-1] / count:
                 self.states.pop()
-        self.states += [state for state in states if isinstance(state, State)]
-        self.stills += [state for state in states if isinstance(state, Still)]
-        while self._bytes(self._spare()) > _SHARE_OF_MEMORY * self.engine.memory:
+        self.states += states
+        while bytes_of(self.layout, self._spare()) > _SHARE_OF_MEMORY * self.memory:
             self.thin()
 
     def thin(self) -> bool:
         """Drop every other state that can be spared; False if there is none."""
-        dropped = {state.clock for state in self._spare()[::2]}
-        self.states[:] = [state for state in self.states if state.clock not in dropped]
+        dropped = {state.tau for state in self._spare()[::2]}
+        self.states[:] = [state for state in self.states if state.tau not in dropped]
         return bool(dropped)
 
-    def bytes_held(self) -> int:
-        rows = self.engine.layout.most_rows
-        return self._bytes(self.states) + rows * sum(still.row_bytes for still in self.stills)
-
-    def bytes_to_come(self) -> int:
-        """Of the states still wanted before the end."""
+    def held(self, stops: int, blocks: int) -> int:
+        """The bytes of the states, with those still wanted, of which `stops` have these blocks."""
         latest = self.states[-1]
-        count = len(self.wanted_within(latest.clock, self.wanted[-1]))
-        return count * bytes_set_aside(self.engine, latest)
+        count, usual = (
+            len(self.wanted_within(latest.tau, self.wanted[-1])),
+            len(latest.space) + _MARGIN,
+        )
+        to_come = count * padded(usual) + min(stops, count) * max(blocks - padded(usual), 0)
+        return (
+            bytes_of(self.layout, self.states) + to_come * self.layout.most_rows * SCALAR.itemsize
+        )
 
-    def _is_needed(self, state: State) -> bool:
-        place = bisect_right(self.wanted, state.clock)
-        return place > 0 and self.wanted[place - 1] == state.clock
+    def _is_wanted(self, state: State) -> bool:
+        place = bisect_right(self.wanted, state.tau)
+        return place > 0 and self.wanted[place - 1] == state.tau
 
     def _spare(self) -> list[State]:
-        return [state for state in self.states[1:-1] if not self._is_needed(state)]
+        return [state for state in self.states[1:-1] if not self._is_wanted(state)]
 
-    def _bytes(self, states: list[State]) -> int:
-        return sum(self.engine.workspace.bytes_for(state.array.shape[1]) for state in states)
+
+def bytes_of(layout: Layout, states: Sequence[State]) -> int:
+    """On the fullest rank."""
+    return layout.most_rows * sum(state.row_bytes for state in states)

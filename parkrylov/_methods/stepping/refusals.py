@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import ComputationError
-from ..._problem.problem import Problem
-from .cap import MOST_BLOCKS
+from .active_set import MOST_BLOCKS
 from .state import State
 
 MOST_STEPS = 10**7
@@ -29,14 +28,14 @@ class BelowRounding(ComputationError):
 
 
 def below_rounding(
-    problem: Problem, t: float, log_size: NDArray[Any], rounding: NDArray[Any]
+    rtol: float, t: float, dimension: int, log_size: NDArray[Any], rounding: NDArray[Any]
 ) -> BelowRounding:
     size = np.exp(log_size)
     if size.all():
         with np.errstate(over="ignore"):
             reachable = (rounding / size).max()
         error = BelowRounding(
-            f"rtol={problem.rtol:g} cannot be met: by t = {t:.6g}, rounding errors alone may "
+            f"rtol={rtol:g} cannot be met: by t = {t:.6g}, rounding errors alone may "
             f"reach {reachable:.1e} of the solution's size; raise rtol or atol, shorten t, or "
             "narrow the range of eps"
         )
@@ -46,7 +45,6 @@ def below_rounding(
             "error can be met; give an absolute tolerance, atol"
         )
     if np.ptp(log_size) > np.log(_UNEVEN):
-        dimension = len(problem.domain)
         grid = log_size.reshape((round(len(size) ** (1 / dimension)),) * dimension)
         error.axis = int(np.argmax([np.ptp(grid, axis=axis).mean() for axis in range(dimension)]))
     return error
@@ -60,19 +58,19 @@ def check_overflow(t: float, scale: float, largest_norm: float) -> None:
         )
 
 
-def check_prospects(state: State, end: float, steps: int, time_a_step: float) -> None:
+def check_prospects(state: State, end: float, steps: int, pace: float) -> None:
     """Refuse now what would otherwise run for days, or out of blocks, and fail then."""
     # The degree in ε grows at least like the square root of the time, as on diffusion.
-    degree = max(map(max, state.expansion.indices))
-    expected = degree * np.sqrt(end / state.clock)
+    degree = max(state.expansion.degrees)
+    expected = degree * np.sqrt(end / state.tau)
     if degree > _BLOCKS_TO_JUDGE and expected > 2 * MOST_BLOCKS:
         raise ComputationError(TOO_WIDE.format(blocks=f"over {expected:.0f}"))
-    check_pace(state.clock, end, steps, time_a_step)
+    check_pace(state.tau, end, steps, pace)
 
 
-def check_pace(clock: float, end: float, steps: int, time_a_step: float) -> None:
-    expected = (end - clock) / time_a_step
-    if steps > _STEPS_TO_JUDGE and min(expected, steps * end / clock) > MOST_STEPS:
+def check_pace(tau: float, end: float, steps: int, pace: float) -> None:
+    expected = (end - tau) / pace
+    if steps > _STEPS_TO_JUDGE and min(expected, steps * end / tau) > MOST_STEPS:
         raise ComputationError(
             f"the Krylov method would need about {expected:.0e} steps, as t times the norm of A "
             "is so large; use method='stiff', or shorten t"

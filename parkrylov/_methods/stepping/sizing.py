@@ -1,4 +1,4 @@
-"""Guess the blocks that the next segment needs. Too few cut it short; too many slow each step.
+"""Guess the active set of an Arnoldi step. Too few blocks cut it short; too many slow it down.
 
 With one parameter the blocks form a row, which grows by so many layers. With several, layers
 would fill a simplex that is mostly zeros, so the sizes of the blocks are extrapolated instead.
@@ -10,48 +10,49 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._parallel.record import Record
-from ..._small.expansion import Expansion, Meaning, just_below
+from ..._small.expansion import Space, just_below
 from ..._small.ranges import Powers
-from .cap import MOST_BLOCKS, Cap
-from .segment import Segment
+from .active_set import MOST_BLOCKS, ActiveSet
+from .arnoldi_process import ArnoldiProcess
+from .budget import ARNOLDI
 
 _FIRST_BLOCKS = 12
-# The spill's growth from one station to the last goes on, to this power, for the next segment.
+# The truncation's growth from one station to the last goes on, to this power, for the next segment.
 _STEEPEST_TREND, _TREND_POWER = 100.0, 2.0
-# A block matters if it would take this share of the spill, which is about so many times its norm.
+# A block matters if its lack would cause this share of the truncation: so many times its norm.
 _SHARE_OF_A_BLOCK = 0.02
-_SPILL_PER_NORM = 10.0
+_TRUNCATION_PER_NORM = 10.0
 _SLOWEST_DECAY = 0.4
 _MOST_SHAPED_TRIES = 3
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A segment from the clock `start` to `end`, and the norms of its last state's blocks."""
+    """A segment from τ = `start` to `end`, and the norms of its last state's blocks."""
 
-    cap: Cap
+    active: ActiveSet
     start: float
     end: float
     norms: NDArray[Any]
-    # The spill, and what it should have been.
-    spilled: float
+    # The truncation error, and what it should have been.
+    truncated: float
     aim: float
-    # What a segment after this one would spill into each polynomial just outside the cap.
+    # What the next segment would push into each polynomial just outside the set.
     outlook: dict[Powers, float]
 
     @classmethod
     def of(
-        cls, cap: Cap, segment: Segment, end: float, norms: NDArray[Any], aim: float
+        cls, active: ActiveSet, process: ArnoldiProcess, end: float, norms: NDArray[Any]
     ) -> "Outcome":
-        length, outlook = end - segment.start, {}
-        if cap.spill is not None and segment.spill_sizes is not None:
-            before, last = segment.spill_sizes[:, -2:].T
+        length, outlook = end - process.start, {}
+        if active.boundary is not None and process.truncation_sizes is not None:
+            before, last = process.truncation_sizes[:, -2:].T
             trend = np.clip(last / np.maximum(before, 1e-300), 1, _STEEPEST_TREND)
             sizes = length * np.maximum(before, last) * trend**_TREND_POWER
-            outlook = dict(zip(cap.spill.indices, sizes.tolist(), strict=True))
-        spilled = float(np.interp(length, *segment.spilled))
-        return cls(cap, segment.start, end, norms, spilled, aim, outlook)
+            outlook = dict(zip(active.boundary.indices, sizes.tolist(), strict=True))
+        truncated = float(np.interp(length, process.stations, process.truncated))
+        aim = float(process.allowed(ARNOLDI.truncation[0], length))
+        return cls(active, process.start, end, norms, truncated, aim, outlook)
 
 
 @dataclass
@@ -63,29 +64,22 @@ class Sizer:
     # With several parameters, the blocks that may matter.
     shape: list[Powers] = field(default_factory=list)
 
-    def record(self) -> Record:
-        return vars(self) | {"shape": np.array(self.shape, int)}
-
-    @classmethod
-    def from_record(cls, record: Record) -> "Sizer":
-        return cls(record["margin"], record["growth"], list(map(tuple, record["shape"].tolist())))
-
     def first_try(
-        self, meaning: Meaning, monomials: tuple[Powers, ...], start: float, end: float
-    ) -> Cap:
+        self, space: Space, monomials: tuple[Powers, ...], start: float, end: float
+    ) -> ActiveSet:
         if self.shape:
-            return Cap.around(meaning, monomials, including=self.shape)
+            return ActiveSet.around(space, monomials, including=self.shape)
         if not self.margin:
-            return Cap.around(meaning, monomials, blocks=len(meaning) + _FIRST_BLOCKS - 1)
+            return ActiveSet.around(space, monomials, blocks=len(space) + _FIRST_BLOCKS - 1)
         layers = self.margin + round(self.growth * (_age(end) - _age(start)))
-        return Cap.around(meaning, monomials, layers=layers)
+        return ActiveSet.around(space, monomials, layers=layers)
 
     def learn(self, outcome: Outcome, kept: NDArray[Any]) -> "Sizer":
         """The guess after a segment whose last state kept these blocks."""
-        cap = outcome.cap
-        if _has_several_parameters(cap):
+        active = outcome.active
+        if _has_several_parameters(active):
             return Sizer(shape=_shape(outcome, _SHARE_OF_A_BLOCK))
-        gained = int(np.searchsorted(cap.ends, kept[-1], side="right"))
+        gained = int(np.searchsorted(active.ends, kept[-1], side="right"))
         growth = gained / (_age(outcome.end) - _age(outcome.start) or 1)
         return Sizer(
             # A stiff solution may have needed more on the way than it does at the end.
@@ -94,40 +88,38 @@ class Sizer:
         )
 
 
-def next_try(meaning: Meaning, monomials: tuple[Powers, ...], failed: Outcome, tries: int) -> Cap:
-    """A cap for the state that `failed` started from, after so many tries."""
-    cap = failed.cap
-    if not _has_several_parameters(cap):
-        return Cap.around(meaning, monomials, layers=2 * (len(cap.ends) - 1))
-    assert isinstance(cap.meaning, Expansion)
-    shape = [*_shape(failed, _SHARE_OF_A_BLOCK**tries), *cap.meaning.indices * (tries > 1)]
-    blocks = int(1.5 * len(cap.meaning)) if tries >= _MOST_SHAPED_TRIES else 0
-    return Cap.around(meaning, monomials, including=shape, blocks=blocks)
+def next_try(space: Space, monomials: tuple[Powers, ...], failed: Outcome, tries: int) -> ActiveSet:
+    """A set for the state that `failed` started from, after so many tries."""
+    active = failed.active
+    if not _has_several_parameters(active):
+        return ActiveSet.around(space, monomials, layers=2 * (len(active.ends) - 1))
+    shape = [*_shape(failed, _SHARE_OF_A_BLOCK**tries), *active.expansion.indices * (tries > 1)]
+    blocks = int(1.5 * len(active.expansion)) if tries >= _MOST_SHAPED_TRIES else 0
+    return ActiveSet.around(space, monomials, including=shape, blocks=blocks)
 
 
-def _has_several_parameters(cap: Cap) -> bool:
-    return isinstance(cap.meaning, Expansion) and len(cap.meaning.families) > 1
+def _has_several_parameters(active: ActiveSet) -> bool:
+    return len(active.expansion.families) > 1
 
 
-def _age(clock: float) -> float:
+def _age(tau: float) -> float:
     """Blocks are gained quickly at first, and then ever more slowly."""
-    return float(clock**0.4)
+    return float(tau**0.4)
 
 
 def _layers_needed(outcome: Outcome) -> int:
-    """The layers that would have kept the spill at its aim, judged by the last state."""
-    sizes = np.add.reduceat(outcome.norms, outcome.cap.ends[:-1])
+    """The layers that would have kept the truncation at its aim, judged by the last state."""
+    sizes = np.add.reduceat(outcome.norms, outcome.active.ends[:-1])
     sizes = np.maximum.accumulate(sizes[::-1])[::-1]
-    if not outcome.spilled or not sizes[-1]:
+    if not outcome.truncated or not sizes[-1]:
         return 1 + int(np.sum(sizes > np.finfo(float).eps * sizes[0]))
-    return 1 + int(np.sum(sizes / sizes[-1] * outcome.spilled > outcome.aim))
+    return 1 + int(np.sum(sizes / sizes[-1] * outcome.truncated > outcome.aim))
 
 
 def _shape(outcome: Outcome, share: float) -> list[Powers]:
-    """The blocks that, if left out, would take more than this share of the spill."""
-    expansion = outcome.cap.meaning
-    assert isinstance(expansion, Expansion)
-    inside = _SPILL_PER_NORM * expansion.envelope(outcome.norms)
+    """The blocks that, if left out, would take more than this share of the truncation."""
+    expansion = outcome.active.expansion
+    inside = _TRUNCATION_PER_NORM * expansion.envelope(outcome.norms)
     sizes = dict(zip(expansion.indices, inside.tolist(), strict=True)) | outcome.outlook
     least = max(share * outcome.aim, float(np.finfo(float).eps * outcome.norms.max()))
     shape = [index for index, size in sizes.items() if size > least]

@@ -1,82 +1,115 @@
-"""The solution at one time, as blocks."""
+"""The solution at one time, as the blocks c_k of Σ c_k p_k(x)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
-from ..._blocks.values import weighted_sums
 from ..._parallel.collective import largest
 from ..._parallel.layout import Layout
-from ..._parallel.petsc import SCALAR
+from ..._parallel.petsc import COARSE, SCALAR
 from ..._parallel.record import Record, Rows
-from ..._small.expansion import Expansion, Meaning
+from ..._problem.affine import AffineOperator
+from ..._results.stepping.result import Mark
+from ..._small.expansion import Expansion, Space
 from ..._small.families import Family
-from ..._small.ranges import Powers
-
-_WORTH_A_COPY = 1.3
 
 
 @dataclass(frozen=True)
 class State:
-    """The blocks are `scale` times the first columns of `array`, whose squares cannot overflow."""
+    """The blocks are `scale` times those stored, whose squares cannot overflow.
 
-    clock: float
-    meaning: Meaning
-    array: NDArray[Any]
+    They lie in the user's numbering, row after row. The Vec holds this rank's rows alone, so that
+    it can be dropped without a collective call.
+    """
+
+    tau: float
+    space: Space
+    vec: PETSc.Vec
     scale: float
+    # An output state may hold its last blocks apart, in float32, and lack those beyond them.
+    small: NDArray[Any]
+    # What that has cost, in the 2-norm at every x. No segment starts from a state with an error.
+    error: float = 0.0
 
     @classmethod
-    def of_polynomial(
-        cls, layout: Layout, polynomial: dict[Powers, NDArray[Any]], meaning: Meaning
+    def of(
+        cls,
+        tau: float,
+        space: Space,
+        blocks: NDArray[Any],
+        scale: float,
+        small: NDArray[Any] | None = None,
+        error: float = 0.0,
     ) -> "State":
-        """A polynomial in x with vector coefficients, at clock 0. Collective."""
-        array = np.zeros((layout.local_size, len(meaning)), SCALAR)
-        for powers, rows in polynomial.items():
-            array += np.outer(rows, meaning.monomial(powers))
-        scale = power_of_two(largest(layout.comm, abs(array)))
-        return cls(0.0, meaning, _divided(array, scale), scale)
+        """The state takes over the memory of `blocks`, which are rows by blocks."""
+        memory = np.ascontiguousarray(blocks, SCALAR).reshape(-1)
+        vec = PETSc.Vec().createWithArray(memory, comm=PETSc.COMM_SELF)
+        small = np.empty((len(blocks), 0)) if small is None else small
+        return cls(tau, space, vec, scale, small.astype(COARSE, copy=False), error)
+
+    @property
+    def array(self) -> NDArray[Any]:
+        """The blocks in double precision, as rows by blocks."""
+        return self.vec.array_r.reshape(len(self.small), len(self.space) - self.small.shape[1])
 
     @property
     def blocks(self) -> NDArray[Any]:
-        return self.array[:, : len(self.meaning)]
+        """All blocks."""
+        return np.hstack([self.array, self.small]) if self.small.shape[1] else self.array
+
+    @property
+    def row_bytes(self) -> int:
+        return len(self.space) * SCALAR.itemsize - self.small.shape[1] * COARSE.itemsize
 
     @property
     def expansion(self) -> Expansion:
-        assert isinstance(self.meaning, Expansion)
-        return self.meaning
+        assert isinstance(self.space, Expansion)
+        return self.space
 
-    def values_at(self, x: NDArray[Any], scale: float = 1.0) -> NDArray[Any]:
-        """Rows by points, with this scale in the place of the state's."""
-        return weighted_sums(self.array, self.expansion.values(x).T[: self.array.shape[1]], scale)
+    @property
+    def mark(self) -> Mark:
+        return Mark(self.tau, self.expansion.degrees, self.error)
 
-    def select(self, blocks: NDArray[Any]) -> "State":
-        """The state with these blocks alone, given in rising order."""
-        array = self.array
-        if blocks[-1] >= len(blocks):
-            array = array.take(blocks, 1)
-        elif array.shape[1] > _WORTH_A_COPY * len(blocks):
-            array = array[:, : len(blocks)].copy()
-        return replace(self, meaning=self.expansion.select(blocks), array=array)
+    def values_at(self, x: NDArray[Any]) -> NDArray[Any]:
+        """Rows by points, without the scale."""
+        weights, array = self.expansion.values(x).T, self.array
+        values = _product(array, weights[: array.shape[1]])
+        if self.small.shape[1]:
+            values += _product(self.small, weights[array.shape[1] :])
+        return values
 
     def record(self) -> Record:
-        indices = np.array(self.expansion.indices)
-        return {
-            "clock": self.clock,
-            "indices": indices,
-            "blocks": Rows(self.blocks),
+        compressed = {"small": Rows(self.small)} if self.small.shape[1] else {}
+        return compressed | {
+            "tau": self.tau,
+            "indices": np.array(self.expansion.indices),
+            "blocks": Rows(self.array),
             "scale": self.scale,
+            "error": self.error,
         }
 
     @classmethod
     def from_record(cls, record: Record, families: tuple[Family, ...]) -> "State":
-        expansion = expansion_from(record, families)
-        return cls(record["clock"], expansion, record["blocks"].local, record["scale"])
+        expansion, blocks = Expansion.of(families, record["indices"]), record["blocks"].local
+        small = record["small"].local if "small" in record else None
+        return cls.of(record["tau"], expansion, blocks, record["scale"], small, record["error"])
 
 
-def expansion_from(record: Record, families: tuple[Family, ...]) -> Expansion:
-    return Expansion(families, tuple(map(tuple, record["indices"].tolist())))
+def blocks_of(
+    layout: Layout, polynomial: AffineOperator, space: Space
+) -> tuple[NDArray[Any], float]:
+    """The first blocks of a polynomial in x, up to the last that it needs, and their scale."""
+    table = np.reshape([space.monomial(powers) for powers in polynomial], (-1, len(space)))
+    count = np.flatnonzero(table.any(axis=0)).max(initial=0) + 1
+    blocks = np.zeros((layout.local_size, count), SCALAR)
+    for rows, weights in zip(polynomial.values(), table, strict=True):
+        blocks += np.outer(rows, weights[:count])
+    scale = power_of_two(largest(layout.comm, abs(blocks)))
+    # Part by part, since complex division overflows on a subnormal divisor.
+    return (blocks.view(float) / (scale or 1)).view(SCALAR), scale
 
 
 def power_of_two(size: float) -> float:
@@ -84,6 +117,9 @@ def power_of_two(size: float) -> float:
     return float(np.ldexp(0.5, np.frexp(size)[1])) if size > 0 else 0.0
 
 
-def _divided(array: NDArray[Any], scale: float) -> NDArray[Any]:
-    # Part by part, since complex division overflows on a subnormal divisor.
-    return (array.view(float) / (scale or 1)).view(SCALAR)
+def _product(array: NDArray[Any], weights: NDArray[Any]) -> NDArray[Any]:
+    """In the array's precision, and with no complex copy of a real array."""
+    if np.iscomplexobj(array) or not np.iscomplexobj(weights):
+        return array @ weights.astype(array.dtype)
+    pairs = np.ascontiguousarray(weights).view(float)
+    return _product(array, pairs).view(np.result_type(array, np.complex64))

@@ -1,0 +1,212 @@
+"""The compiled back end: each operation is one sweep of the kernel over the Vecs' own arrays.
+
+All blocks of a row lie side by side. The mass matrix, if any, is diagonal, and the terms have been
+divided by it.
+"""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from ..._linalg.bounds import OperatorBounds
+from ..._linalg.nodes import NodalSystem
+from ..._linalg.sparse_rows import is_diagonal
+from ..._parallel.collective import largest
+from ..._parallel.layout import Layout
+from ..._parallel.petsc import COARSE, SCALAR, logged
+from ..._small.gram import gram_of
+from ..._small.ranges import Powers
+from ..protocol import NO_UPDATE, Backend, Couplings, Recurrence, Sums, Swept, Update
+from ..vectors import REGISTER, BlockVector, VectorPool, padded
+from .numbering import Numbering
+from .sweep import Measured, Prepared, Step, Sweeper
+
+
+class CompiledBackend(Backend):
+    path = "tuned"
+    arnoldi_cost = 3.0
+    coarse_roundoff = float(np.finfo(COARSE).eps / 2)
+
+    def __init__(
+        self,
+        layout: Layout,
+        monomials: Sequence[Powers],
+        system: NodalSystem,
+        mass_diagonal: NDArray[Any] | None,
+        outputs_transposed: sparse.csr_matrix | None,
+        bounds: OperatorBounds,
+    ) -> None:
+        numbering = Numbering(system)
+        pool = VectorPool(system.rows, system.fields * numbering.halo.size)
+        super().__init__(layout, sorted(monomials), bounds, pool)
+        self._numbering, self._mass_diagonal = numbering, mass_diagonal
+        self._sweeper = Sweeper(system, numbering, bounds.weights, outputs_transposed)
+        self._can_fuse = system.fields == 2 and all(
+            is_diagonal(system.nodes, damping) for damping in system.parts[1].values()
+        )
+        self.bytes = int(largest(layout.comm, self._sweeper.patterns.bytes))
+
+    def _open(self, stack: ExitStack) -> None:
+        self._numbering.open(stack)
+        self._sweeper.take_weights()
+
+    def load(self, blocks: NDArray[Any], factor: float = 1.0, room: int = 0) -> BlockVector:
+        vector = self.new(blocks.shape[1], room)
+        with logged("Copy"):
+            self._numbering.load(blocks, self._sweeper.rows(vector), factor)
+        return vector
+
+    def store(self, vector: BlockVector, blocks: NDArray[Any], out: Sequence[NDArray[Any]]) -> None:
+        is_run = np.all(np.diff(blocks) == 1)
+        columns = slice(blocks[0], blocks[-1] + 1) if is_run else blocks
+
+        def chosen(rows: NDArray[Any]) -> NDArray[Any]:
+            if blocks.max() >= vector.precise:
+                rows = np.hstack(
+                    [rows[:, : vector.precise], rows[:, vector.precise :].view(COARSE)]
+                )
+            return rows[:, columns]
+
+        with logged("Copy"):
+            self._numbering.store(self._sweeper.rows(vector), out, chosen)
+
+    def prepare(self, couplings: Couplings) -> Prepared:
+        return Prepared(couplings)
+
+    def multiply(
+        self,
+        x: BlockVector,
+        update: Update,
+        couplings: Prepared,
+        y: BlockVector,
+        window: Sequence[BlockVector],
+        finish: Update = NO_UPDATE,
+    ) -> Sums:
+        steps = [Step.updating(x, update)] * update.changes
+        steps.append(Step(y, finish.vectors, finish.coefficients, x, finish.scale, window=window))
+        self._count(steps, products=1)
+        return self._sums(self._sweeper.run(steps, self.counts, couplings))
+
+    def project(self, y: BlockVector, update: Update, window: Sequence[BlockVector]) -> Sums:
+        return self._sums(self._sweeper.run([Step.updating(y, update, window=window)], self.counts))
+
+    def recur(self, recurrence: Recurrence) -> Swept:
+        H, numbers, blocks = recurrence.H, recurrence.steps, recurrence.blocks
+        source = None if numbers.start else recurrence.source
+        # K times the source's positions is not at hand, so the pair that it enters is not fused.
+        is_fused = self._can_fuse and source is None
+        is_fleeting = is_fused and not recurrence.keeps_basis
+        total = recurrence.total
+        total = total if total and total.blocks >= blocks else self._reshaped(total, blocks, blocks)
+        first = self._reshaped(recurrence.first, blocks, recurrence.precise)
+        vectors, steps = self._basis(first, len(numbers), recurrence.keeps_basis, is_fleeting), []
+        for k, j in enumerate(numbers):
+            sources, scale = [source] if source and not j else [], 1 / H[j + 1, j]
+            step = Step(vectors[k + 1], sources, [1.0] * len(sources), vectors[k], scale)
+            step.observes, step.factors["x_factor"] = recurrence.observes, -scale * H[j, j]
+            if j % 2:
+                step.before, step.factors["before_factor"] = vectors[k - 1], -scale * H[j - 1, j]
+            else:
+                x_weight, y_weight = recurrence.coordinates[j : j + 2]
+                step.total = total
+                step.factors |= {"x_weight": x_weight, "y_weight": y_weight}
+            steps.append(step)
+        self._count(steps, len(steps) // (1 + is_fused), is_fleeting)
+        kind = {"is_recurrence": True, "is_fused": is_fused, "is_fleeting": is_fleeting}
+        measured = self._sweeper.run(steps, self.counts, recurrence.couplings, **kind)
+        basis = vectors[:-1] if recurrence.keeps_basis else []
+        self.pool.free(*(v for v in vectors if not basis and v.slot is not vectors[-1].slot))
+        outputs = measured.outputs[:, :blocks] if recurrence.observes else None
+        return Swept(vectors[-1], total, basis, *self._norms(measured, slice(blocks)), outputs)
+
+    def combine(
+        self, updates: Sequence[Update], targets: Sequence[BlockVector], first: int = 0
+    ) -> None:
+        steps = [
+            Step.updating(y, its, first=first) for its, y in zip(updates, targets, strict=True)
+        ]
+        self._sweeper.run(steps, self.counts, measures=False)
+
+    def block_norms(self, vector: BlockVector) -> NDArray[Any]:
+        measured = self._sweeper.run([Step.updating(vector, NO_UPDATE)], self.counts)
+        return np.sqrt(self.reduce(measured.squares[0, : vector.blocks]))
+
+    def gram(self, vector: BlockVector) -> NDArray[Any]:
+        with logged("Norms"):
+            local = gram_of(self._sweeper.rows(vector), self._sweeper.weights)
+        return self.reduce(local[: vector.blocks, : vector.blocks])
+
+    def observe(self, vector: BlockVector) -> NDArray[Any]:
+        step = Step(replace(vector, width=0, precise=0), [], [], vector, observes=True)
+        return self._sweeper.run([step], self.counts, measures=False).outputs[0, : vector.blocks]
+
+    def solve_mass(self, rows: NDArray[Any]) -> NDArray[Any]:
+        return rows if self._mass_diagonal is None else rows / self._mass_diagonal
+
+    def _reshaped(self, vector: BlockVector | None, blocks: int, precise: int) -> BlockVector:
+        """The vector, or zero, with so many blocks and precise ones. It may take a new place."""
+        width = padded(blocks)
+        # Whole cache lines of float32.
+        coarse = (width - max(precise, 1)) // (2 * REGISTER) * 2 * REGISTER
+        if vector and (vector.width, min(vector.precise, width)) == (width, width - coarse):
+            return replace(vector, blocks=blocks)
+        shaped, old = self._roomy(blocks, width, width - coarse), [vector] if vector else []
+        self.combine([Update(0.0, old, np.ones(len(old)))], [shaped])
+        self.pool.free(*old)
+        return shaped
+
+    def _roomy(self, blocks: int, width: int, precise: int) -> BlockVector:
+        """A new vector whose memory allows for the blocks that later steps may add."""
+        length = (width + precise) // 2
+        return BlockVector(
+            self.pool.take(length, 2 * width + 2 * REGISTER), blocks, width, precise, length
+        )
+
+    def _basis(
+        self, first: BlockVector, steps: int, is_kept: bool, is_fleeting: bool
+    ) -> list[BlockVector]:
+        """Where q_j lies, for each j that the steps read or make.
+
+        Unless the basis is kept, a vector takes the place of the last but one that was stored.
+        """
+        stored, shape = [first], (first.blocks, first.width, min(first.precise, first.width))
+        for _ in range(steps // (1 + is_fleeting)):
+            stored.append(stored[-2] if len(stored) > 1 and not is_kept else self._roomy(*shape))
+        return [v for each in stored for v in (each, stored[1])][:-1] if is_fleeting else stored
+
+    def _sums(self, measured: Measured) -> Sums:
+        squares = measured.squares.sum(axis=1)
+        sums = self.reduce(np.append(squares[[0, -1]], measured.dots[-1]))
+        return Sums(sums[0].real, sums[1].real, sums[2:])
+
+    def _norms(self, measured: Measured, blocks: slice) -> tuple[NDArray[Any], dict[Any, Any]]:
+        """Those of the vectors, and for each varying monomial a bound on those of its products."""
+        varying = [powers for powers in self.monomials if any(powers)]
+        # Ranks have terms of their own, so they are sorted into the same places first.
+        squares = np.zeros((1 + len(varying), 4, *measured.squares[:, blocks].shape))
+        squares[0, 0] = measured.squares[:, blocks]
+        for term, own in zip(
+            self._sweeper.patterns.terms, measured.product_squares.swapaxes(0, 1), strict=True
+        ):
+            if any(term.powers):
+                squares[1 + varying.index(term.powers), 2 * term.field + (term.unit != 1)] = own[
+                    :, blocks
+                ]
+        norms, *products = np.sqrt(self.reduce(squares)).sum(axis=1)
+        return norms, dict(zip(varying, products, strict=True))
+
+    def _count(self, steps: Sequence[Step], products: int, is_fleeting: bool = False) -> None:
+        """Each vector of a step counts once, as STREAM counts, whether it is in cache or not."""
+        moved = [step.total for step in steps] * 2
+        for step in steps[:: 1 + is_fleeting]:
+            read = filter(None, (step.x, step.before, *step.vectors, *step.window))
+            moved += [step.y, *{id(vector.slot): vector for vector in read}.values()]
+        row_bytes = sum(vector.row_length for vector in moved if vector) * SCALAR.itemsize
+        self.counts.traffic += self._numbering.rows.local_size * row_bytes
+        self.counts.traffic += products * self._sweeper.patterns.bytes
+        self.counts.products += sum(step.x.blocks for step in steps if step.x) * len(self.monomials)

@@ -1,0 +1,231 @@
+"""Hand steps to the kernel, and run them in one pass through memory, between halo exchanges."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from math import gcd
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from ..._linalg.nodes import NodalSystem
+from ..._parallel.petsc import SCALAR, logged
+from ..protocol import Counts, Couplings, Update
+from ..vectors import BlockVector
+from . import kernel
+from .numbering import Numbering
+from .patterns import Patterns
+
+# The columns of one block.
+COLUMNS = SCALAR.itemsize // 8
+# Of one vector, for the part of a level that a wavefront works on at a time.
+_STRIP_BYTES = 512 << 10
+# Steps that share no neighbours take turns on so many nodes, which stay in cache meanwhile.
+_TURN_NODES = 32
+# Of one vector, for a tile.
+_TILE_BYTES, _MOST_PANELS = 8 << 10, 8
+# As in csrc/kernel.c.
+_PANEL, _COPIES = 8, 4
+
+
+@dataclass
+class Step:
+    """y = `scale` · L x + Σ coefficients[i] · vectors[i]. See `Step` in csrc/interface.h."""
+
+    y: BlockVector
+    vectors: Sequence[BlockVector]
+    coefficients: Any
+    x: BlockVector | None = None
+    scale: float = 0.0
+    # The vectors are read from this block on.
+    first: int = 0
+    # In a recurrence: the vector before x or the sum, and the numbers that go with them.
+    before: BlockVector | None = None
+    total: BlockVector | None = None
+    factors: dict[str, float] = field(default_factory=dict)
+    window: Sequence[BlockVector] = ()
+    observes: bool = False
+
+    @classmethod
+    def updating(cls, y: BlockVector, update: Update, **more: Any) -> "Step":
+        own = [y] if update.scale else []
+        return cls(
+            y, [*own, *update.vectors], [*[update.scale] * len(own), *update.coefficients], **more
+        )
+
+
+@dataclass(frozen=True)
+class Measured:
+    """This rank's part of what each step measured, along the first axis."""
+
+    # By blocks, of y; and by terms and blocks, of the products.
+    squares: NDArray[Any]
+    product_squares: NDArray[Any]
+    dots: NDArray[Any]
+    # By blocks and outputs.
+    outputs: NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Prepared:
+    couplings: Couplings
+    # The kernel's form of them, by the lanes and the columns of a sweep.
+    tables: dict[tuple[int, int], dict[str, Any]] = field(default_factory=dict)
+
+
+class Sweeper:
+    """The operator's data in the kernel's form. Every call is collective."""
+
+    def __init__(
+        self,
+        system: NodalSystem,
+        numbering: Numbering,
+        weights: NDArray[Any] | None,
+        outputs_transposed: sparse.csr_matrix | None,
+    ) -> None:
+        self.numbering, self.patterns = numbering, Patterns.of(system, numbering.renumbered)
+        self._nodes, self._fields = system.nodes.local_size, system.fields
+        self._lanes = kernel.lanes()
+        self._operator = {
+            "is_complex": COLUMNS == 2,
+            "fields": system.fields,
+            "rate": system.rate,
+            "pattern_count": len(self.patterns.structures),
+            "patterns": self.patterns.structures,
+            "term_count": len(self.patterns.terms),
+        }
+        self._output_count = 0
+        if outputs_transposed is not None:
+            rows = numbering.of_user_matrix(outputs_transposed)
+            self._output_count = rows.shape[1]
+            self._operator["outputs"] = kernel.new(
+                "Pattern",
+                starts=rows.indptr.astype(np.int64),
+                columns=rows.indices.astype(np.int32),
+                values=rows.data.astype(complex).view(float),
+            )
+        self._user_weights = weights
+        self.weights: NDArray[Any] | None = None
+
+    def take_weights(self) -> None:
+        """Bring the weights to this numbering, once it is open."""
+        if self._user_weights is not None and self.weights is None:
+            self.weights = np.empty((self._fields * self._nodes, 1))
+            self.numbering.load(self._user_weights[:, None], self.weights)
+            self._operator["metric"] = self.weights**2
+
+    def rows(self, vector: BlockVector) -> NDArray[Any]:
+        """The vector's memory as local rows."""
+        shape = self._fields * self._nodes, vector.row_length
+        return vector.slot.memory[: shape[0] * shape[1]].reshape(shape)
+
+    def run(
+        self,
+        steps: Sequence[Step],
+        counts: Counts,
+        prepared: Prepared | None = None,
+        *,
+        measures: bool = True,
+        **kind: bool,
+    ) -> Measured:
+        """Take the steps in turn. `kind` has the flags of a `Sweep` in csrc/interface.h."""
+        vectors = [v for step in steps for v in (step.x, step.y, *step.vectors, *step.window) if v]
+        columns = COLUMNS * max(vector.width for vector in vectors)
+        edges = [edge for vector in vectors for edge in (vector.width, vector.precise)]
+        lanes = gcd(self._lanes, *(COLUMNS * edge for edge in (*edges, steps[0].first)))
+        squares = np.zeros((len(steps), _COPIES + len(self.patterns.terms), columns))
+        dots = np.zeros((len(steps), len(steps[-1].window), 2, kernel.MOST_LANES))
+        outputs = np.zeros((len(steps), self._output_count * steps[0].observes, columns))
+        table = [
+            _for_kernel(step, its_squares if measures else None, *its_arrays)
+            for step, its_squares, *its_arrays in zip(steps, squares, dots, outputs, strict=True)
+        ]
+        couplings = self._couplings(prepared, lanes, columns) if prepared else {}
+        panels = min(max(_TILE_BYTES // (_PANEL * self._fields * 8 * columns), 1), _MOST_PANELS)
+        sizes = {"lanes": lanes, "columns": columns, "tile": _PANEL * panels}
+        job = kernel.new("Sweep", **self._operator, **sizes, **couplings, **kind, steps=table)
+        scratch = np.zeros(
+            kernel.call("scratch_length", job) + kernel.MOST_LANES if prepared else 0
+        )
+        job.scratch = scratch.ctypes.data + -scratch.ctypes.data % 64
+        if prepared:
+            with logged("Sweep"):
+                self._run_wavefront(job, steps[:: 1 + job.is_fused], counts)
+        else:
+            with logged("Combine"):
+                _run_tasks(job, self._in_turns(len(steps)))
+        squares = squares.reshape(*squares.shape[:2], -1, COLUMNS).sum(axis=3)
+        products = dots.sum(axis=3).view(complex)[..., 0]
+        return Measured(
+            squares[:, :_COPIES].sum(axis=1),
+            squares[:, _COPIES:],
+            products if COLUMNS == 2 else products.real,
+            outputs.view(SCALAR).swapaxes(1, 2),
+        )
+
+    def _couplings(self, prepared: Prepared, lanes: int, columns: int) -> dict[str, Any]:
+        if (lanes, columns) not in prepared.tables:
+            prepared.tables[lanes, columns] = self.patterns.coupled(
+                prepared.couplings, lanes, columns
+            )
+        return prepared.tables[lanes, columns]
+
+    def _run_wavefront(self, job: Any, steps: Sequence[Step], counts: Counts) -> None:
+        halo, node_bytes = (
+            self.numbering.halo,
+            self._fields * SCALAR.itemsize * steps[-1].y.row_length,
+        )
+        interior, *phases = self.numbering.levels.wavefront(len(steps), _STRIP_BYTES // node_bytes)
+        for step, tasks in zip(steps, phases, strict=True):
+            if step.x is None:
+                _run_tasks(job, interior)
+            else:
+                length = self._fields * step.x.row_length
+                nodes = step.x.slot.memory[: (self._nodes + halo.size) * length].reshape(-1, length)
+                with halo.fetching(nodes[: self._nodes], nodes[self._nodes :]):
+                    _run_tasks(job, interior)
+                counts.messages += halo.neighbours
+            interior = interior[:0]
+            _run_tasks(job, tasks)
+
+    def _in_turns(self, steps: int) -> NDArray[np.int64]:
+        length = _TURN_NODES if steps > 1 else self._nodes or 1
+        firsts = np.repeat(np.arange(0, self._nodes, length), steps)
+        numbers = np.arange(len(firsts)) % steps
+        return np.column_stack([numbers, firsts, np.minimum(firsts + length, self._nodes)])
+
+
+def _run_tasks(job: Any, tasks: NDArray[np.int64]) -> None:
+    if len(tasks):
+        job.task_count, job.tasks = len(tasks), tasks.ctypes.data
+        kernel.call("sweep", job)
+
+
+def _for_kernel(step: Step, squares: Any, dots: NDArray[Any], outputs: NDArray[Any]) -> Any:
+    named = {"x": step.x, "y": step.y, "before": step.before, "total": step.total}
+    return kernel.new(
+        "Step",
+        **{name: _vector(vector) for name, vector in named.items() if vector},
+        **step.factors,
+        scale=step.scale,
+        count=len(step.vectors),
+        vectors=[_vector(v, 0 if v is step.y else step.first) for v in step.vectors],
+        coefficients=np.array(step.coefficients, complex).view(float),
+        squares=squares,
+        window_count=len(step.window),
+        window=[_vector(vector) for vector in step.window],
+        dots=dots,
+        outputs=outputs if step.observes else None,
+    )
+
+
+def _vector(vector: BlockVector, first: int = 0) -> Any:
+    """From the block `first` on, which is held in double precision."""
+    return kernel.new(
+        "Vector",
+        data=vector.slot.address + first * SCALAR.itemsize,
+        row_bytes=vector.row_length * SCALAR.itemsize,
+        precise=COLUMNS * (min(vector.precise, vector.width) - first),
+        width=COLUMNS * (vector.width - first),
+    )

@@ -1,0 +1,122 @@
+/* The compiled back end: one sweep over the rows of block vectors, and a graph search.
+ *
+ * A block vector holds all blocks of a row side by side. So one vector instruction serves several
+ * blocks, and each matrix entry is read once for all of them. lanes.h is compiled for any CPU, for
+ * AVX2 and for AVX-512, and the choice is made at run time.
+ */
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+#endif
+
+#define SHARED(...) \
+  __VA_ARGS__ const char *parkrylov_interface(void) { return #__VA_ARGS__; }
+#include "interface.h"
+
+#define INLINE static inline __attribute__((always_inline))
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+#define EACH(k, n) _Pragma("GCC unroll 8") for (int k = 0; k < (n); k++)
+
+/* The rows of a panel; and the copies of a sum of squares, so that no row waits for the one before. */
+enum { PANEL = 8, COPIES = 4 };
+enum { CACHE_LINE = 64, MOST_LANES = 8 };
+/* How many nodes ahead the vectors are prefetched. */
+enum { LEAD = 8 };
+
+INLINE char *place(const Vector *v, int64_t row, int64_t column) {
+  const int64_t precise = MIN(column, v->precise);
+  return v->data + row * v->row_bytes + 8 * precise + 4 * (column - precise);
+}
+
+INLINE int has_entries(const Pattern *pattern, int64_t first, int64_t rows) {
+  return pattern->starts[first] < pattern->starts[first + rows];
+}
+
+/* The scratch holds two tiles of each term's product, for the halves of a fused double step, and
+ * as many for a spare term. Then come a tile of positions, and one of the vector between the
+ * halves. A coupling may read a register's length past either end of a row. */
+INLINE int64_t scratch_stride(const Sweep *s) { return s->columns + MOST_LANES; }
+
+INLINE double *product_of(const Sweep *s, int64_t term, int64_t half) {
+  return s->scratch + MOST_LANES + (2 * term + half) * s->tile * scratch_stride(s);
+}
+
+INLINE Vector in_scratch(const Sweep *s, double *tile) {
+  return (Vector){(char *)tile, 8 * scratch_stride(s), s->columns, s->columns};
+}
+
+int64_t parkrylov_scratch_length(const Sweep *s) {
+  return MOST_LANES + (2 * s->term_count + 6) * s->tile * scratch_stride(s);
+}
+
+#define LANES 2
+#define NAME(name) name##_portable
+#define TARGET
+#include "lanes.h"
+
+#if defined(__x86_64__)
+#define LANES 4
+#define NAME(name) name##_avx2
+#define TARGET __attribute__((target("avx2,fma")))
+#define WIDENED(p) _mm256_cvtps_pd(_mm_loadu_ps(p))
+#define NARROW(p, v) _mm_storeu_ps(p, _mm256_cvtpd_ps(v))
+#include "lanes.h"
+
+#define LANES 8
+#define NAME(name) name##_avx512
+#ifdef EMULATE_AVX512 /* so that tests reach its logic on any CPU */
+#define TARGET
+#else
+#define TARGET __attribute__((target("avx512f,avx512vl,fma")))
+#define WIDENED(p) _mm512_cvtps_pd(_mm256_loadu_ps(p))
+#define NARROW(p, v) _mm256_storeu_ps(p, _mm512_cvtpd_ps(v))
+#endif
+#include "lanes.h"
+
+/* The doubles in the widest register that this CPU has. */
+int64_t parkrylov_lanes(void) {
+#ifdef EMULATE_AVX512
+  return 8;
+#endif
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 2;
+  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") ? 8 : 4;
+}
+
+/* The CPU must have the sweep's lanes, and they must divide the widths of all vectors. */
+void parkrylov_sweep(const Sweep *s) {
+  /* Tiny numbers in float32 would be subnormal, which is slow. */
+  const unsigned int mode = _mm_getcsr();
+  if (s->steps->y.precise < s->steps->y.width) _MM_SET_FLUSH_ZERO_MODE(_MM_FLUSH_ZERO_ON);
+  s->lanes == 8 ? sweep_avx512(s) : s->lanes == 4 ? sweep_avx2(s) : sweep_portable(s);
+  _mm_setcsr(mode);
+}
+#else
+int64_t parkrylov_lanes(void) { return 2; }
+
+void parkrylov_sweep(const Sweep *s) { sweep_portable(s); }
+#endif
+
+/* Fills in the order of the visits and each node's level. A further component starts a level. */
+void parkrylov_search(const Search *s) {
+  int32_t *order = s->order, *levels = s->levels;
+  int64_t found = s->roots, unseen = 0;
+  memset(levels, -1, s->nodes * sizeof(int32_t));
+  for (int64_t i = 0; i < found; i++) levels[order[i]] = 0;
+  for (int64_t i = 0; i < s->nodes; i++) {
+    if (i == found) {
+      while (levels[unseen] >= 0) unseen++;
+      levels[unseen] = i ? levels[order[i - 1]] + 1 : 0;
+      order[found++] = unseen;
+    }
+    if (i + 4 * LEAD < found) __builtin_prefetch(s->starts + order[i + 4 * LEAD]);
+    if (i + 2 * LEAD < found) __builtin_prefetch(s->columns + s->starts[order[i + 2 * LEAD]]);
+    const int32_t node = order[i], next = levels[node] + 1;
+    for (int64_t entry = s->starts[node]; entry < s->starts[node + 1]; entry++) {
+      const int32_t neighbour = s->columns[entry];
+      if (levels[neighbour] < 0) levels[neighbour] = next, order[found++] = neighbour;
+    }
+  }
+}

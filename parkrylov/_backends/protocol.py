@@ -1,0 +1,214 @@
+"""What a back end offers to the Krylov methods: L = Σ G_k ⊗ M⁻¹A_k on block vectors.
+
+A_k is the coefficient of the monomial x^k, and G_k the matrix of multiplication by it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._linalg.bounds import OperatorBounds
+from .._parallel.collective import summed
+from .._parallel.layout import Layout
+from .._parallel.petsc import SCALAR, logged
+from .._small.ranges import Powers
+from .vectors import REGISTER, BlockVector, VectorPool, padded
+
+# G_k for each monomial, as blocks of y by blocks of x. A monomial that is left out does not act.
+Couplings: TypeAlias = dict[Powers, NDArray[Any]]
+
+# The steps of a recurrence that share one pass through memory and one reduction.
+SWEEP_STEPS = 6
+
+
+@dataclass(frozen=True)
+class Update:
+    """x ← scale · x + Σ coefficients[i] · vectors[i]. A scale of 0 overwrites x."""
+
+    scale: float = 1.0
+    vectors: Sequence[BlockVector] = ()
+    coefficients: NDArray[Any] = field(default_factory=lambda: np.empty(0, SCALAR))
+
+    @property
+    def changes(self) -> bool:
+        return bool(self.vectors or self.scale != 1)
+
+
+NO_UPDATE = Update()
+
+
+@dataclass(frozen=True)
+class Sums:
+    """What one reduction gives: ‖x‖² if x changed, ‖y‖², and ⟨q, y⟩ for each q in the window."""
+
+    x_squared: float
+    y_squared: float
+    dots: NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Recurrence:
+    """Some `steps` j of H[j+1,j] q_{j+1} = L q_j − H[j,j] q_j − H[j−1,j] q_{j−1}, from q_j = `first`.
+
+    They come in pairs. H is real, and has nothing above the diagonal in even columns.
+    """
+
+    H: NDArray[Any]
+    steps: range
+    first: BlockVector
+    couplings: Any
+    # The blocks of the new vectors, and how many of them need double precision.
+    blocks: int
+    precise: int
+    # Each q_j that is read joins this sum, times coordinates[j]. None stands for zero.
+    total: BlockVector | None
+    coordinates: NDArray[Any]
+    # It is added to L q_0.
+    source: BlockVector | None = None
+    keeps_basis: bool = False
+    observes: bool = False
+
+
+@dataclass(frozen=True)
+class Swept:
+    """The outcome of a `Recurrence`. The vectors that it was given and that are not here are free."""
+
+    last: BlockVector
+    total: BlockVector
+    # If they were to be kept, the vectors that the steps read.
+    basis: Sequence[BlockVector]
+    # By steps and blocks: the norms of the vector made, and of each varying M⁻¹A_k times that read.
+    norms: NDArray[Any]
+    product_norms: dict[Powers, NDArray[Any]]
+    # If observed, this rank's part of C times each vector read, as steps by blocks by outputs.
+    outputs: NDArray[Any] | None
+
+
+@dataclass
+class Counts:
+    """Work done so far, named as in `Stats`. Traffic and messages are this rank's."""
+
+    steps: int = 0
+    block_steps: int = 0
+    traffic: int = 0
+    products: int = 0
+    reductions: int = 0
+    messages: int = 0
+    solves: int = 0
+
+
+class Backend(ABC):
+    """Inner products are weighted as `bounds` says. Every call is collective.
+
+    The calls work inside a `with` block, which holds the PETSc objects that they need. Such blocks
+    may be nested.
+    """
+
+    path: ClassVar[str]
+    # How many block vectors a call allocates for itself.
+    temporaries: int = 0
+    # What an Arnoldi step costs, in steps of a recurrence.
+    arnoldi_cost: ClassVar[float]
+    # The relative rounding in storing a block that needs no double precision.
+    coarse_roundoff: ClassVar[float] = 0.0
+
+    def __init__(
+        self, layout: Layout, monomials: Sequence[Powers], bounds: OperatorBounds, pool: VectorPool
+    ) -> None:
+        # That of the user's rows.
+        self.layout = layout
+        self.monomials = tuple(monomials)
+        self.bounds = bounds
+        self.pool = pool
+        self.counts = Counts()
+        self._opened: list[ExitStack] = []
+        # Of the back end's own data, on the fullest rank.
+        self.bytes = 0
+        self.norm = bounds.norm
+        # The error of a product with a vector of norm 1.
+        self.product_error = float(bounds.norm * np.finfo(float).eps / 2)
+
+    def __enter__(self) -> "Backend":
+        with ExitStack() as stack:
+            if not self._opened:
+                stack.enter_context(self.pool)
+                self._open(stack)
+            self._opened.append(stack.pop_all())
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._opened.pop().close()
+
+    def new(self, blocks: int, room: int = 0) -> BlockVector:
+        """A vector with undefined content, whose memory may later serve one of `room` blocks."""
+        # Vectors that meet wider ones fill a register, or they would slow those down.
+        width = padded(max(blocks, min(room, REGISTER)))
+        return BlockVector(self.pool.take(width, padded(room)), blocks, width, width, width)
+
+    def reduce(self, local: NDArray[Any]) -> NDArray[Any]:
+        self.counts.reductions += 1
+        with logged("Reduce"):
+            return summed(self.layout.comm, local)
+
+    @abstractmethod
+    def _open(self, stack: ExitStack) -> None:
+        """Create the PETSc objects, which `stack` destroys."""
+
+    @abstractmethod
+    def load(self, blocks: NDArray[Any], factor: float = 1.0, room: int = 0) -> BlockVector:
+        """A new vector that holds `factor` times these blocks, given as the user's rows by blocks."""
+
+    @abstractmethod
+    def store(self, vector: BlockVector, blocks: NDArray[Any], out: Sequence[NDArray[Any]]) -> None:
+        """Copy the blocks with these numbers to the columns of the arrays, in the user's rows."""
+
+    @abstractmethod
+    def prepare(self, couplings: Couplings) -> Any:
+        """The couplings in the form that `multiply` and `recur` take."""
+
+    @abstractmethod
+    def multiply(
+        self,
+        x: BlockVector,
+        update: Update,
+        couplings: Any,
+        y: BlockVector,
+        window: Sequence[BlockVector],
+        finish: Update = NO_UPDATE,
+    ) -> Sums:
+        """Update x, set y = L x, apply `finish` to it, and take inner products in one reduction."""
+
+    @abstractmethod
+    def project(self, y: BlockVector, update: Update, window: Sequence[BlockVector]) -> Sums:
+        """Update y and take inner products, with one reduction."""
+
+    @abstractmethod
+    def recur(self, recurrence: Recurrence) -> Swept:
+        """Take the steps, with one reduction."""
+
+    @abstractmethod
+    def combine(
+        self, updates: Sequence[Update], targets: Sequence[BlockVector], first: int = 0
+    ) -> None:
+        """Apply each update to its target, reading its vectors from the even block `first` on."""
+
+    @abstractmethod
+    def block_norms(self, vector: BlockVector) -> NDArray[Any]:
+        """The norm of each block."""
+
+    @abstractmethod
+    def gram(self, vector: BlockVector) -> NDArray[Any]:
+        """The inner products of a vector's blocks with each other."""
+
+    @abstractmethod
+    def observe(self, vector: BlockVector) -> NDArray[Any]:
+        """This rank's part of C times each block, as blocks by outputs."""
+
+    @abstractmethod
+    def solve_mass(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """M⁻¹ times a vector of the user's rows."""

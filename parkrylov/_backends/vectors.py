@@ -1,0 +1,135 @@
+"""The distributed block vector, and the pool whose memory a Krylov basis of them lives in."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .._parallel.layout import Layout
+from .._parallel.petsc import SCALAR
+
+_CACHE_LINE = 64 // SCALAR.itemsize
+# The blocks in the widest vector register.
+REGISTER = _CACHE_LINE
+
+
+def padded(blocks: int) -> int:
+    """The width that holds this many blocks: whole registers, or a half or a quarter of one."""
+    narrow = (width for width in (REGISTER // 4, REGISTER // 2) if blocks <= width)
+    return next(narrow, -(-blocks // REGISTER) * REGISTER)
+
+
+@dataclass
+class _Slot:
+    """Memory for one vector at a time, with the Vecs that have been laid on parts of it."""
+
+    memory: NDArray[Any]
+    touched: int = 0
+    is_free: bool = False
+    vecs: dict[tuple[int, int], PETSc.Vec] = field(default_factory=dict)
+
+    @cached_property
+    def address(self) -> int:
+        return self.memory.ctypes.data
+
+
+@dataclass(frozen=True)
+class BlockVector:
+    """The coefficients c_0, c_1, … of a function of ε, as one Vec in its back end's own order.
+
+    It has `width` blocks, of which those from `blocks` on are zero. The back end may hold those
+    from `precise` on in float32, so that one of its rows takes only `row_length` scalars.
+    """
+
+    slot: _Slot
+    blocks: int
+    width: int
+    precise: int
+    row_length: int
+
+
+class VectorPool:
+    """Hands out Vecs whose memory is used again and again.
+
+    Fresh pages cost more than a Krylov step on them, and pages never touched cost nothing. Each
+    Vec is followed by room for `halo_rows` more rows. Every call is collective. The Vecs last to
+    the end of a `with` block, and their memory as long as a vector refers to it.
+    """
+
+    def __init__(self, layout: Layout, halo_rows: int) -> None:
+        self._layout = layout
+        # Sizes are those of the fullest rank, so that all ranks decide alike.
+        self._most_rows = max(layout.comm.allgather(layout.local_size + halo_rows))
+        self._slots: list[_Slot] = []
+
+    def __enter__(self) -> "VectorPool":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for slot in self._slots:
+            self._destroy_vecs(slot)
+        self.release()
+
+    @property
+    def touched_bytes(self) -> int:
+        return sum(slot.touched for slot in self._slots) * SCALAR.itemsize
+
+    def bytes_for(self, blocks: int) -> int:
+        """The size of one vector on the fullest rank."""
+        return self._most_rows * padded(blocks) * SCALAR.itemsize
+
+    def take(self, row_length: int, room: int = 0) -> _Slot:
+        """Memory with undefined content. If it is new, it can later hold rows of length `room`."""
+        length = self._most_rows * row_length
+        fitting = [slot for slot in self._slots if slot.is_free and len(slot.memory) >= length]
+        if fitting:
+            slot = min(fitting, key=lambda s: (s.touched < length, abs(s.touched - length)))
+        else:
+            # The offset keeps vectors of a size like 2²⁰ out of the same cache sets.
+            offset = 5 * _CACHE_LINE * (len(self._slots) % 12)
+            memory = np.empty(max(length, self._most_rows * room) + offset + _CACHE_LINE, SCALAR)
+            slot = _Slot(memory[-memory.ctypes.data % 64 // SCALAR.itemsize + offset :])
+            self._slots.append(slot)
+        slot.is_free, slot.touched = False, max(slot.touched, length)
+        return slot
+
+    def vec(self, vector: BlockVector, length: int | None = None, first: int = 0) -> PETSc.Vec:
+        """The vector's Vec; or that of `length` scalars for each row, after `first` for each."""
+        slot, length, rows = vector.slot, length or vector.row_length, self._layout.local_size
+        if (first, length) not in slot.vecs:
+            memory = slot.memory[rows * first : rows * (first + length)]
+            size = self._layout.size * length
+            slot.vecs[first, length] = _distributed(memory, size, self._layout.comm)
+        return slot.vecs[first, length]
+
+    def free(self, *vectors: BlockVector) -> None:
+        for vector in vectors:
+            vector.slot.is_free = True
+
+    def free_all(self) -> None:
+        for slot in self._slots:
+            slot.is_free = True
+
+    def release(self) -> None:
+        """Drop the memory that is free."""
+        for slot in self._slots:
+            if slot.is_free:
+                self._destroy_vecs(slot)
+                slot.memory = np.empty(0, SCALAR)
+        self._slots = [slot for slot in self._slots if not slot.is_free]
+
+    @staticmethod
+    def _destroy_vecs(slot: _Slot) -> None:
+        for vec in slot.vecs.values():
+            vec.destroy()
+        slot.vecs.clear()
+
+
+def _distributed(memory: NDArray[Any], size: int, comm: Any) -> PETSc.Vec:
+    if size > np.iinfo(PETSc.IntType).max:
+        # Rows times blocks can pass PETSc's integers where rows alone do not.
+        size, comm = len(memory), PETSc.COMM_SELF
+    return PETSc.Vec().createWithArray(memory, (len(memory), size), comm=comm)

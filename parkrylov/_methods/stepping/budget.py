@@ -1,0 +1,162 @@
+"""The error budget: the tolerance, what has been spent of it, and every share that it is cut into.
+
+A run may commit an error at some *rate* per unit of time, on each cell of the range. A step splits
+that rate among its own sources of error by its `Shares`.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._linalg.energy import MOST_OVERRATED
+from ..._problem.problem import Problem
+from ..._results.stepping.errors import ESTIMATOR_SAFETY, CommittedErrors, log_of
+from ..._small.extremes import greatest_norms, least_norms
+from ..._small.growth import GrowthBound
+from .context import Context, centring_error
+from .refusals import below_rounding, check_overflow
+from .state import State
+from .step import Segment
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Of the rate. A pair is what a step aims at, and the limit past which it is rejected.
+
+    The limits add up to less than 2, so a run at half the rate stays within the whole.
+    """
+
+    krylov: float
+    # What L pushes out of the active index set.
+    truncation: tuple[float, float]
+    # The blocks that are dropped from the last state.
+    cut: float = 0.1
+    float32: tuple[float, float] = (0.0, 0.0)
+
+
+# An Arnoldi step can only guess its truncation beforehand.
+ARNOLDI = Shares(krylov=0.45, truncation=(0.3, 0.85))
+# A tenth of the Krylov error costs a few steps; a tenth of the truncation, many blocks.
+NEWTON = Shares(krylov=0.15, truncation=(0.6, 1.0), float32=(0.2, 0.4))
+# Of the rate, for the rounding of a basis that is not orthogonalised.
+NEWTON_ROUNDING = 0.3
+# Of the rounding. No share needs to be smaller than this.
+BELOW_ROUNDING = 0.2
+# Of an output state's own error: for the blocks that it drops, and for those in float32.
+OUTPUT_CUT, OUTPUT_FLOAT32 = 0.3, 0.7
+
+# Of the tolerance: for the segments, and on top of that for each output state. The rest is for
+# rounding, and for going on to a later time.
+_SEGMENTS, _OUTPUT_STATE = 0.6, 0.3
+# Of the tolerance. Rounding beyond this is refused.
+_ROUNDING = 0.9
+# What earlier segments have saved may raise the rate by this factor.
+_MOST_SAVINGS = 3.0
+# Estimated growth up to this factor is allowed for. More is mostly that of the solution too.
+_HUMP = 4.0
+# A bound that allows more growth than this is too crude to start with; twice that, to go on with.
+_USEFUL_BOUND = 8.0
+_ROWS_PER_SEGMENT = 8
+
+
+@dataclass
+class Budget:
+    """The error at each ε may reach `atol` + `rtol` · (the largest ‖u‖ so far). Collective."""
+
+    rtol: float
+    atol: float
+    errors: CommittedErrors
+    # The rate is divided by this, to leave room for the growth of errors.
+    caution: float
+    # The greatest ratio so far of the error to the tolerance.
+    excess: float = 0.0
+
+    @classmethod
+    def opened(cls, context: Context, problem: Problem, state: State) -> "Budget":
+        """For a run from this state."""
+        growth, end = context.backend.bounds.growth, abs(problem.t_end / context.time_unit)
+        growth = replace(growth, log_norm=max(growth.log_norm, 0.0))
+        if not growth or growth.log_norm * end > np.log(_USEFUL_BOUND):
+            growth = GrowthBound()
+        log_size = log_of(least_norms(state.expansion, context.gram(state.array)), state.scale)
+        if rounding := centring_error(problem, problem.initial):
+            norms = context.block_norms(state.array)
+            rounding *= state.scale * (norms @ state.expansion.largest_values)
+        errors = CommittedErrors.initial(growth, log_size, not problem.source, rounding)
+        caution = np.exp(growth.log_norm * end) if growth else ESTIMATOR_SAFETY
+        return cls(problem.rtol, problem.atol, errors, float(caution))
+
+    @property
+    def tolerance(self) -> NDArray[Any]:
+        return self.atol + self.rtol * np.exp(self.errors.size.logs[-1])
+
+    @property
+    def for_output_state(self) -> float:
+        """The error that an output state may have of its own. It never grows."""
+        return _OUTPUT_STATE * float(self.tolerance.min())
+
+    def rate(self, tau: float, end: float) -> NDArray[Any]:
+        """For the segment that starts at τ."""
+        whole, errors = _SEGMENTS * self.tolerance, self.errors
+        left = np.maximum(whole - errors.at(tau)[0], 0.1 * whole * (1 - tau / end))
+        rate = np.minimum(left / (end - tau), _MOST_SAVINGS * whole / end)
+        to_come = replace(errors.growth, log_norm=0.0).logarithm(end - tau)
+        return (
+            rate / self.caution / np.exp(np.minimum(errors.gain.logs[-1], np.log(_HUMP)) + to_come)
+        )
+
+    def rate_to_repeat(self, context: Context, start: float, end: float, cells: slice) -> Any:
+        """For a stretch that is run again, with no more error than it has been charged."""
+        spent = self.errors.at(end, cells, since=start)[0]
+        rate = (
+            0.5
+            * spent
+            / self.errors.amplification(np.array([start]), end, cells)[0]
+            / (end - start)
+        )
+        # An energy's weights can be no larger than this.
+        lost = self._has_lost_energy(context)
+        return rate * self.errors.growth.offset / MOST_OVERRATED if lost else rate
+
+    def go_on(self, context: Context, end: float) -> None:
+        """Adapt the bound on the growth to a later end and to other ranks, or give it up."""
+        growth = self.errors.growth.covering(context.backend.bounds.growth)
+        is_useful = growth and growth.logarithm(end) <= np.log(2 * _USEFUL_BOUND)
+        is_lost = self._has_lost_energy(context)
+        self.errors.growth = growth if is_useful and not is_lost else GrowthBound()
+
+    def charge(self, context: Context, segment: Segment) -> None:
+        """Enter a segment's errors, and the size of its last state."""
+        start, state = segment.start, segment.state
+        gram = context.gram(state.array)
+        upper = greatest_norms(state.expansion, gram).max()
+        check_overflow(state.tau * context.time_unit, state.scale, upper)
+        even = np.linspace(start, state.tau, _ROWS_PER_SEGMENT + 1)
+        taus = np.union1d(even, [stop.tau for stop in segment.stops])
+        errors, rounding = (np.diff(total, axis=0) for total in segment.errors(taus - start))
+        errors[-1] += segment.cut
+        self.errors.add(taus[:-1], errors, rounding)
+        self.errors.size.extend(state.tau, log_of(least_norms(state.expansion, gram), state.scale))
+
+    def verify(self, context: Context, segment: Segment) -> bool:
+        """Whether the promise has held up to the segment's end. Raises if rounding breaks it."""
+        tau = segment.state.tau
+        (error, rounding), tolerance = context.agreed((self.errors.at(tau), self.tolerance))
+        if np.any(rounding > _ROUNDING * tolerance):
+            t, log_size = tau * context.time_unit, self.errors.size.logs[-1]
+            raise below_rounding(self.rtol, t, len(context.families), log_size, rounding)
+        worst = error + max((stop.error for stop in segment.stops), default=0)
+        ratios = np.divide(worst, tolerance, out=np.zeros_like(worst), where=worst > 0)
+        self.excess = max(self.excess, float(ratios.max()))
+        return self.excess <= 1
+
+    def learn_from(self, exceeded: "Budget") -> None:
+        """Start with the growth that an earlier run has seen, and leave room for its excess."""
+        self.caution = _MOST_SAVINGS * exceeded.excess * exceeded.caution
+        self.errors.gain = exceeded.errors.gain
+
+    def _has_lost_energy(self, context: Context) -> bool:
+        """Whether the bound rests on an energy that these ranks have not found."""
+        return bool(self.errors.growth.slope and not context.backend.bounds.growth.slope)

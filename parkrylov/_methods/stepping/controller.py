@@ -1,0 +1,83 @@
+"""Choose the kind of step for each segment, and decide what follows when one is rejected."""
+
+from copy import copy
+from dataclasses import dataclass
+
+from .arnoldi_step import ArnoldiStep
+from .context import Context
+from .enclosure import newton_for
+from .newton_step import NewtonStep
+from .state import State
+from .step import Cause, Goal, Origin, Rejection, Segment, Step
+
+# Arnoldi's method adapts to the solution, so a run of more steps than this gives it a try.
+_LONG_RUN = 1500
+# A Newton basis needs so much of t‖L‖ to be worth its Ritz values, and so much room above rounding.
+_LEAST_WORK, _ABOVE_ROUNDING = 8.0, 20.0
+_NEWTON_TRIES = 3
+
+
+@dataclass
+class Controller:
+    """Collective."""
+
+    arnoldi: ArnoldiStep
+    # Whether Newton–Leja steps may be taken, and whether even where they do not pay.
+    allows_newton: bool
+    prefers_newton: bool
+    newton: NewtonStep | None = None
+    # Those of the step that made the last segment.
+    orthogonalization: str = ""
+    pace: float = 0.0
+
+    @classmethod
+    def starting(cls, context: Context, orthogonalization: str) -> "Controller":
+        prefers = orthogonalization == "none"
+        may_pay = (
+            orthogonalization == "auto"
+            and not context.is_small
+            and context.backend.arnoldi_cost > 1
+        )
+        return cls(ArnoldiStep.starting(context, orthogonalization), prefers or may_pay, prefers)
+
+    def copy(self) -> "Controller":
+        """One that starts with what this one has learnt."""
+        return Controller(
+            copy(self.arnoldi), self.allows_newton, self.prefers_newton, copy(self.newton)
+        )
+
+    def advance(self, context: Context, state: State, goal: Goal) -> Segment:
+        """The next segment from this state."""
+        origin = Origin.of(context, state, goal)
+        step: Step = self._newton_if_it_pays(context, origin, goal) or self.arnoldi
+        rejections: list[Rejection] = []
+        while True:
+            context.backend.pool.free_all()
+            outcome = step.advance(context, origin, goal, rejections)
+            if isinstance(outcome, Segment):
+                self.orthogonalization, self.pace = step.orthogonalization, step.pace
+                return outcome
+            rejections.append(outcome)
+            if step is self.newton and (
+                outcome.cause is Cause.HOPELESS or len(rejections) == _NEWTON_TRIES
+            ):
+                self.allows_newton, self.newton, step, rejections = False, None, self.arnoldi, []
+
+    def _newton_if_it_pays(self, context: Context, origin: Origin, goal: Goal) -> NewtonStep | None:
+        backend, remaining = context.backend, goal.end - origin.state.tau
+        if not self.allows_newton or not origin.scale:
+            return None
+        is_short = backend.norm * remaining < _LEAST_WORK and not self.prefers_newton
+        is_clear = goal.rate.min() / origin.scale > _ABOVE_ROUNDING * backend.product_error
+        if context.agreed(is_short or not is_clear):
+            return None
+        if self.newton is None:
+            backend.pool.free_all()
+            context.newton = context.newton or newton_for(context)
+            if context.newton is None:
+                self.allows_newton = False
+                return None
+            self.newton = NewtonStep(context.newton)
+        pace, rival = self.newton.best_pace(origin, goal), self.arnoldi.pace
+        is_beaten = rival > backend.arnoldi_cost * pace if rival else remaining > _LONG_RUN * pace
+        return None if context.agreed(is_beaten and not self.prefers_newton) else self.newton

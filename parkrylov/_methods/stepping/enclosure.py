@@ -1,0 +1,44 @@
+"""Find the spectral enclosure of L, by a short Arnoldi process on noise at the range's edge."""
+
+import numpy as np
+
+from ..._backends.protocol import NO_UPDATE
+from ..._krylov.arnoldi import Arnoldi
+from ..._krylov.newton import Newton, newton_matrix, ritz_values
+from ..._parallel.noise import noise
+from ..._parallel.petsc import SCALAR, logged
+from ..._small.expansion import Nodes
+from ..._small.families import Chebyshev
+from .context import Context
+
+_STEPS, _WINDOW = 18, 3
+
+
+def newton_for(context: Context) -> Newton | None:
+    """The shifts; None if the process does not fit in memory, or finds nothing but 0. Collective."""
+    backend, families = context.backend, context.families
+    is_linear = max(map(max, backend.monomials), default=0) <= 1 and set(families) == {Chebyshev}
+    nodes = Nodes.spread(
+        families, 2 if is_linear or len(families) > 2 else 4, real=SCALAR.kind != "c"
+    )
+    if not context.room.fits(len(nodes), _STEPS + 1):
+        return None
+    weights = backend.bounds.weights
+    first = backend.load(
+        noise(context.layout, len(nodes)) / (1 if weights is None else weights[:, None])
+    )
+    norm = np.sqrt(backend.project(first, NO_UPDATE, []).y_squared)
+    couplings = {powers: nodes.coupling(powers) for powers in backend.monomials}
+    arnoldi = Arnoldi(backend, couplings, first, norm, window=_WINDOW)
+    while arnoldi.steps < _STEPS and not arnoldi.broke_down:
+        arnoldi.step()
+    arnoldi.finish()
+    upper = np.zeros((len(arnoldi.basis),) * 2, SCALAR)
+    for j, vector in enumerate(arnoldi.basis):
+        sums = backend.project(vector, NO_UPDATE, arnoldi.basis[:j])
+        upper[: j + 1, j] = [*sums.dots, sums.y_squared / 2]
+    with logged("Small"):
+        ritz = ritz_values(arnoldi.H, upper + upper.conj().T)
+        is_clear = np.hypot(np.minimum(ritz.real, 0), ritz.imag).max() > 1e-3 * backend.norm
+        H = context.agreed(newton_matrix(ritz) if is_clear else None)
+    return None if H is None else Newton(H)

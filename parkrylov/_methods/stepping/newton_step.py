@@ -1,0 +1,114 @@
+"""The Newton–Leja step: H is known beforehand, so the length is planned before any product."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from ..._backends.protocol import SWEEP_STEPS
+from ..._krylov.newton import MOST_STEPS, Newton
+from ..._small.expansion import Expansion, Space
+from ..._small.ranges import Powers
+from .active_set import ActiveSet
+from .budget import NEWTON
+from .context import Context
+from .front import Front, ranked_blocks
+from .newton_process import VECTORS, NewtonProcess, Plan
+from .step import Cause, Goal, Origin, Rejection, Segment
+
+# Modes that the equation damps live on in the vectors, and need blocks that the solution does
+# not. So a long segment starts only from a state that has had time to lose them.
+_FIRST_STEPS, _MOST_GROWTH = 52, 8.0
+# Steps are planned for vectors of norm 1, and a few stay in hand.
+_LONGEST = MOST_STEPS - 2 * SWEEP_STEPS
+# In steps: keeping a vector in the basis buffer, and adding it to one output state.
+_BUFFER_COST, _STATE_COST = 0.5, 0.05
+# A deeper buffer saves little more. It takes a sweep's vectors for so many output states.
+_DEEPEST_BUFFER, _STATES_A_SWEEP = 3 * SWEEP_STEPS, 4
+_WIDER_ENCLOSURE, _MORE_CAUTION = 1.2, 100.0
+_REMEMBERED_LAYERS, _LEAST_COST = 3, 0.03
+
+
+@dataclass
+class NewtonStep:
+    """Implements `Step`."""
+
+    orthogonalization: ClassVar[str] = "none"
+
+    newton: Newton
+    pace: float = 0.0
+    # Those of the last segment. The next starts with the costly blocks that are near the state's.
+    costs: dict[Powers, float] = field(default_factory=dict)
+
+    def best_pace(self, origin: Origin, goal: Goal) -> float:
+        """The time that a product gains in a segment of the greatest length."""
+        return self.newton.reach(_LONGEST, self._aim(origin, goal)) / _LONGEST
+
+    def advance(
+        self, context: Context, origin: Origin, goal: Goal, rejections: Sequence[Rejection]
+    ) -> Segment | Rejection:
+        monomials, space = context.backend.monomials, origin.state.space
+        causes = [rejection.cause for rejection in rejections]
+        if causes[-1:] == [Cause.ENCLOSURE]:
+            self.newton = Newton(_WIDER_ENCLOSURE * self.newton.H)
+        active = rejections[-1].active if rejections else self._first_set(space, monomials)
+        context.room.require(len(active), VECTORS)
+        # The blocks are given room to grow by half.
+        spare = 0 if Cause.CROWDED in causes else context.room.spare(3 * len(active) // 2, VECTORS)
+        depth = int(np.clip(spare // 4 * 2, 2, _DEEPEST_BUFFER))
+        taus = context.agreed(self._planned(origin, goal, max(spare - depth - 1, 0)))
+        depth = min(depth, SWEEP_STEPS * (1 + len(taus) // _STATES_A_SWEEP))
+        started = frozenset(space.indices if isinstance(space, Expansion) else ())
+        caution = _MORE_CAUTION ** causes.count(Cause.TRUNCATION)
+        front = Front(tuple(filter(any, monomials)), started, not self.costs, caution)
+        # Where a try has failed, the blocks may grow too fast for float32.
+        plan = Plan(self.newton, taus, active, front, depth, allows_float32=not rejections)
+        if len(taus) > 1 and not context.room.fits(
+            len(active), VECTORS + len(taus) + depth, len(taus) - 1
+        ):
+            return Rejection(Cause.CROWDED, active)
+        process = NewtonProcess(context, origin, goal, plan)
+        outcome = process.run()
+        if isinstance(outcome, Segment):
+            self.costs = context.agreed(dict(process.costs))
+            self.pace = (taus[-1] - origin.state.tau) / outcome.steps
+            return outcome
+        if outcome is Cause.TRUNCATION:
+            active = ActiveSet.around(process.active.space, monomials, layers=3)
+        return Rejection(outcome, active)
+
+    def _aim(self, origin: Origin, goal: Goal) -> float:
+        return (
+            NEWTON.krylov * min(float(goal.rate.min()) / origin.scale, 1e-2 * self.newton.norm) / 2
+        )
+
+    def _first_set(self, space: Space, monomials: tuple[Powers, ...]) -> ActiveSet:
+        if not isinstance(space, Expansion) or not self.costs:
+            return ActiveSet.around(space, monomials, layers=2)
+        near = space
+        for _ in range(_REMEMBERED_LAYERS):
+            near = near.grown(monomials)
+        costs = {index: self.costs[index] for index in near.indices if index in self.costs}
+        return ActiveSet.around(
+            space, monomials, including=ranked_blocks(space, costs, _LEAST_COST)
+        )
+
+    def _planned(self, origin: Origin, goal: Goal, most_stops: int) -> list[float]:
+        """The stops and the end of a segment that divides the rest evenly, at the least cost."""
+        newton, start, aim = self.newton, origin.state.tau, self._aim(origin, goal)
+        longest = max(_MOST_GROWTH * start, newton.reach(_FIRST_STEPS, aim))
+        fewest = int(np.ceil((goal.end - start) / min(longest, newton.reach(_LONGEST, aim))))
+
+        def times(count: int) -> list[float]:
+            end = goal.end if count == 1 else start + (goal.end - start) / count
+            return [*goal.stops(start, end), end]
+
+        def cost(count: int) -> float:
+            spans = np.array(times(count)) - start
+            enough = newton.residuals(spans)[1::2] <= aim * spans
+            *inner, steps = 2 * np.vstack([enough, np.ones_like(spans)]).argmax(axis=0) + 2
+            return count * (steps + _BUFFER_COST * max(inner, default=0) + _STATE_COST * sum(inner))
+
+        count = min((round(fewest * factor) for factor in (1, 1.3, 1.6, 2, 2.5, 3, 4, 6)), key=cost)
+        return times(count)[: most_stops + 1]

@@ -1,0 +1,132 @@
+"""The error that each stretch of time has committed, and how far it has grown since.
+
+With the residual r, the error is ∫ exp((t − s) A(ε)) r(s, ε) ds. So ∫ ‖r‖ is kept in rows, for each
+cell of the range, and each row is multiplied by what is known of the exponential.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._small.growth import GrowthBound
+
+# An estimator sees the growth of typical errors, not of the worst.
+ESTIMATOR_SAFETY = 2.0
+_MOST_ROWS = 2048
+
+
+@dataclass
+class RunningMaximum:
+    """A nondecreasing positive function of τ on each cell, whose logarithm is piecewise linear."""
+
+    taus: NDArray[Any]
+    logs: NDArray[Any]
+
+    def extend(self, tau: float, logs: NDArray[Any]) -> None:
+        logs = np.maximum(logs, self.logs[-1])
+        flat = len(self.logs) > 1 and np.array_equal(logs, self.logs[-2])
+        self.taus = np.append(self.taus[: -1 if flat else None], tau)
+        self.logs = np.vstack([self.logs[: -1 if flat else None], logs])
+
+    def at(self, taus: NDArray[Any], cells: slice) -> NDArray[Any]:
+        place = np.interp(taus, self.taus, np.arange(len(self.taus)))
+        below = place.astype(int)
+        weight = (place - below)[:, None]
+        above = np.minimum(below + 1, len(self.taus) - 1)
+        return (1 - weight) * self.logs[below, cells] + weight * self.logs[above, cells]
+
+
+def log_of(values: NDArray[Any], scale: float = 1.0) -> NDArray[Any]:
+    """log(scale · values), with a finite stand-in for the logarithm of 0."""
+    with np.errstate(divide="ignore"):
+        return np.maximum(np.log(values) + np.log(scale), -1e4)
+
+
+@dataclass
+class CommittedErrors:
+    # Where this proves nothing, `gain` stands in: the largest amplification that has been seen.
+    growth: GrowthBound
+    gain: RunningMaximum
+    # The largest ‖u‖ so far, at its least on each cell.
+    size: RunningMaximum
+    # Without a source, the solution's own growth shows how errors can grow.
+    is_unforced: bool
+    # For each row: when it starts, its error on each cell, and its rounding.
+    starts: NDArray[Any]
+    errors: NDArray[Any]
+    rounding: NDArray[Any]
+
+    @classmethod
+    def initial(
+        cls, growth: GrowthBound, log_size: NDArray[Any], is_unforced: bool, rounding: float
+    ) -> "CommittedErrors":
+        """With one row, the rounding of u0, which counts from τ = 0 on."""
+        zeros = np.zeros_like(log_size)[None]
+        gain, size = (RunningMaximum(np.zeros(1), logs) for logs in (zeros, log_size[None]))
+        return cls(
+            growth, gain, size, is_unforced, np.array([-1e-300]), zeros, np.array([rounding])
+        )
+
+    def add(self, starts: NDArray[Any], errors: NDArray[Any], rounding: NDArray[Any]) -> None:
+        if len(self.starts) > _MOST_ROWS:
+            self._merge_rows(starts[0])
+        self.starts = np.concatenate([self.starts, starts])
+        self.errors = np.concatenate([self.errors, errors])
+        self.rounding = np.concatenate([self.rounding, rounding])
+
+    def at(
+        self, tau: float, cells: slice = slice(None), *, since: float = -np.inf
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The error at τ on each cell, and the part of it that is rounding."""
+        rows = slice(*np.searchsorted(self.starts, [since, tau]))
+        with np.errstate(over="ignore"):
+            factors = self.amplification(self.starts[rows], tau, cells)
+            rounding = (factors * self.rounding[rows, None]).sum(axis=0)
+            return (factors * self.errors[rows, cells]).sum(axis=0) + rounding, rounding
+
+    def amplification(self, starts: NDArray[Any], tau: float, cells: slice) -> NDArray[Any]:
+        """By how much an error made at each start has grown by τ, as starts by cells."""
+        now = np.array([tau])
+        if self.growth:
+            logs = np.outer(
+                self.growth.logarithm(tau - starts), np.ones_like(self.errors[0, cells])
+            )
+        else:
+            # The estimator turns towards the direction that grows most, so late growth counts too.
+            late = self.gain.at(now, cells) - self.gain.at(starts, cells)
+            logs = np.maximum(self.gain.at(tau - starts, cells), late) + np.log(ESTIMATOR_SAFETY)
+            if self.is_unforced:
+                logs = np.maximum(logs, self.size.at(now, cells) - self.size.at(starts, cells))
+        return np.exp(np.minimum(logs, 700))
+
+    def record(self) -> dict[str, Any]:
+        growth = self.growth
+        return {
+            "growth": {"log_norm": growth.log_norm, "offset": growth.offset, "slope": growth.slope},
+            "gain": {"taus": self.gain.taus, "logs": self.gain.logs},
+            "size": {"taus": self.size.taus, "logs": self.size.logs},
+            "is_unforced": int(self.is_unforced),
+            "starts": self.starts,
+            "errors": self.errors,
+            "rounding": self.rounding,
+        }
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "CommittedErrors":
+        growth = GrowthBound(*(record["growth"][key] for key in ("log_norm", "offset", "slope")))
+        gain, size = (
+            RunningMaximum(record[k]["taus"], record[k]["logs"]) for k in ("gain", "size")
+        )
+        rows = record["starts"], record["errors"], record["rounding"]
+        return cls(growth, gain, size, bool(record["is_unforced"]), *rows)
+
+    def _merge_rows(self, now: float) -> None:
+        """Join rows that are close for their age. A row that starts earlier only counts more."""
+        even = np.floor(self.starts / now * (_MOST_ROWS // 4))
+        early = np.floor(8 * np.log2(np.maximum(self.starts / now, 2.0**-60)))
+        firsts = np.flatnonzero(np.diff(even, prepend=np.inf) + abs(np.diff(early, prepend=0)))
+        self.starts = self.starts[firsts]
+        self.errors = np.add.reduceat(self.errors, firsts)
+        self.rounding = np.add.reduceat(self.rounding, firsts)

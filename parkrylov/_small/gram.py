@@ -1,0 +1,30 @@
+"""The inner products of the columns of a tall array."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+# So many entries stay in cache between their weighting and their product.
+_RUN_ENTRIES = 1 << 15
+
+
+def gram_of(array: NDArray[Any], weights: NDArray[Any] | None = None) -> NDArray[Any]:
+    """(W array)ᴴ (W array), where `weights` is a column that holds the diagonal of W."""
+    gram = np.zeros((array.shape[1],) * 2, array.dtype)
+    rows = max(_RUN_ENTRIES // array.shape[1], 256)
+    for first in range(0, len(array), rows):
+        run = slice(first, first + rows)
+        part = array[run] if weights is None else array[run] * weights[run]
+        gram += part.conj().T @ part
+    return gram
+
+
+def squares_of(array: NDArray[Any], weights: NDArray[Any] | None = None) -> NDArray[Any]:
+    """The diagonal of the same, for a vector of weights."""
+    squares, rows = np.zeros(array.shape[1]), max(_RUN_ENTRIES // array.shape[1], 256)
+    metric = np.ones(len(array)) if weights is None else weights**2
+    for first in range(0, len(array), rows):
+        part = array[first : first + rows]
+        squares += metric[first : first + rows] @ (part * part.conj()).real
+    return squares

@@ -1,0 +1,116 @@
+"""Solve on one range, and decide what to try when a run fails. No other place starts a run again."""
+
+from functools import partial
+
+from .._errors import ComputationError
+from .._linalg.bounds import Weighting
+from .._methods.piece import Piece, Stats
+from .._methods.reduced import run as stiff
+from .._methods.reduced.piece import StiffPiece
+from .._methods.stepping.context import Context
+from .._methods.stepping.history import History
+from .._methods.stepping.piece import KrylovPiece
+from .._methods.stepping.refusals import MOST_STEPS, BelowRounding
+from .._methods.stepping.run import integrate
+from .._problem.problem import Problem, Settings
+from .._small.ranges import Interval, split
+from .choice import choose, stiffness_of
+from .turns import in_turn
+from .vanishing import check_not_vanishing
+
+_MOST_ATTEMPTS, _MOST_HALVINGS = 6, 8
+
+
+def solve_range(
+    problem: Problem,
+    settings: Settings,
+    stats: Stats,
+    previous: Piece | None,
+    *,
+    method: str,
+    halvings: int = 0,
+) -> list[Piece]:
+    """Pieces that tile the problem's domain, going on from `previous`. Collective."""
+    if isinstance(previous, StiffPiece) and previous.t_reached == problem.t_end:
+        return [previous]
+    own, context = Stats(), None
+    if previous is not None:
+        own.method = previous.method
+    elif method == "auto":
+        context = Context(problem, settings)
+        own.method, own.reason = choose(problem, context)
+    else:
+        own.method, own.reason = method, "asked for"
+    try:
+        if own.method == "stiff":
+            try:
+                start = previous if isinstance(previous, StiffPiece) else None
+                return [stiff.run(problem, settings, own, start)]
+            except ComputationError as error:
+                if method != "auto" or (context and stiffness_of(problem, context) > MOST_STEPS):
+                    raise
+                own.method, own.reason = "krylov", f"the stiff method gave up: {error}"
+                own.blocks = 0
+        check_not_vanishing(problem)
+        resumed = previous if isinstance(previous, KrylovPiece) else None
+        return [_krylov_piece(problem, settings, own, resumed, context)]
+    except BelowRounding as error:
+        axis = error.axis
+        if (
+            axis is None
+            or halvings == _MOST_HALVINGS
+            or not isinstance(problem.domain[axis], Interval)
+        ):
+            raise
+    finally:
+        stats.add(own)
+    # One polynomial cannot serve values of ε whose solutions differ by many orders of magnitude.
+    halves = [(half, None) for half in split(problem.domain, axis, 2)]
+    solver = partial(solve_range, method="krylov", halvings=halvings + 1)
+    return in_turn(problem, settings, halves, solver, stats)
+
+
+def _krylov_piece(
+    problem: Problem,
+    settings: Settings,
+    stats: Stats,
+    previous: KrylovPiece | None,
+    context: Context | None,
+) -> KrylovPiece:
+    """Run until the promise holds to the end, or the run is asked to stop."""
+    if previous and len(previous.history.states) > 1:
+        previous.keep(problem.t_eval)
+        context, history = previous.context, previous.history
+    else:
+        context = context or Context(problem, settings)
+        history = History.starting(context, problem, settings.orthogonalization)
+    for _ in range(_MOST_ATTEMPTS):
+        orthogonalization = history.orthogonalization
+        try:
+            if (
+                not integrate(context, problem, settings, history, stats)
+                or history.budget.excess <= 1
+            ):
+                return KrylovPiece(problem, settings, history, context)
+        except BelowRounding as error:
+            if error.axis is not None:
+                raise
+            if history.controller and history.controller.newton:
+                # A basis that is not orthogonalised rounds somewhat more.
+                orthogonalization = "window"
+            elif weighting := context.backend.bounds.weighting:
+                # The weights overrate the rounding where the solution never feels them.
+                context = Context(problem, settings, Weighting(weighting - 1))
+            else:
+                raise
+            history = History.starting(context, problem, orthogonalization)
+        else:
+            # Errors grew more than the solution did. Start again, knowing by how much.
+            exceeded, history = history, History.starting(context, problem, orthogonalization)
+            history.budget.learn_from(exceeded.budget)
+            history.estimator = exceeded.estimator
+            del exceeded
+    raise ComputationError(
+        f"rtol={problem.rtol:g} could not be met: errors grow far faster than the solution, so "
+        "the problem is ill conditioned; raise rtol or atol, or shorten t"
+    )
