@@ -21,8 +21,9 @@ from .._problem.problem import Settings
 from .._problem.sums import Summands
 from .._problem.terms import comm_of
 from .._solution.solution import Solution
+from .._store import format1
 from .._store.atomic import PathLike, as_path
-from .._store.outline import map_leaves, read_outline
+from .._store.outline import map_leaves, read_outline, version_of
 from .._store.problem import domain_from, problem_from
 from .._store.records import read_rows
 from .supplied import completed, supplied
@@ -52,6 +53,8 @@ def load(
         given = supplied({"A": A, "mass": mass, "damping": damping}, outline["problem"], comm)
         layout = _layout(comm, tuple(outline["problem"]["starts"].tolist()), given)
         record = read_rows(Path(path), outline, layout)
+    if on_root(comm, lambda: version_of(as_path(path))) == 1:
+        record = format1.converted(record)
     with collective(comm):
         problem = problem_from(record["problem"], layout)
     problem = completed(problem, record["problem"], given)

@@ -20,11 +20,11 @@ from .._small.ranges import Domain, Interval, split
 from .._solution.solution import Solution
 from .._store.atomic import PathLike, check_writable
 from . import options
-from .choice import solve_range
 from .forcing import extended_inputs, stated_inputs
 from .groups import run_tasks
 from .inputs import check_powers, checked_system
 from .naming import checked_names, checked_parameters
+from .retries import solve_range
 from .stopping import Watch
 from .turns import Task
 
