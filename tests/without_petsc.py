@@ -15,28 +15,31 @@ def import_all(name):
 
 def decay_record():
     """y' = −ε y with y(0) = 1 and the output 2y, under the keys that a file has."""
-    from parkrylov._results.reduced.clock import Clock
+    times = np.geomspace(1e-3, 1, 40)
 
-    times = len(Clock.of(3.0).times)
+    def terms(values, powers, groups):
+        coefficients = [{"powers": np.array([power])} for power in powers]
+        return {"values": values, "coefficients": coefficients, "groups": np.array(groups, int)}
+
     model = {
+        "order": 1,
         # The second row is the sketch of the residual, which is zero.
-        "operators": np.array([[[1.0], [0]], [[-1], [0]]]),
-        "source": np.zeros((2, 0)),
-        "initial": np.ones((1, 1)),
-        "matrix_powers": np.array([[1]]),
-        "source_powers": np.zeros((0, 1), int),
-        "initial_powers": np.array([[0]]),
+        "operators": terms(np.array([[[1.0], [0]], [[1], [0]]]), [1, 0], [0, 1]),
+        "loads": terms(np.zeros((0, 2)), [], []),
+        "initial": terms(np.ones((1, 1)), [0], [0]),
+        "signals": [],
         "stiffness": 3.0,
         "accuracy": 1e-12,
     }
+    promise = {"times": times, "rtol": 1e-10, "atol": 0.0, "earliest": 0.0, "is_uniform": False}
     gauge = {
         "places": np.zeros((1, 1)),
-        "gains": np.ones((1, times)),
-        "rounding": 1e-14,
-        "seen": np.zeros(times),
+        "gains": np.ones((1, 40)),
+        "floor": 1e-14,
+        "seen": 0 * times,
     }
-    scales = {"t_end": 1.0, "unit": 1.0, "rtol": 1e-10, "atol": 0.0}
-    return {"observed": np.array([[2.0]]), "model": model, "gauge": gauge, **scales}
+    parts = {"model": model, "promise": promise, "gauge": gauge}
+    return {"observed": np.array([[2.0]]), "t_end": 1.0, "unit": 1.0, **parts}
 
 
 def evaluate():

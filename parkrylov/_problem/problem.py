@@ -89,6 +89,8 @@ class Problem(System):
     rtol: float
     atol: float
     names: Names = field(default_factory=Names)
+    # The times between 0 and this one need not be served.
+    earliest: float = 0.0
 
     def moved(self, target: Layout) -> "Problem":
         """An assembled problem with its rows in another layout. Collective."""

@@ -8,6 +8,7 @@ pieces, which never limit a step. An impulse at `start` counts, and one at `star
 
 from collections.abc import Iterator
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike, NDArray
 
 from .._errors import ComputationError
-from .exponential import expm
+from .exponential import EPSILON, expm
 from .signals import SAME_TIME, Signal
 
 # So many terms give exp(z) to rounding for |z| up to 2, and so many for |z| up to 1.
@@ -72,22 +73,41 @@ def convolve_modes(
     rates: NDArray[Any], signal: Signal, times: ArrayLike, start: float = 0.0
 ) -> NDArray[Any]:
     """y as rates by times, for H = diag(`rates`) of any stiffness and v of all ones."""
-    signal, times, sign = _forwards(signal, times, start)
-    rates, stops = sign * np.asarray(rates), np.union1d(0.0, times)
-    dtype = np.result_type(rates, signal.series, signal.impulses, float)
-    states = np.zeros((len(stops), len(rates)), dtype)
-    signal = signal.refined(stops)
-    for pieces, owners, firsts in _batches(signal, stops, len(rates)):
-        left, right = signal.edges[pieces], signal.edges[pieces + 1]
-        z = np.outer(right - left, rates)
-        parts = (right - left)[:, None] * _phi_sums(signal.series[pieces], z)
-        if signal.impulses[pieces].any():
-            parts = parts + signal.impulses[pieces, None] * np.exp(z)
-        parts = parts * np.exp(np.outer(stops[owners + 1] - right, rates))
-        states[owners[firsts] + 1] += np.add.reduceat(parts, firsts)
-    for k, gap in enumerate(np.diff(stops)[1:], start=1):
-        states[k + 1] += np.exp(gap * rates) * states[k]
-    return sign * states[np.searchsorted(stops, times)].T
+    return ModalConvolution(signal, times, start)(rates)
+
+
+class ModalConvolution:
+    """`convolve_modes` as a function of the rates, with all else done once."""
+
+    def __init__(self, signal: Signal, times: ArrayLike, start: float = 0.0) -> None:
+        signal, times, self._sign = _forwards(signal, times, start)
+        self._stops = np.union1d(0.0, times)
+        self._signal, self._asked = signal.refined(self._stops), self._stops.searchsorted(times)
+        # Short pieces need fewer terms, which cost far less.
+        sizes = abs(self._signal.series)
+        counts = (sizes > 8 * EPSILON * sizes.sum(axis=1, keepdims=True)) * np.arange(len(sizes.T))
+        self._degrees = np.minimum(np.maximum(counts.max(axis=1) + 3, 4) // 4 * 4, signal.degree)
+
+    def __call__(self, rates: NDArray[Any]) -> NDArray[Any]:
+        signal, stops, rates = self._signal, self._stops, self._sign * np.asarray(rates)
+        dtype = np.result_type(rates, signal.series, signal.impulses, float)
+        states = np.zeros((len(stops), len(rates)), dtype)
+        for pieces, owners, firsts in _batches(signal, stops, len(rates)):
+            left, right = signal.edges[pieces], signal.edges[pieces + 1]
+            z = np.outer(right - left, rates)
+            parts, degrees = np.empty(z.shape, dtype), self._degrees[pieces]
+            for degree in np.unique(degrees):
+                some = degrees == degree
+                parts[some] = _phi_sums(signal.series[pieces[some], : degree + 1], z[some])
+            parts *= (right - left)[:, None]
+            if signal.impulses[pieces].any():
+                parts += signal.impulses[pieces, None] * np.exp(z)
+            inner = right < stops[owners + 1]
+            parts[inner] *= np.exp(np.outer((stops[owners + 1] - right)[inner], rates))
+            states[owners[firsts] + 1] += np.add.reduceat(parts, firsts)
+        for k, decay in enumerate(np.exp(np.outer(np.diff(stops)[1:], rates)), start=1):
+            states[k + 1] += decay * states[k]
+        return self._sign * states[self._asked].T
 
 
 def _forwards(signal: Signal, times: ArrayLike, start: float) -> tuple[Signal, NDArray[Any], float]:
@@ -142,32 +162,35 @@ def _moments(signal: Signal, stops: NDArray[Any], cells: NDArray[Any], h: float)
 def _phi_sums(series: NDArray[Any], z: NDArray[Any]) -> NDArray[Any]:
     """∫_0^1 exp((1 − θ)z) p(θ) dθ, for the polynomial p of each row and each z in that row."""
     degree, size = series.shape[1] - 1, abs(z)
-    result = np.zeros(z.shape, np.result_type(series, z))
     # From here on, integration by parts does not cancel.
     large = 1 + degree**2 / 4 * (degree > 1)
+    inverse = 1 / np.where(size > large, z, 1)
+    first = last = np.zeros(z.shape)
+    for at_start, at_end in (_end_slopes(degree) @ series.T)[::-1, :, :, None]:
+        first, last = (first + at_start) * inverse, (last + at_end) * inverse
+    result = np.exp(z) * first - last
 
     shares, weights = _gauss(degree, (degree + _MODAL_TERMS) // 2 + 1)
-    some = np.flatnonzero((size <= 1).any(axis=0))
-    small, total = np.where(size <= 1, z, 0)[:, some], result[:, some]
+    rows, columns = np.nonzero(size <= 1)
+    small, total = z[rows, columns], np.zeros(len(rows), result.dtype)
     for moment in (_scaled_powers(1 - shares, _MODAL_TERMS) @ weights.T @ series.T)[::-1]:
         total *= small
-        total += moment[:, None]
-    result[:, some] = total
-
-    rows, columns = np.nonzero((size > 1) & (size <= large))
-    shares, weights = _gauss(degree, int(degree / 2 + large / 2) + 10)
-    kernel = np.exp(np.outer(z[rows, columns], 1 - shares))
-    result[rows, columns] = (kernel * (series @ weights)[rows]).sum(axis=1)
-
-    rows, columns = np.nonzero(size > large)
-    far = z[rows, columns]
-    decay, total = np.exp(far), np.zeros(len(far))
-    for order in range(degree, -1, -1):
-        slopes = chebyshev.chebder(series, order, scl=2, axis=1)
-        first, last = chebyshev.chebval(np.array([-1.0, 1.0]), slopes.T).T
-        total = (total + decay * first[rows] - last[rows]) / far
+        total += moment[rows]
     result[rows, columns] = total
+
+    for lo, hi in pairwise(np.unique(np.minimum([1, 6, 24, np.inf], large))):
+        rows, columns = np.nonzero((size > lo) & (size <= hi))
+        shares, weights = _gauss(degree, int(degree / 2 + hi / 2) + 10)
+        kernel = np.exp(np.outer(z[rows, columns], 1 - shares))
+        result[rows, columns] = np.einsum("ij,ij->i", kernel, (series @ weights)[rows])
     return result
+
+
+@cache
+def _end_slopes(degree: int) -> NDArray[Any]:
+    """The Chebyshev polynomials on [0, 1], as orders of derivative by ends by degrees."""
+    slopes = (chebyshev.chebder(np.eye(degree + 1), k, scl=2) for k in range(degree + 1))
+    return np.array([chebyshev.chebval(np.array([-1.0, 1.0]), each).T for each in slopes])
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Convert the record of a format-1 file. Only the data of the Krylov method's pieces differ."""
+"""Convert the record of a format-1 file. Only the data of its pieces differ."""
 
 from typing import Any
 
@@ -12,8 +12,9 @@ _WEIGHTINGS = "none", "balance", "energy"
 
 def converted(record: Record) -> Record:
     """Not collective."""
+    ways = {"krylov": _krylov, "stiff": _stiff}
     pieces = [
-        piece | {"data": _krylov(piece["data"])} if piece["method"] == "krylov" else piece
+        piece | {"data": ways.get(piece["method"], dict)(piece["data"])}
         for piece in record["pieces"]
     ]
     return record | {"pieces": pieces}
@@ -63,6 +64,40 @@ def _orthogonalization(stepper: Record) -> str:
     if stepper["leaper"] or stepper["may_fall_back"]:
         return "auto"
     return "window" if stepper["window"] else "full"
+
+
+def _stiff(data: Record) -> Record:
+    """The model was M y' = A y + b with monomials, and its times followed from its stiffness."""
+    old = data["model"]
+
+    def terms(values: Any, powers: Any, groups: Any = 0) -> Record:
+        coefficients = [{"powers": row} for row in powers]
+        groups = groups + np.zeros(len(powers), int)
+        return {"values": values, "coefficients": coefficients, "groups": groups}
+
+    powers = np.pad(old["matrix_powers"], ((1, 0), (0, 0)))
+    is_mass = np.arange(len(powers)) == 0
+    model = _picked(old, "stiffness", "accuracy") | {
+        "order": 1,
+        "operators": terms(old["operators"] * (2 * is_mass - 1)[:, None, None], powers, is_mass),
+        "loads": terms(old["source"].T, old["source_powers"]),
+        "initial": terms(old["initial"].T, old["initial_powers"]),
+        "signals": [],
+    }
+    first = 0.01 / max(old["stiffness"], 1.0)
+    early = np.geomspace(first, 1, int(-np.log10(first) * 10))
+    late = (np.arange(3, 25) / 24) ** 1.1
+    promise = {
+        "times": np.append(early[early < late[0]], late),
+        "rtol": data["rtol"],
+        "atol": data["atol"] / data["unit"],
+        "earliest": 0.0,
+        "is_uniform": False,
+    }
+    new = _picked(data, "vectors", "observed", "t_end", "unit")
+    if "gauge" in data:
+        new["gauge"] = _picked(data["gauge"], "places", "gains", "seen", floor="rounding")
+    return new | {"model": model, "promise": promise}
 
 
 def _picked(old: Record, *same: str, **renamed: str) -> dict[str, Any]:

@@ -33,7 +33,7 @@ def test_polynomial_expressions(method, convert):
     assert sol.eps == EPS
 
 
-@pytest.mark.parametrize("method", ["auto", "krylov", "stiff"])
+@pytest.mark.parametrize("method", ["auto", "krylov"])
 def test_a_form_that_a_method_lacks_is_refused(method):
     for words, form in {
         "coefficient 1/k": {"A": {"1/k": A0}},

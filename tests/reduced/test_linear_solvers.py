@@ -57,9 +57,9 @@ def test_an_unknown_solver_is_named(solve_with):
 def test_ranks_share_the_shifts_and_factorise_nothing_twice(comm, monkeypatch, kept):
     set_up, shifts = Solver.set_up, []
 
-    def counted(solver, weights, options):
-        shifts.append(weights[0].real)
-        set_up(solver, weights, options)
+    def counted(solver, site, options):
+        shifts.append(site.shift)
+        set_up(solver, site, options)
 
     monkeypatch.setattr(Solver, "set_up", counted)
     monkeypatch.setattr(pool, "_MOST_KEPT", kept)

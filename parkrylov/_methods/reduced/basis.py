@@ -1,6 +1,5 @@
 """An orthonormal basis that grows, and the projection of the system on it."""
 
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from ..._errors import ComputationError
 from ..._parallel.memory import format_size
 from ..._parallel.petsc import SCALAR, logged
 from ..._results.reduced.model import Model
-from .system import FROZEN, System
+from .system import System
 
 _SKETCH_ROWS = 48
 # Vectors that are multiplied at a time.
@@ -35,26 +34,25 @@ def sketch(system: System, weights: NDArray[Any]) -> sparse.csc_matrix:
 
 
 class Basis:
-    """Z with ZᴴZ = I, and Zᴴ(M, A_ℓ)Z. Methods are collective unless they say otherwise."""
+    """Z with ZᴴZ = I, and ZᴴTZ for each term T. Methods are collective unless they say not."""
 
     def __init__(
         self, system: System, sketch: sparse.csc_matrix | None, room: int, taken: int = 0
     ) -> None:
         """This basis and `taken` bytes of others must fit in `room` bytes.
 
-        Without a sketch, it serves the frozen value of ε alone.
+        Without a sketch, its model tells nothing of residuals.
         """
         self.system, self.size, self._room, self._taken = system, 0, room, taken
         self._sketch = sketch
         self._model: Model | None = None
-        self._operators = [0, FROZEN] if sketch is None else list(range(len(system.mats)))
         self._store = np.empty((system.layout.local_size, 0), SCALAR, order="F")
         self._column_bytes = system.layout.most_rows * SCALAR.itemsize
-        self._projected = np.zeros((len(self._operators), 0, 0), SCALAR)
-        self._data = np.hstack([system.source, system.initial])
+        self._projected = np.zeros((len(system.mats), 0, 0), SCALAR)
+        self._data = np.vstack([system.loads.values, system.initial.values]).T
         self._projected_data = np.zeros((0, self._data.shape[1]), SCALAR)
-        self._sketched_source = system.summed(self._sketched_rows(system.source))
-        self._sketched = np.zeros((len(self._operators), len(self._sketched_source), 0), SCALAR)
+        self._sketched_loads = system.summed(self._sketched_rows(system.loads.values.T))
+        self._sketched = np.zeros((len(system.mats), len(self._sketched_loads), 0), SCALAR)
 
     def _sketched_rows(self, block: NDArray[Any]) -> NDArray[Any]:
         return (
@@ -79,53 +77,58 @@ class Basis:
         while (done := len(self._projected_data)) < self.size:
             with logged("StiffBasis"):
                 self._project(done, min(done + _PANEL, self.size))
-        problem = self.system.problem
+        system = self.system
         operators = np.concatenate([self._projected, self._sketched], axis=1)
-        operators[1:] *= problem.t_end
-        source, initial = np.hsplit(self._projected_data, [len(problem.source)])
-        matrices = [(0,) * len(problem.domain)] if self._sketch is None else problem.matrices
-        matrix_powers, source_powers, initial_powers = (
-            np.array(list(each), int).reshape(len(each), len(problem.domain))
-            for each in (matrices, problem.source, problem.initial)
+        loads, initial = np.hsplit(self._projected_data, [len(system.loads.values)])
+        terms = (
+            system.terms.holding(operators * system.terms.values[:, None, None]),
+            system.loads.holding(np.vstack([loads, self._sketched_loads]).T),
+            system.initial.holding(initial.T),
         )
-        powers = matrix_powers, source_powers, initial_powers
-        source = np.vstack([source, self._sketched_source])
-        return Model(operators, source, initial, *powers, stiffness, accuracy)
+        return Model(system.order, *terms, system.forcing, stiffness, accuracy)
 
     def expand(self, coordinates: NDArray[Any]) -> NDArray[Any]:
-        """Z times `coordinates`. Not collective."""
-        return _times(self.vectors, coordinates)
+        """Z times `coordinates`, which may be only the leading ones. Not collective."""
+        return _times(self._store[:, : len(coordinates)], coordinates)
 
     def coordinates(self, block: NDArray[Any]) -> NDArray[Any]:
         """Zᴴ times `block`."""
         return self.system.summed(_inner(self.vectors, block))
 
-    def append(self, column: NDArray[Any]) -> bool:
-        """Add the new part of one vector, unless that is mere rounding."""
+    def append(self, column: NDArray[Any]) -> NDArray[Any]:
+        """Add the new part of a vector, unless that is mere rounding. Returns its coordinates."""
         if self.size == self.system.layout.size:
-            return False
+            return self.coordinates(column)
         self._reserve(self.size + 1)
-        both, left = self._store[:, : self.size + 1], 1.0
-        new = both[:, -1]
+        both, scale, first = self._store[:, : self.size + 1], 1.0, 0.0
+        new, found = both[:, -1], np.zeros(self.size, SCALAR)
         new[:] = column
         with logged("StiffBasis"):
-            for sweep in count():
+            while True:
                 # One reduction gives the norm too.
                 products = self.system.summed(_inner(both, new))
                 overlaps, norm = products[:-1], np.sqrt(products[-1].real)
                 if not np.isfinite(norm):
                     raise ComputationError("a product or a linear solve gave NaN or Inf")
-                left *= norm if sweep else float(norm > 0)
-                if left <= _NEGLIGIBLE:
-                    return False
+                first = first or norm
+                if scale * norm <= _NEGLIGIBLE * first:
+                    return found
                 new -= self.vectors @ overlaps
+                found += scale * overlaps
+                scale *= norm
                 outside = 1 - np.linalg.norm(overlaps / norm) ** 2
                 if outside > 0.5:
                     new /= norm * np.sqrt(outside)
                     self.size += 1
-                    break
+                    return np.append(found, scale * np.sqrt(outside))
                 new /= norm
-        return True
+
+    def take_whole(self) -> None:
+        """Become the identity, which leaves huge entries apart from the others."""
+        self.size, self._model = 0, None
+        self._projected, self._sketched = self._projected[:, :0, :0], self._sketched[:, :, :0]
+        self._projected_data = self._projected_data[:0]
+        self._keep(self.system.identity.toarray())
 
     def extend(self, block: NDArray[Any], threshold: float) -> NDArray[Any]:
         """Add the principal directions of what the basis lacks of `block`, down to `threshold`.
@@ -182,26 +185,24 @@ class Basis:
         self._store = store
 
     def _project(self, old: int, size: int) -> None:
-        system, new, terms = self.system, self._store[:, old:size], len(self._operators)
+        system, new, terms = self.system, self._store[:, old:size], len(self.system.mats)
         projected = np.zeros((terms, size, size), SCALAR)
         projected[:, :old, :old] = self._projected
-        images = [system.product(operator, new) for operator in self._operators]
-        unsymmetric = {
-            k: each for k, each in enumerate(self._operators) if not system.hermitian[each]
-        }
+        images = [system.product(term, new) for term in range(terms)]
+        unsymmetric = [term for term in range(terms) if not system.hermitian[term]]
         if system.assembled:
-            images += [system.product(each, new, adjoint=True) for each in unsymmetric.values()]
+            images += [system.product(term, new, adjoint=True) for term in unsymmetric]
         joined = np.concatenate([image.T for image in images]).T
         local = np.vstack([_inner(self._store[:, :size], joined), self._sketched_rows(joined)])
         parts = np.array(np.hsplit(system.summed(local), len(images)))
         projected[:, :, old:] = parts[:terms, :size]
         rows = parts[:terms, :old].copy()
         if system.assembled:
-            rows[list(unsymmetric)] = parts[terms:, :old]
+            rows[unsymmetric] = parts[terms:, :old]
         else:
             # A shell need not have a transpose.
-            for k, each in unsymmetric.items():
-                rows[k] = system.summed(_inner(system.product(each, self.vectors[:, :old]), new))
+            for k in unsymmetric:
+                rows[k] = system.summed(_inner(system.product(k, self.vectors[:, :old]), new))
         projected[:, old:, :old] = rows.conj().transpose(0, 2, 1)
         self._projected = projected
         self._sketched = np.concatenate([self._sketched, parts[:terms, size:]], axis=2)

@@ -11,11 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import ComputationError
+from ..._krylov.rational import RationalArnoldi
 from ..._results.reduced.estimate import column_norms
-from ..._small.centring import monomials
 from ..._small.variables import describe
 from .basis import Basis
+from .centre import Centre
 from .context import Context, NotReducible
+from .floor import below_rounding
 
 # Solves with each shift between two looks at the trajectory.
 _STRIDE = 4
@@ -34,6 +36,8 @@ class FullSolution:
     At the times that were not asked for, the allowed error is infinite.
     """
 
+    point: NDArray[Any]
+    arnoldi: RationalArnoldi
     basis: Basis
     states: NDArray[Any]
     allowed: NDArray[Any]
@@ -58,18 +62,14 @@ def full_solve(
 
     `aims` are shares of the allowed error, for the times of as many shifts as it has entries.
     """
-    system, clock = context.system, context.clock
-    basis = context.basis_at(point, shared)
-    initial, drive = np.hsplit(context.starts, [len(system.problem.initial)])
-    starts = [
-        initial @ monomials(system.problem.initial, point),
-        drive @ monomials(system.problem.source, point),
-    ]
-    tips = [basis.vectors[:, -1].copy() for start in starts if basis.append(start)]
+    system, clock, promise = context.system, context.clock, context.promise
+    basis, drives = context.local_basis(shared), context.drives(point)
+    loads = [k for k, drive in enumerate(drives) if basis.append(drive).any()]
+    arnoldi = RationalArnoldi(Centre(context, point), basis, loads)
     counted = clock.bands < len(aims)
     states = np.zeros((0, len(clock.times)))
-    allowed = context.allowance(states)
-    changes = doubts = np.full(len(aims), np.inf if tips else 0.0)
+    allowed = promise.allowed(states)
+    changes = doubts = np.full(len(aims), np.inf if arnoldi.chains else 0.0)
     best, mark = np.inf, 0
     while np.any(doubts > aims):
         context.stop_if_asked()
@@ -77,16 +77,15 @@ def full_solve(
         # Nothing is worth a look before the first few strides.
         stride = max(_STRIDE, size // (6 * len(shifts))) * (1 if len(states) else 2)
         for group in context.solvers.groups(shifts):
-            weights = [system.weights(shift, point) for shift in group]
             for _ in range(stride):
-                tips = _advance(context, basis, weights, tips)
-        before, states = states, context.flow(basis, point).states(clock.times)
+                arnoldi.step(group)
+        before, states = states, context.states(basis, point)
         # The other times are not resolved, and must not raise the allowed error.
         states[:, 1:][:, ~counted[1:]] = 0
-        allowed = context.allowance(states)
+        allowed = promise.allowed(states)
         change = states - np.pad(before, ((0, basis.size - len(before)), (0, 0)))
-        shares = column_norms(change) / allowed
-        if _overflows(shares, allowed, basis.size == size):
+        shares = np.where(promise.served, column_norms(change) / allowed, 0)
+        if _overflows(shares[promise.served], allowed[promise.served], basis.size == size):
             raise NotReducible(
                 f"the solution grows towards overflow at ε = {describe(point)}; shorten t or "
                 "narrow the range"
@@ -104,25 +103,8 @@ def full_solve(
         if hopeless and system.layout.size > min(basis.size + _PATIENCE, _MOST_VECTORS):
             raise out_of_reach(context, point, best)
     context.count_bytes(shared.bytes + basis.bytes)
-    return FullSolution(basis, states, np.where(counted, allowed, np.inf), float(doubts.max()))
-
-
-def _advance(
-    context: Context, basis: Basis, weights: list[NDArray[Any]], tips: list[NDArray[Any]]
-) -> list[NDArray[Any]]:
-    """Apply each σ(σM − A)⁻¹M to the newest vector of each chain, and keep what is new.
-
-    All shifts get the same vectors. If each went on from its own, rounding would cost digits.
-    """
-    system = context.system
-    right = system.product(0, np.array(tips).T)
-    for images in context.solvers.solve([(each, each[0] * right) for each in weights]):
-        system.stats.steps += 1
-        tips = [
-            basis.vectors[:, -1].copy() if basis.append(image) else tip
-            for tip, image in zip(tips, images.T, strict=True)
-        ]
-    return tips
+    allowed = np.where(counted, allowed, np.inf)
+    return FullSolution(point, arnoldi, basis, states, allowed, float(doubts.max()))
 
 
 def _overflows(shares: NDArray[Any], allowed: NDArray[Any], complete: bool) -> bool:
@@ -131,14 +113,6 @@ def _overflows(shares: NDArray[Any], allowed: NDArray[Any], complete: bool) -> b
     if finite.all():
         return False
     return complete or bool(np.all(shares[finite] <= 1) and allowed[finite].max(initial=0) > 1e20)
-
-
-def below_rounding(point: NDArray[Any], excess: float) -> ComputationError:
-    return ComputationError(
-        f"rounding, or the tolerance of the linear solver, keeps the stiff method's error at "
-        f"ε = {describe(point)} above the tolerance; make rtol {10 * max(excess, 1):.0f} times "
-        "larger"
-    )
 
 
 def out_of_reach(context: Context, point: NDArray[Any], excess: float) -> ComputationError:

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from ..._parallel.record import Record, Rows
 from ..._problem.problem import Problem, Settings
 from ..._results.reduced.estimate import Gauge
-from ..._results.reduced.model import Model
 from ..._results.reduced.result import ReducedResult
 from ..._small.recent import Recent
 from ..piece import Snapshot
 from .basis import Basis
+from .context import Context
 
 
 @dataclass
@@ -33,7 +33,7 @@ class StiffPiece:
         self._recent_states = Recent(3)
 
     @classmethod
-    def of(cls, basis: Basis, model: Model, unit: float, gauge: Gauge | None) -> "StiffPiece":
+    def of(cls, context: Context, basis: Basis, gauge: Gauge | None) -> "StiffPiece":
         """The piece for the basis as it stands. Collective."""
         system, problem = basis.system, basis.system.problem
         vectors, observed = basis.vectors.copy(order="F"), np.zeros((0, basis.size))
@@ -41,8 +41,9 @@ class StiffPiece:
             transposed = problem.outputs_transposed
             rows = np.flatnonzero(np.diff(transposed.indptr))
             observed = system.summed(transposed[rows].T @ vectors[rows])
-        scales = problem.t_end, unit, problem.rtol, problem.atol, problem.t_eval
-        return cls(vectors, ReducedResult(problem.domain, observed, model, gauge, *scales))
+        parts = observed, context.model(basis), context.promise, gauge
+        scales = problem.t_end, context.unit, problem.t_eval
+        return cls(vectors, ReducedResult(problem.domain, *parts, *scales))
 
     def with_spares(self, basis: Basis) -> "StiffPiece":
         """This piece, keeping for a later run what `basis` holds beyond it. Collective."""
@@ -63,6 +64,9 @@ class StiffPiece:
         # The caller looks for overflow, on all ranks together.
         with np.errstate(over="ignore"):
             return result.sum_series(states, point[None])[0] * result.unit
+
+    def velocity(self, t: float, point: NDArray[Any]) -> NDArray[Any]:
+        return self._basis @ self.result.coordinates(t, point[None], (0,) * len(point), 1)[0]
 
     def snapshot(self, t: float) -> Snapshot:
         return Snapshot(self._basis, partial(self.result.coordinates, t))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..._linalg.options import Options
 from ..._linalg.solver import LinearSolver
 from ..._parallel.petsc import logged
-from .system import System
+from .system import Site, System
 
 # A factorisation serves another ε while no diagonal entry differs by more than this factor.
 _MISMATCH = 12.0
@@ -26,17 +26,18 @@ class Solver(LinearSolver):
 
     def __init__(self, system: System, prefix: str) -> None:
         super().__init__(system.sums.new(), system.columns, prefix)
-        self.system, self.weights = system, _UNSET
+        self.system, self.weights, self.shift = system, _UNSET, np.nan
 
-    def set_up(self, weights: NDArray[Any], options: Options) -> None:
-        system, self.weights = self.system, _UNSET
+    def set_up(self, site: Site, options: Options) -> None:
+        system, self.weights, self.shift = self.system, _UNSET, np.nan
+        weights = system.pencil(site)
         system.sums.set(self.matrix, weights)
         system.stats.factorizations += system.assembled
         with logged("StiffFactor"):
             self.prepare(options, system.random())
         # Those of the test.
         system.stats.reductions += 2
-        self.weights = weights
+        self.weights, self.shift = weights, site.shift
 
     def solve_block(self, block: NDArray[Any]) -> NDArray[Any]:
         self.system.stats.solves += block.shape[1]
@@ -61,43 +62,46 @@ class Pool:
 
     def free_all(self) -> None:
         for solver in self._kept:
-            solver.weights = _UNSET
+            solver.weights, solver.shift = _UNSET, np.nan
 
-    def solve(self, weights: NDArray[Any], block: NDArray[Any]) -> NDArray[Any]:
-        return self._exact(weights).solve_block(block)
+    def solve(self, site: Site, block: NDArray[Any]) -> NDArray[Any]:
+        return self._exact(site).solve_block(block)
 
-    def _exact(self, weights: NDArray[Any]) -> Solver:
-        """A solver for just these weights."""
+    def _exact(self, site: Site) -> Solver:
+        """A solver for just this site."""
+        weights = self.system.pencil(site)
         for solver in self._kept:
             if np.array_equal(solver.weights, weights):
                 return self._used(solver)
-        solver = self._used(self._preconditioner(weights) or self._free_solver())
-        solver.choose(self._choices, partial(solver.set_up, weights))
+        solver = self._used(self._preconditioner(site) or self._free_solver())
+        solver.choose(self._choices, partial(solver.set_up, site))
         self._each = self._each or solver.bytes()
         return solver
 
-    def amplification(self, weights: NDArray[Any], block: NDArray[Any]) -> tuple[float, float]:
-        """What a solve does to these columns, roughly, by a solver for similar weights.
+    def amplification(self, site: Site, block: NDArray[Any]) -> tuple[float, float]:
+        """What a solve does to these columns, roughly, by a solver for a similar pencil.
 
         Returns their largest norm after it, and σ / (σ + λ) for the rate λ at which they decay.
         """
-        system, near = self.system, self._preconditioner(weights)
-        solver = self._used(near) if near else self._exact(weights)
+        system, near = self.system, self._preconditioner(site)
+        solver = self._used(near) if near else self._exact(site)
         solved = solver.solve_block(block)
-        again = solver.solve_block(weights[0] * system.product(0, solved[:, :1]))
+        weights = system.pencil(site)
+        inertia = weights * (system.terms.groups > 0)
+        again = solver.solve_block(system.applied(inertia, solved[:, :1]))
         sizes = system.norms(solved)
         slowness = np.fmin(system.norms(again)[0] / sizes[0], 1)
         if not np.array_equal(solver.weights, weights):
             # A stiffer matrix gives too small a solution, and its energy shows by how much.
-            pairs = np.array([block, system.combination(weights, solved)]) * solved.conj()
+            pairs = np.array([block, system.applied(weights, solved)]) * solved.conj()
             held, wanted = abs(system.summed(pairs.sum(axis=1)))
             sizes *= np.fmin(np.fmax(held / wanted, 1), _MISMATCH)
         return float(sizes.max()), float(slowness)
 
-    def _preconditioner(self, weights: NDArray[Any]) -> Solver | None:
+    def _preconditioner(self, site: Site) -> Solver | None:
         """The nearest solver with the same shift, if its diagonal is near enough."""
-        system = self.system
-        same_shift = [each for each in self._kept if each.weights[0] == weights[0]]
+        system, weights = self.system, self.system.pencil(site)
+        same_shift = [each for each in self._kept if each.shift == site.shift]
         if not same_shift or not system.assembled:
             return None
         others = np.array([each.weights for each in same_shift])

@@ -12,15 +12,15 @@ from ..._errors import ComputationError, InputError
 from ..._parallel.collective import are_same
 from ..._parallel.petsc import SCALAR, logged
 from ..._problem.problem import Problem, Settings
-from ..._problem.unsupported import refuse_forms
-from ..._results.reduced.estimate import Gauge, peaks
+from ..._results.reduced.estimate import Gauge
 from ..._small.exponential import EPSILON
 from ..._small.ranges import Disc
-from ..._small.variables import describe, middle, place_of
+from ..._small.variables import describe, place_of
 from ..piece import Stats
 from .context import Context, NotReducible, Stopped
-from .examine import Finding, examine, rounding_at
-from .full_solve import FullSolution, below_rounding, full_solve, out_of_reach
+from .examine import Finding, examine
+from .floor import floor_at
+from .full_solve import FullSolution, full_solve, out_of_reach
 from .piece import StiffPiece
 from .sampling import corners, fresh_points, holds_zero, varying
 
@@ -57,11 +57,10 @@ def run(
             gauge = None
         stats.blocks = search.basis.size
         context.count_bytes(search.basis.bytes)
-        return StiffPiece.of(search.basis, context.model(search.basis), context.unit, gauge)
+        return StiffPiece.of(context, search.basis, gauge)
 
 
 def _refuse_unsupported(problem: Problem) -> None:
-    refuse_forms(problem, "stiff", "order", "inputs", "mass", "coefficients")
     # Every rank decides from its own copy of the small model, so all must round alike.
     if not are_same(problem.layout.comm, _rounding_sample()):
         raise InputError(
@@ -87,7 +86,7 @@ class _Search:
     def __init__(self, context: Context) -> None:
         self.context, self.domain = context, context.system.problem.domain
         self.basis = context.shared_basis()
-        for column in context.starts.T:
+        for column in context.starts:
             self.basis.append(column)
         self.safety = _SAFETY
         self.thresholds = np.full(len(context.clock.shifts), _THRESHOLD)
@@ -102,8 +101,8 @@ class _Search:
         if self.basis.size == 0 or context.system.problem.t_end == 0:
             return Gauge(np.zeros((1, len(self.domain))), self.gains[None], 0.0, self.seen)
         context.settings.progress(0.0, "first full solve")
-        if self.basis.size <= context.starts.shape[1]:
-            self._learn(self._full_solve(middle(self.domain)))
+        if self.basis.size <= len(context.starts):
+            self._learn(self._full_solve(context.middle))
         points = fresh_points(self.domain)
         for _ in range(_MOST_FAILED_CHECKS):
             unused, rim = self._sweep(points)
@@ -112,8 +111,9 @@ class _Search:
             if all(map(self._check, checked)) and all(map(self._is_good, passed)):
                 places = np.array([place_of(self.domain, found.point) for found in passed])
                 gains = self.safety * np.array([found.gains for found in passed])
-                rounding = self._rounding([checked[0], rim[0], rim[-1]])
-                return Gauge(places, gains, rounding, self.seen)
+                ends = checked[0], rim[0], rim[-1]
+                floor = max(floor_at(context, self.basis, found.point) for found in ends)
+                return Gauge(places, gains, floor, self.seen)
         raise NotReducible(
             f"the stiff method failed its own checks by full solves {_MOST_FAILED_CHECKS} times; "
             'loosen rtol, narrow the range, or use method="krylov"'
@@ -142,7 +142,7 @@ class _Search:
         found = examine(self.context, self.basis, point, self.gains)
         self.gains = found.gains
         if self._is_good(found):
-            if not np.isfinite(peaks(found.states)[-1] * self.context.unit):
+            if not np.isfinite(self.context.promise.peaks(found.states)[-1] * self.context.unit):
                 raise ComputationError(
                     f"overflow: at ε = {describe(point)} the solution grows past the largest "
                     "double; scale u0 down, shorten t or narrow the range"
@@ -154,16 +154,6 @@ class _Search:
 
     def _is_good(self, found: Finding) -> bool:
         return found.excess * self.safety <= _ACCEPTED
-
-    def _rounding(self, findings: list[Finding]) -> float:
-        """The largest relative error from rounding at these points. Refuses one too large."""
-        largest = 0.0
-        for found in findings:
-            relative, excess = rounding_at(self.context, self.basis, found.point)
-            if not excess <= 1:
-                raise below_rounding(found.point, excess)
-            largest = max(largest, relative)
-        return largest
 
     def _full_solve(self, point: NDArray[Any], bands: int | None = None) -> FullSolution:
         return full_solve(self.context, point, 2 * self.thresholds[:bands], self.basis)
@@ -190,7 +180,7 @@ class _Search:
         if size == system.layout.size or self.thresholds.min() < _LEAST_THRESHOLD:
             raise out_of_reach(self.context, found.point, found.excess * self.safety)
         if system.layout.size <= min(2 * size + 20, _SMALL_SYSTEM):
-            self.basis.extend(system.identity.toarray(), 0.1)
+            self.basis.take_whole()
             self.context.has_news = True
             return
         taught = self._learn(full) > 1.5

@@ -1,7 +1,7 @@
 """Linear solves with σM − A(ε), by all ranks together or with one rank for each shift."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -19,10 +19,10 @@ from ..._parallel.petsc import SCALAR, register_events
 from ..._problem.problem import Settings
 from ..piece import Stats
 from .pool import Pool
-from .system import System
+from .system import Site, System
 
-# The weights of a matrix, and this rank's rows of some columns.
-Job: TypeAlias = tuple[NDArray[Any], NDArray[Any]]
+# Where the pencil is taken, and this rank's rows of some columns.
+Job: TypeAlias = tuple[Site, NDArray[Any]]
 
 
 class Solvers:
@@ -33,13 +33,14 @@ class Solvers:
     def __init__(self, system: System, settings: Settings, stack: ExitStack) -> None:
         self._system, self._settings, self._stack = system, settings, stack
         terms = [system.identity, *system.rows] if system.assembled else None
-        symmetric = all(system.hermitian.values()) and SCALAR.kind != "c"
+        symmetric = all(system.hermitian) and SCALAR.kind != "c"
         self._choices = options_for_sums(system.layout, settings.options_prefix, terms, symmetric)
         self._has_hosts = system.comm.size > 1 and needs_whole_matrix(self._choices[0])
         self._hosts: dict[complex, int] = {}
         # So many of the first ranks have a copy of the whole system.
         self._copies = 0
         self._pool = None if self._has_hosts else self._pool_for(system, 0)
+        self._has_diagonal_mass = False
         # -log_view needs the same events on every rank.
         register_events("StiffFactor", "StiffSolve")
 
@@ -57,8 +58,8 @@ class Solvers:
             return results
         layout = self._system.layout
         return [
-            layout.spread(whole, self._host_of(weights[0]))
-            for (weights, _), whole in zip(jobs, results, strict=True)
+            layout.spread(whole, self._host_of(site.shift))
+            for (site, _), whole in zip(jobs, results, strict=True)
         ]
 
     def amplifications(self, jobs: Sequence[Job]) -> list[tuple[float, float]]:
@@ -67,7 +68,7 @@ class Solvers:
         if not self._has_hosts:
             return results
         by_rank = self._system.comm.allgather(results)
-        return [by_rank[self._host_of(weights[0])][k] for k, (weights, _) in enumerate(jobs)]
+        return [by_rank[self._host_of(site.shift)][k] for k, (site, _) in enumerate(jobs)]
 
     def tally(self) -> int:
         """Add the hosts' counts to the run's, and return the solvers' bytes on the fullest rank."""
@@ -85,9 +86,11 @@ class Solvers:
         if not self._has_hosts:
             return [action(self._pool, *job) for job in jobs]
         layout = self._system.layout
-        wholes = [(w, layout.collect(block, self._host_of(w[0]))) for w, block in jobs]
+        wholes = [(at, layout.collect(block, self._host_of(at.shift))) for at, block in jobs]
         with collective(layout.comm):
-            return [None if block is None else action(self._pool, w, block) for w, block in wholes]
+            return [
+                None if block is None else action(self._pool, at, block) for at, block in wholes
+            ]
 
     def _host_of(self, shift: Any) -> int:
         layout, comm = self._system.layout, self._system.comm
@@ -107,26 +110,34 @@ class Solvers:
         prefix, room = self._settings.options_prefix, self._settings.memory // 2 - taken
         return Pool(system, prefix, self._choices, room, self._stack)
 
-    @contextmanager
-    def mass_inverse(self) -> Iterator[Callable[[NDArray[Any]], NDArray[Any]]]:
-        """A function that applies M⁻¹, for the length of the block. Refuses a singular M."""
-        system, probe = self._system, self._system.random()
-        image, cause = system.product(0, probe), ""
-        diagonal = system.diagonals[0][:, None] if system.assembled else np.ones_like(probe)
-        is_diagonal = not system.peak(abs(image - diagonal * probe) > 1e-15 * abs(image))
-
-        def solve(block: NDArray[Any]) -> NDArray[Any]:
-            weights = np.eye(len(system.mats))[0]
-            return block / diagonal if is_diagonal else self.solve([(weights, block)])[0]
-
+    def check_mass(self, point: NDArray[Any]) -> None:
+        """Refuse a singular M. Call this before `solve_mass`."""
+        system, probe, cause = self._system, self._system.random(), ""
+        masses = np.flatnonzero(system.terms.groups == system.order)
+        if system.assembled:
+            images = ((system.product(k, probe), system.diagonals[k, :, None]) for k in masses)
+            gaps = (
+                abs(image - diagonal * probe) > 1e-15 * abs(image) for image, diagonal in images
+            )
+            self._has_diagonal_mass = not any(map(system.peak, gaps))
         try:
-            regular = system.peak(solve(image) - probe) <= 1e-3
+            image = system.applied(system.pencil(Site(np.inf, point)), probe)
+            regular = system.peak(self.solve_mass(point, image) - probe) <= 1e-3
         except SolveFailed as error:
             is_direct = self._choices[0]["ksp_type"] == "preonly"
             regular, cause = False, "" if is_direct else f"; or {error}"
         if not regular:
             raise InputError(SINGULAR_MASS + cause)
-        yield solve
+
+    def solve_mass(self, point: NDArray[Any], block: NDArray[Any]) -> NDArray[Any]:
+        system, site = self._system, Site(np.inf, point)
+        if not system.problem.mass or not block.shape[1]:
+            return block
+        if self._has_diagonal_mass:
+            return block / (system.pencil(site) @ system.diagonals)[:, None]
+        return self.solve([(site, block)])[0]
+
+    def free_all(self) -> None:
         self._hosts.clear()
         if self._pool:
             self._pool.free_all()

@@ -1,11 +1,13 @@
-"""The full system, in the scaled time τ = t / t_end.
+"""The full system in the scaled time τ = t / t_end, as Σ_p T_p(ε) u^(p) = b(ε) + Σ b_i(ε) g_i(τ).
 
-Its operators are numbered: 0 is M, and the rest are the A_ℓ. Weights combine them. The number
-`FROZEN` stands for A(ε) at the value last given to `freeze`.
+T_p is M for the highest p, and else −A, or C and K, times a power of t_end. The terms of all T_p
+are numbered in one list, and *weights* combine them. P(σ, ε) = Σ σ^p T_p(ε) is the *pencil*.
 """
 
+from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,29 +19,41 @@ from ..._parallel.collective import largest, summed
 from ..._parallel.petsc import SCALAR, as_mat
 from ..._problem.affine import AffineOperator
 from ..._problem.problem import Problem
-from ..._small.centring import monomials
+from ..._results.reduced.terms import Terms
+from ..._small.coefficients import constant
+from ..._small.forcing import Forcing
+from ..._small.ranges import Powers
 from ..piece import Stats
 from .sums import AssembledSums, ShellSums
 
-FROZEN = -1
+
+class Site(NamedTuple):
+    """Where the pencil is taken. An infinite shift stands for M alone."""
+
+    shift: float
+    point: NDArray[Any]
 
 
 class System:
-    """M u' = t_end (A(ε) u + b(ε)). All methods are collective; `stack` destroys its objects."""
+    """All methods are collective; `stack` destroys its objects."""
 
     def __init__(self, problem: Problem, stats: Stats, stack: ExitStack) -> None:
-        self.problem, self.stats = problem, stats
+        self.problem, self.stats, self.order = problem, stats, problem.order
         self.layout, self.comm = problem.layout, problem.layout.comm
         rows, start = self.layout.local_size, self.layout.owned.start
         self.identity = sparse.csr_matrix(
             (np.ones(rows, SCALAR), start + np.arange(rows), np.arange(rows + 1)),
             (rows, self.layout.size),
         )
-        mass: Any = problem.constant_mass if problem.mass else self.identity
-        self.rows = [mass, *problem.matrices.values()]
+        mass = problem.mass or AffineOperator({constant(len(problem.domain)): self.identity})
+        sums = [problem.matrices, *[problem.damping] * (self.order - 1), mass]
+        self.rows = [term for each in sums for term in each.values()]
+        # The values are the factors of the matrices. A run to t = 0 keeps its unit of time.
+        span, terms = problem.t_end or 1.0, _terms(sums, np.zeros(0))
+        signs = np.where(terms.groups + self.order == 1, -1, 1)
+        self.terms = terms.holding(signs * span ** (self.order - terms.groups))
         self.assembled = all(sparse.issparse(each) for each in self.rows)
-        self.initial = self._columns(problem.initial)
-        self.source = self._columns(problem.source) * problem.t_end
+        self._state_data(span)
         self.columns = Columns(self.layout, not self.assembled, stack)
         self._random = np.random.default_rng(self.comm.rank)
         if self.assembled:
@@ -47,71 +61,57 @@ class System:
             for each in self.rows:
                 each.eliminate_zeros()
             self.diagonals = np.array([each.diagonal(start) for each in self.rows])
-            held = self._held_at_zero()
-            self.diagonals[:, held] = np.eye(len(self.rows), 1)
         self.mats = [stack.enter_context(as_mat(self.layout, each)) for each in self.rows]
-        if self.assembled and self.peak(held):
-            scales, ones = self.columns.right, self.columns.image
-            scales.array[:], ones.array[:] = ~held, held
-            for mat in self.mats:
-                mat.diagonalScale(R=scales)
-            self.mats[0].setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-            self.mats[0].setDiagonal(ones, PETSc.InsertMode.ADD_VALUES)
         self.sums: AssembledSums | ShellSums
         if self.assembled:
+            self._decouple(self._held_at_zero())
             with as_mat(self.layout, self.identity) as identity:
                 self.sums = AssembledSums(self.mats, identity, stack)
         else:
             self.sums = ShellSums(self.mats, stack)
-        self._frozen = self.sums.new()
         self.hermitian = self._hermitian_operators()
 
     @property
     def bytes(self) -> int:
         """Of this rank's copies of assembled matrices, roughly. Not collective."""
         entries = [each.nnz for each in self.rows]
-        # Each as rows, as a Mat and padded; then the pattern and the frozen sum.
-        return (2 * sum(entries) + (len(entries) + 2) * max(entries)) * (SCALAR.itemsize + 4)
+        # Each as rows, as a Mat and padded; then the pattern.
+        return (2 * sum(entries) + (len(entries) + 1) * max(entries)) * (SCALAR.itemsize + 4)
 
-    def _held_at_zero(self) -> NDArray[Any]:
-        """The rows that say no more than u_i = 0. Without their columns, symmetry returns."""
-        lengths = np.array([np.diff(each.indptr) for each in self.rows])
-        alone = np.all(lengths == (self.diagonals != 0), axis=0) & lengths.any(axis=0)
-        return alone & ~self.initial.any(axis=1) & ~self.source.any(axis=1)
+    def weights(self, point: NDArray[Any], order: Powers = ()) -> NDArray[Any]:
+        """Those of the T_p at `point`, or of their Taylor coefficients. Not collective."""
+        return self.terms.values * self.terms.weights(point, order)
 
-    def _columns(self, polynomial: AffineOperator) -> NDArray[Any]:
-        columns = np.array(list(polynomial.values()), SCALAR)
-        return columns.reshape(len(polynomial), self.layout.local_size).T
-
-    def weights(self, shift: float, point: NDArray[Any]) -> NDArray[Any]:
-        """The weights of σM − t_end A(ε). Not collective."""
-        return np.append(shift, -self.problem.t_end * monomials(self.problem.matrices, point))
+    def pencil(self, site: Site) -> NDArray[Any]:
+        """The weights of P(σ, ε). Not collective."""
+        groups = self.terms.groups
+        powers = groups == self.order if np.isinf(site.shift) else site.shift**groups
+        return self.weights(site.point) * powers
 
     def random(self, columns: int = 1) -> NDArray[Any]:
         """Local rows of normal deviates, the same in each run. Not collective."""
         return self._random.standard_normal((columns, self.layout.local_size)).astype(SCALAR).T
 
-    def freeze(self, point: NDArray[Any]) -> None:
-        self.sums.set(self._frozen, np.append(0, monomials(self.problem.matrices, point)))
-        self.hermitian[FROZEN] = not np.any(point.imag) and all(
-            self.hermitian[operator] for operator in range(1, len(self.mats))
-        )
-
-    def product(self, operator: int, block: NDArray[Any], adjoint: bool = False) -> NDArray[Any]:
-        if operator == 0 and not self.problem.mass:
+    def product(self, term: int, block: NDArray[Any], adjoint: bool = False) -> NDArray[Any]:
+        is_mass = self.terms.groups[term] == self.order
+        if is_mass and not self.problem.mass:
             return block
-        self.stats.products += block.shape[1] * (operator != 0)
-        mat = self._frozen if operator == FROZEN else self.mats[operator]
+        self.stats.products += 0 if is_mass else block.shape[1]
         if adjoint:
-            return self.columns.map(mat.multTranspose, block.conj()).conj()
-        return self.columns.map(mat.mult, block)
+            return self.columns.map(self.mats[term].multTranspose, block.conj()).conj()
+        return self.columns.map(self.mats[term].mult, block)
 
-    def combination(self, weights: NDArray[Any], block: NDArray[Any]) -> NDArray[Any]:
-        """Σ weight · operator · block."""
-        total = np.zeros(block.shape, SCALAR, order="F")
-        for operator in np.flatnonzero(weights):
-            total += weights[operator] * self.product(operator, block)
+    def combination(self, weights: NDArray[Any], blocks: Sequence[Any]) -> NDArray[Any]:
+        """Σ weight · term · block, with one block for each p. A block may be None for zero."""
+        total = np.zeros(next(x.shape for x in blocks if x is not None), SCALAR, order="F")
+        for term in np.flatnonzero(weights):
+            if (block := blocks[self.terms.groups[term]]) is not None:
+                total += weights[term] * self.product(term, block)
         return total
+
+    def applied(self, weights: NDArray[Any], block: NDArray[Any]) -> NDArray[Any]:
+        """Σ weight · term, times one block."""
+        return self.combination(weights, [block] * (self.order + 1))
 
     def summed(self, local: NDArray[Any]) -> NDArray[Any]:
         self.stats.reductions += 1
@@ -126,12 +126,61 @@ class System:
         local = float(np.max(abs(block) * 1.0, initial=0.0))
         return largest(self.comm, np.inf if np.isnan(local) else local)
 
-    def _hermitian_operators(self) -> dict[int, bool]:
-        """Which operators equal their adjoints, by a random probe. A shell never does."""
-        answers = dict.fromkeys(range(len(self.mats)), False)
-        probe = self.random()
-        for operator, rows in enumerate(self.rows if self.assembled else []):
-            gap = self.product(operator, probe) - self.product(operator, probe, adjoint=True)
+    def _state_data(self, span: float) -> None:
+        """Set the loads, the initial values, and signals of a size near 1."""
+        problem, signals, sizes = self.problem, [], [1.0]
+        for each in problem.inputs:
+            assert each.signal is not None
+            signal = each.signal.window(0, problem.t_end, span)
+            size = abs(signal.series).sum(axis=1).max() + abs(signal.impulses).max() or 1.0
+            parts = {key: getattr(signal, key) / size for key in ("series", "misfits", "impulses")}
+            if not problem.t_end:
+                parts["edges"] = np.array([0.0, 1.0])
+            signals.append(replace(signal, **parts))
+            sizes.append(size)
+        self.forcing = Forcing(tuple(signals))
+        loads = [problem.source, *(each.vector for each in problem.inputs)]
+        self.loads = self._vectors(loads, span**self.order * np.array(sizes))
+        self.initial = self._vectors([problem.initial, problem.velocity], np.array([1, span]))
+
+    def _vectors(self, sums: Sequence[AffineOperator[Any]], scales: NDArray[Any]) -> Terms:
+        rows = [term for each in sums for term in each.values()]
+        terms = _terms(sums, np.array(rows, SCALAR).reshape(len(rows), self.layout.local_size))
+        return terms.holding(terms.values * scales[terms.groups, None])
+
+    def _held_at_zero(self) -> NDArray[Any]:
+        """The rows that say no more than u_i = 0."""
+        lengths = np.array([np.diff(each.indptr) for each in self.rows])
+        alone = np.all(lengths == (self.diagonals != 0), axis=0) & lengths.any(axis=0)
+        return alone & ~self.initial.values.any(axis=0) & ~self.loads.values.any(axis=0)
+
+    def _decouple(self, held: NDArray[Any]) -> None:
+        """Leave these unknowns nothing but a mass. Without their columns, symmetry returns."""
+        if not self.peak(held):
+            return
+        masses = self.terms.groups == self.order
+        own = self.diagonals * masses[:, None] * held
+        own[masses.argmax(), held & ~own.any(axis=0)] = 1
+        self.diagonals[:, held] = own[:, held]
+        scales, diagonal = self.columns.right, self.columns.image
+        scales.array[:] = ~held
+        for mat, entries, is_mass in zip(self.mats, own, masses, strict=True):
+            mat.diagonalScale(R=scales)
+            if is_mass:
+                diagonal.array[:] = entries
+                mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+                mat.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+
+    def _hermitian_operators(self) -> list[bool]:
+        """Which terms equal their adjoints, by a random probe. A shell never does."""
+        answers, probe = [False] * len(self.mats), self.random()
+        for term, rows in enumerate(self.rows if self.assembled else []):
+            gap = self.product(term, probe) - self.product(term, probe, adjoint=True)
             sizes = np.asarray(abs(rows).sum(axis=1))
-            answers[operator] = self.peak(abs(gap) > 2e-14 * sizes) == 0
+            answers[term] = self.peak(abs(gap) > 2e-14 * sizes) == 0
         return answers
+
+
+def _terms(sums: Sequence[AffineOperator[Any]], values: NDArray[Any]) -> Terms:
+    coefficients = tuple(c for each in sums for c in each.coefficients)
+    return Terms(values, coefficients, np.repeat(np.arange(len(sums)), list(map(len, sums))))

@@ -26,29 +26,59 @@ def column_norms(columns: NDArray[Any]) -> NDArray[Any]:
     return np.where(norms < _HUGE, norms, np.inf)
 
 
-def peaks(columns: NDArray[Any]) -> NDArray[Any]:
-    """The largest norm up to each column."""
-    return np.maximum.accumulate(column_norms(columns)) + _TINY
+@dataclass(frozen=True)
+class Promise:
+    """The tolerance, and the ascending times τ at which it is checked. Columns follow those."""
 
+    times: NDArray[Any]
+    rtol: float
+    atol: float
+    # The times between 0 and this one are not resolved.
+    earliest: float
+    # Whether `rtol` is relative to the peak of the whole run, rather than to that so far.
+    is_uniform: bool
 
-def allowance(states: NDArray[Any], rtol: float, atol: float) -> NDArray[Any]:
-    """The error to aim for at each of the ascending times of these columns.
+    @property
+    def served(self) -> NDArray[Any]:
+        return (self.times >= self.earliest) | (self.times == 0)
 
-    An early error may grow with the solution, so `atol` counts in full only at the last peak.
-    """
-    sizes = peaks(states)
-    return min(rtol + atol / sizes[-1], LOOSEST) * sizes + _TINY
+    def peaks(self, columns: NDArray[Any]) -> NDArray[Any]:
+        """The norm to which the error at each time is relative."""
+        so_far = np.maximum.accumulate(np.where(self.served, column_norms(columns), 0)) + _TINY
+        return np.full_like(so_far, so_far[-1]) if self.is_uniform else so_far
 
+    def allowed(self, states: NDArray[Any]) -> NDArray[Any]:
+        """The error to aim for, which is infinite at a time that is not served.
 
-def carried(errors: NDArray[Any], path: Trajectory) -> NDArray[Any]:
-    """At each time, the largest of the errors so far, each grown as the system makes it grow.
+        An early error may grow with the solution, so `atol` counts in full only at the last peak.
+        """
+        sizes = self.peaks(states)
+        allowed = min(self.rtol + self.atol / sizes[-1], LOOSEST) * sizes + _TINY
+        return np.where(self.served, allowed, np.inf)
 
-    y' obeys the same equation as an error does, so it shows that growth.
-    """
-    sizes, speeds = peaks(path.states), column_norms(path.slopes) + _TINY
-    steps = np.clip(speeds[1:] / speeds[:-1], 1, sizes[1:] / sizes[:-1])
-    growth = np.cumprod(np.append(1, steps))
-    return growth * np.maximum.accumulate(errors / growth)
+    def carried(self, errors: NDArray[Any], path: Trajectory) -> NDArray[Any]:
+        """At each time, the largest of the errors so far, each grown as the system makes it grow.
+
+        In the first order y' obeys the same equation as an error does, so it shows that growth.
+        """
+        if self.is_uniform:
+            return np.full_like(errors, errors.max())
+        sizes = self.peaks(path.states)
+        steps = sizes[1:] / sizes[:-1]
+        if len(path.derivatives) == 2:
+            speeds = column_norms(path.derivatives[1]) + _TINY
+            steps = np.clip(speeds[1:] / speeds[:-1], 1, steps)
+        growth = np.cumprod(np.append(1, steps))
+        return growth * np.maximum.accumulate(errors / growth)
+
+    def record(self) -> dict[str, Any]:
+        numbers = {"rtol": self.rtol, "atol": self.atol, "earliest": self.earliest}
+        return {"times": self.times, **numbers, "is_uniform": self.is_uniform}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Promise":
+        numbers = record["rtol"], record["atol"], record["earliest"]
+        return cls(record["times"], *numbers, bool(record["is_uniform"]))
 
 
 @dataclass(frozen=True)
@@ -58,27 +88,37 @@ class Gauge:
     # In the unit set, as points by parameters.
     places: NDArray[Any]
     gains: NDArray[Any]
-    # The error that rounding causes, relative to the peak of the solution.
-    rounding: float
+    # The error that rounding and fits cause, relative to the peak of the solution.
+    floor: float
     # By time, the largest share of the allowed error that the checks have found.
     seen: NDArray[Any]
 
-    def errors(self, place: NDArray[Any], residuals: NDArray[Any]) -> NDArray[Any]:
-        """The error at each of the clock's times, with the worst gains of the nearest places."""
+    def gains_at(self, place: NDArray[Any]) -> NDArray[Any]:
+        """By time, the worst gains of the nearest places."""
         distances = np.linalg.norm(self.places - place, axis=1)
-        nearest = np.argsort(distances, kind="stable")[: 2 * len(place)]
-        return self.gains[nearest].max(axis=0) * column_norms(residuals)
+        return self.gains[np.argsort(distances, kind="stable")[: 2 * len(place)]].max(axis=0)
+
+    def errors(self, place: NDArray[Any], residuals: NDArray[Any]) -> NDArray[Any]:
+        gains = self.gains_at(place)
+        return np.where(gains > 0, gains * column_norms(residuals), 0)
+
+    def record(self) -> dict[str, Any]:
+        return {"places": self.places, "gains": self.gains, "floor": self.floor, "seen": self.seen}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Gauge":
+        return cls(record["places"], record["gains"], record["floor"], record["seen"])
 
 
 @dataclass(frozen=True)
 class History:
-    """The error to report at each of the clock's times, and the solution's peak up to each."""
+    """The error to report at each of the promise's times, and the solution's peak for each."""
 
     errors: NDArray[Any]
     peaks: NDArray[Any]
 
     def at(self, times: NDArray[Any], tau: float, norm: float) -> float:
-        """The error at a time between those of the clock, where y has this norm."""
+        """The error at a time between those, where y has this norm."""
         after = int(np.searchsorted(times, tau))
         near = slice(after, after + 2)
         peak = max(norm, self.peaks[after - 1] if after else _TINY)
@@ -87,18 +127,18 @@ class History:
 
 def history(
     gauge: Gauge,
+    promise: Promise,
     domain: Domain,
     point: NDArray[Any],
     paths: dict[Powers, Trajectory],
     order: Powers,
-    allowed: NDArray[Any],
 ) -> History:
     """The error of a derivative in ε. `paths` has it and all lower ones."""
     place, zero = place_of(domain, point), (0,) * len(point)
-    sizes = {k: peaks(path.states) for k, path in paths.items()}
-    total = np.zeros(len(allowed))
+    sizes = {k: promise.peaks(path.states) for k, path in paths.items()}
+    total = np.zeros(len(promise.times))
     for k, path in paths.items():
-        own = carried(gauge.errors(place, path.residuals), path) + gauge.rounding * sizes[k]
+        own = promise.carried(gauge.errors(place, path.residuals), path) + gauge.floor * sizes[k]
         # The error of a lower derivative drives this one much as u drives its own. The basis may
         # lack a derivative that is small over the range, so the radius sets a floor.
         gap = tuple(n - j for n, j in zip(order, k, strict=True))
@@ -109,7 +149,8 @@ def history(
         total += prod(map(comb, order, k)) * np.maximum(ratios, least) * own
     if any(order):
         return History(_MARGINS[0] * total, sizes[zero])
+    allowed = np.where(promise.served, promise.allowed(paths[zero].states), 0)
     room = 0.9 * allowed / total
     margins = np.minimum(np.clip(np.sqrt(room), *_MARGINS), np.maximum(room, 1))
-    floor = np.minimum(2 * np.maximum.accumulate(gauge.seen), 0.9) * allowed
-    return History(np.maximum(margins * total, floor), sizes[zero])
+    seen = gauge.seen.max() if promise.is_uniform else np.maximum.accumulate(gauge.seen)
+    return History(np.maximum(margins * total, np.minimum(2 * seen, 0.9) * allowed), sizes[zero])

@@ -1,21 +1,21 @@
 """Outputs and errors of u(t, ε) = Z y(t, ε), from the small model for y and without Z."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from math import factorial, prod
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import ComputationError
-from ..._small.centring import monomials
-from ..._small.exponential import EPSILON, Flow
+from ..._small.exponential import EPSILON
 from ..._small.interpolation import MOST_NODES, chebyshev_series, evaluate
 from ..._small.ranges import Domain, Interval, Powers
 from ..._small.recent import Recent
 from ..._small.variables import describe, graded, place_of
-from .clock import Clock
-from .estimate import Gauge, History, allowance, column_norms, history
-from .model import Model
+from .estimate import Gauge, History, Promise, column_norms, history
+from .model import Flow, Model
 
 # The share of the allowed error that interpolation in ε may take.
 _INTERPOLATION = 0.2
@@ -23,20 +23,8 @@ _INTERPOLATION = 0.2
 _LARGEST_INTERPOLATED = 500
 # An estimate this far above the allowed error shows that the small model has failed.
 _FAILED = 30.0
-
-# These keys belong to the file format, so a field that is added or renamed does not change them.
-_SCALE_KEYS = "t_end", "unit", "rtol", "atol"
-_GAUGE_KEYS = "places", "gains", "rounding", "seen"
-_MODEL_KEYS = (
-    "operators",
-    "source",
-    "initial",
-    "matrix_powers",
-    "source_powers",
-    "initial_powers",
-    "stiffness",
-    "accuracy",
-)
+# The residual of a derivative in time is looked at so far back, in shares of the smooth past.
+_LOOKS_BACK = np.array([0, 0.004, 0.013, 0.03, 0.07, 0.12, 0.2, 0.31])
 
 
 @dataclass
@@ -47,16 +35,14 @@ class ReducedResult:
     # C Z.
     observed: NDArray[Any]
     model: Model
+    promise: Promise
     # None if the run was stopped, when only t = 0 is served.
     gauge: Gauge | None
     t_end: float
     unit: float
-    rtol: float
-    atol: float
     t_eval: tuple[float, ...]
 
     def __post_init__(self) -> None:
-        self._clock = Clock.of(self.model.stiffness)
         self._named_times = {1.0, *self._scaled(self.t_eval)}
         self._flows = Recent(MOST_NODES + 32 if self._interpolates(()) else 8)
         self._paths, self._recent_series = Recent(1), Recent(8)
@@ -65,14 +51,16 @@ class ReducedResult:
     def t_reached(self) -> float:
         return self.t_end if self.gauge else 0.0
 
-    def coordinates(self, t: float, points: NDArray[Any], order: Powers) -> NDArray[Any]:
-        """A derivative in ε of the coordinates of u in Z, as points by coordinates."""
-        if not any(order) and (series := self.series(t)) is not None:
+    def coordinates(
+        self, t: float, points: NDArray[Any], order: Powers, time_order: int = 0
+    ) -> NDArray[Any]:
+        """A derivative of the coordinates of u in Z, as points by coordinates."""
+        if not any(order) and not time_order and (series := self.series(t)) is not None:
             values = self.sum_series(series, points)
         else:
             taus = self._scaled([t])
-            values = np.array([self._direct(taus, point, order) for point in points])
-        return self._in_units(values.reshape(len(points), self.model.size))
+            values = np.array([self._direct(taus, point, order, time_order) for point in points])
+        return self._in_units(values.reshape(len(points), self.model.size), time_order)
 
     def series(self, t: float) -> NDArray[Any] | None:
         """The Chebyshev series in ε of y(t, ·), as terms by coordinates, if one serves."""
@@ -84,88 +72,126 @@ class ReducedResult:
         """A Chebyshev series in ε at each point, along the first axis."""
         return evaluate(series, graded(self.domain[0]).to_unit(points[:, 0].real))
 
-    def outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
+    def outputs(
+        self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int = 0
+    ) -> NDArray[Any]:
         taus = self._scaled(times)
         found = None
-        if self._interpolates(order) and len(points) > 8:
+        if self._interpolates(order) and not time_order and len(points) > 8:
             found = self._series_at(taus[0]) if len(taus) == 1 else self._series(taus)
         if found:
             result = self.sum_series(self.observed @ found[0], points)
         else:
-            result = np.array([self.observed @ self._direct(taus, p, order) for p in points])
+            states = (self._direct(taus, point, order, time_order) for point in points)
+            result = np.array([self.observed @ each for each in states])
         shape = len(points), len(self.observed), len(taus)
-        return self._in_units(result.reshape(shape).transpose(2, 0, 1))
+        return self._in_units(result.reshape(shape).transpose(2, 0, 1), time_order)
 
-    def error(self, t: float, point: NDArray[Any], order: Powers) -> float:
+    def error(self, t: float, point: NDArray[Any], order: Powers, time_order: int = 0) -> float:
         if self.model.size == 0:
             return 0.0
-        tau = self._scaled(t)
-        if tau == 0 or self.gauge is None:
-            sizes = column_norms(self.model.initial) @ abs(
-                monomials(self.model.initial_powers, point)
-            )
-            start = self._direct(np.zeros(1), point, order)
-            return float(64 * EPSILON * self.unit * (sizes + np.linalg.norm(start)))
+        tau, initial = float(self._scaled(t)), self.model.initial
+        if time_order and (self.gauge is None or not self.t_end or tau < self.promise.earliest):
+            return np.inf
+        if not time_order and (tau == 0 or self.gauge is None):
+            weights = abs(initial.weights(point)) * (initial.groups == 0)
+            misfit = 64 * EPSILON + sum(each.error for each in initial.coefficients)
+            start = np.linalg.norm(self._direct(np.zeros(1), point, order))
+            return float(misfit * self.unit * (column_norms(initial.values.T) @ weights + start))
         with np.errstate(all="ignore"):
-            flow = self._flow(point)
-            errors = self._paths.get((_key(point), order), lambda: self._errors(flow, point, order))
-            total = errors.at(self._clock.times, tau, column_norms(flow.states(np.array([tau])))[0])
+            errors = self._paths.get((_key(point), order), lambda: self._errors(point, order))
+            if self.promise.is_uniform:
+                total = errors.errors.max()
+            else:
+                norm = column_norms(self._motion(np.array([tau]), point))[0]
+                total = errors.at(self.promise.times, tau, norm)
+            if time_order:
+                total = self._error_of_rate(total, tau, point, order, time_order)
+                return float(total * self.unit / abs(self.t_end) ** time_order)
         if self._interpolates(order) and (found := self._series_at(tau)):
             total = np.hypot(total, 2 * found[1][0])
         return float(total * self.unit)
 
-    def _errors(self, flow: Flow, point: NDArray[Any], order: Powers) -> History:
+    def _errors(self, point: NDArray[Any], order: Powers) -> History:
         assert self.gauge is not None
-        times, zero = self._clock.times, (0,) * len(point)
-        paths = self.model.derivatives(point, times, order) if any(order) else {}
-        paths[zero] = self.model.trajectory(point, times, flow)
-        allowed = allowance(paths[zero].states, self.rtol, self.atol / self.unit)
-        return history(self.gauge, self.domain, point, paths, order, allowed)
+        model, times, zero = self.model, self.promise.times, (0,) * len(point)
+        paths = {zero: model.trajectory(self._flow(point), point, times)}
+        if any(order):
+            paths = model.trajectories(model.flow(point, order), point, times, order) | paths
+        return history(self.gauge, self.promise, self.domain, point, paths, order)
+
+    def _error_of_rate(
+        self, error: float, tau: float, point: NDArray[Any], order: Powers, time_order: int
+    ) -> float:
+        """The error of a derivative in time, where that of the state is `error`.
+
+        It solves the same equation as the error of the state, with that derivative of the
+        residual. Each break in a signal also starts a transient, as fast as it is young.
+        """
+        assert self.gauge is not None
+        model, promise = self.model, self.promise
+        age = model.forcing.age(tau)
+        fastest = 1 / (model.stiffness + 1)
+        if not promise.is_uniform and age < fastest:
+            later = min(fastest, 1.0) * self.t_end
+            error = self.error(later, point, order) / self.unit
+        times = np.maximum(tau - age * _LOOKS_BACK, promise.earliest)
+        flow = model.flow(point, order) if any(order) else self._flow(point)
+        path = model.trajectories(flow, point, times, order, time_order)[order]
+        gains = self.gauge.gains_at(place_of(self.domain, point))
+        gain = (gains if promise.is_uniform else gains[: promise.times.searchsorted(tau) + 1]).max()
+        steady = 4 * gain * column_norms(path.residuals) + self.gauge.floor * column_norms(
+            path.states
+        )
+        return float(steady.max() + error * (4 / max(age, fastest)) ** time_order)
 
     def record(self) -> dict[str, Any]:
         """All that `from_record` needs, under the keys of the file format."""
-        record: dict[str, Any] = {
-            "observed": self.observed,
-            "model": {key: getattr(self.model, key) for key in _MODEL_KEYS},
-            **{key: getattr(self, key) for key in _SCALE_KEYS},
-        }
-        if self.gauge:
-            record["gauge"] = {key: getattr(self.gauge, key) for key in _GAUGE_KEYS}
-        return record
+        parts = {"model": self.model.record(), "promise": self.promise.record()}
+        record = {"observed": self.observed, "t_end": self.t_end, "unit": self.unit, **parts}
+        return record | ({"gauge": self.gauge.record()} if self.gauge else {})
 
     @classmethod
     def from_record(
         cls, record: dict[str, Any], domain: Domain, t_eval: tuple[float, ...]
     ) -> "ReducedResult":
-        model = Model(**{key: record["model"][key] for key in _MODEL_KEYS})
-        gauge = None
-        if "gauge" in record:
-            gauge = Gauge(**{key: record["gauge"][key] for key in _GAUGE_KEYS})
-        scales = {key: float(record[key]) for key in _SCALE_KEYS}
-        return cls(domain, record["observed"], model, gauge, t_eval=t_eval, **scales)
+        parts = Model.from_record(record["model"]), Promise.from_record(record["promise"])
+        gauge = Gauge.from_record(record["gauge"]) if "gauge" in record else None
+        scales = float(record["t_end"]), float(record["unit"])
+        return cls(domain, record["observed"], *parts, gauge, *scales, t_eval)
 
     def _scaled(self, times: Any) -> Any:
         return np.clip(np.asarray(times, float) / (self.t_end or np.inf), 0, 1)
 
-    def _in_units(self, values: NDArray[Any]) -> NDArray[Any]:
+    def _in_units(self, values: NDArray[Any], time_order: int) -> NDArray[Any]:
         with np.errstate(over="ignore"):
-            values = values * self.unit
+            values = values * (self.unit / (self.t_end or 1.0) ** time_order)
         if not np.all(np.isfinite(values)):
             raise ComputationError("overflow: the result is beyond the largest double")
         return values
 
-    def _direct(self, taus: NDArray[Any], point: NDArray[Any], order: Powers) -> NDArray[Any]:
+    def _direct(
+        self, taus: NDArray[Any], point: NDArray[Any], order: Powers, time_order: int = 0
+    ) -> NDArray[Any]:
         """y or a derivative of it, as coordinates by times."""
-        if self.model.size == 0:
+        model, scale = self.model, float(prod(map(factorial, order)))
+        if model.size == 0:
             return np.zeros((0, len(taus)))
         with np.errstate(all="ignore"):
-            if any(order) or not taus.any():
-                return self.model.derivatives(point, taus, order)[order].states
+            if not time_order and not taus.any():
+                start = model.initial.sums(1, point, order)[0]
+                return np.repeat(scale * start[:, None], len(taus), axis=1)
+            if any(order) or self.gauge is None:
+                motion = model.motion(model.flow(point, order), point, taus, time_order)
+                return scale * motion[-1][-model.size :]
             # The modes cost more, but then serve every time.
             once = len(taus) == 1 and (len(point) > 1 or taus[0] in self._named_times)
-            if once and (state := self.model.quick_state(point, taus[0])) is not None:
+            if once and not time_order and (state := model.quick_state(point, taus[0])) is not None:
                 return state[:, None]
-            return self._flow(point).states(taus)
+            return self._motion(taus, point, time_order)
+
+    def _motion(self, taus: NDArray[Any], point: NDArray[Any], time_order: int = 0) -> NDArray[Any]:
+        return self.model.motion(self._flow(point), point, taus, time_order)[-1]
 
     def _flow(self, point: NDArray[Any]) -> Flow:
         return self._flows.get(_key(point), lambda: self._checked_flow(point))
@@ -175,9 +201,9 @@ class ReducedResult:
         assert self.gauge is not None
         with np.errstate(all="ignore"):
             flow = self.model.flow(point)
-            path = self.model.trajectory(point, self._clock.times, flow)
+            path = self.model.trajectory(flow, point, self.promise.times)
             errors = self.gauge.errors(place_of(self.domain, point), path.residuals)
-            excesses = errors / allowance(path.states, self.rtol, self.atol / self.unit)
+            excesses = errors / self.promise.allowed(path.states)
         if not np.all(excesses <= _FAILED):
             raise ComputationError(
                 f"the stiff method's small model fails at ε = {describe(point)}, which its checks "
@@ -191,6 +217,13 @@ class ReducedResult:
         fits = 0 < self.model.size <= _LARGEST_INTERPOLATED
         return one_interval and not any(order) and fits and bool(self.t_reached)
 
+    @cached_property
+    def _least_peak(self) -> float:
+        """The peak of the whole run, at that one of some values of ε where it is least."""
+        points = graded(self.domain[0]).from_unit(np.cos(np.linspace(0, np.pi, MOST_NODES)[::8]))
+        paths = (self._motion(self.promise.times, np.array([each])) for each in points)
+        return min(float(self.promise.peaks(states)[-1]) for states in paths)
+
     def _series_at(self, tau: float) -> tuple[NDArray[Any], NDArray[Any]] | None:
         return self._recent_series.get(tau, lambda: self._series(np.array([tau])))
 
@@ -200,9 +233,12 @@ class ReducedResult:
 
         def allowed(x: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
             points = graded(self.domain[0]).from_unit(x)[:, None]
-            starts = np.array([[np.linalg.norm(self.model.start(point))] for point in points])
-            least = np.maximum(np.linalg.norm(values, axis=1), starts).min(axis=0)
-            return _INTERPOLATION * (self.atol / self.unit + self.rtol * least)
+            starts = [[np.linalg.norm(self.model.initial.sums(1, point))] for point in points]
+            sizes = np.linalg.norm(values, axis=1)
+            if self.promise.is_uniform:
+                sizes = np.maximum(sizes, self._least_peak)
+            least = np.maximum(sizes, starts).min(axis=0)
+            return _INTERPOLATION * (self.promise.atol + self.promise.rtol * least)
 
         return chebyshev_series(values_at, allowed)
 

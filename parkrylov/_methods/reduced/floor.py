@@ -1,0 +1,113 @@
+"""The errors that no basis removes: from rounding, and from the fits of what the user gave."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._errors import ComputationError
+from ..._results.reduced.estimate import column_norms
+from ..._results.reduced.model import Model, Trajectory
+from ..._small.exponential import EPSILON
+from ..._small.forcing import Forcing
+from ..._small.variables import describe
+from .basis import Basis
+from .context import Context
+from .examine import residuals
+
+# The relative change of a coefficient by which its effect is measured.
+_NUDGE = 1e-6
+# The share of the allowed error that fits may take.
+_FITS = 0.3
+
+
+def floor_at(context: Context, basis: Basis, point: NDArray[Any]) -> float:
+    """Their sum over the solution's peak. Refuses one past the tolerance. Collective."""
+    model, promise = context.model(basis), context.promise
+    path = model.trajectory(context.flow(basis, point), point, promise.times)
+    relative = promise.allowed(path.states)[-1] / promise.peaks(path.states)[-1]
+    rounding = _rounding(context, basis, point, path)
+    if not rounding <= relative:
+        raise below_rounding(point, rounding / relative)
+    misfit = _of_coefficients(context, model, point, path) + _of_signals(
+        context, model, point, path
+    )
+    if not misfit <= _FITS * relative:
+        raise ComputationError(
+            f"the fit of a callable or of a signal is too coarse for the tolerance at ε = "
+            f"{describe(point)}; make rtol {2 * misfit / (_FITS * relative):.2g} times larger"
+        )
+    return rounding + misfit
+
+
+def below_rounding(point: NDArray[Any], excess: float) -> ComputationError:
+    return ComputationError(
+        f"rounding, or the tolerance of the linear solver, keeps the stiff method's error at "
+        f"ε = {describe(point)} above the tolerance; make rtol {10 * max(excess, 1):.0f} times "
+        "larger"
+    )
+
+
+def _rounding(context: Context, basis: Basis, point: NDArray[Any], path: Trajectory) -> float:
+    """It can reach the roundoff times ‖M⁻¹T_0‖, but is far less where the fast modes are local.
+
+    Without rounding, the residual would have no part in the basis; so that part measures it.
+    """
+    model, promise = context.model(basis), context.promise
+    worst = EPSILON * (context.stiffness**model.order + 64)
+    if worst < 0.02 * context.relative:
+        return worst
+    served = np.flatnonzero(promise.served & (promise.times > 0))
+    chosen = np.union1d(served[::-12], served[-3:])
+    inside = basis.coordinates(residuals(basis, point, path, np.eye(len(promise.times))[:, chosen]))
+    operators, sizes = model.at(point)[0][:, : model.size], promise.peaks(path.states)
+    # An oscillation resonates with the residual that it leaves.
+    frequencies = promise.peaks(path.derivatives[1]) / sizes * (model.order - 1)
+    errors = [0.0]
+    for k, residual in zip(chosen, inside.T, strict=True):
+        for frequency in {0.0, frequencies[k]}:
+            # A shift off the real axis is no rate of a mode that grows.
+            shift = (1 + 0.5j) / promise.times[k] + 1j * frequency
+            pencil = sum(shift**p * each for p, each in enumerate(operators))
+            errors.append(np.linalg.norm(np.linalg.solve(pencil, residual)) / sizes[k])
+    return float(4 * np.max(errors) + 64 * EPSILON)
+
+
+def _of_coefficients(
+    context: Context, model: Model, point: NDArray[Any], path: Trajectory
+) -> float:
+    total, promise = 0.0, context.promise
+    for name in ("operators", "loads", "initial"):
+        terms = getattr(model, name)
+        for k, coefficient in enumerate(terms.coefficients):
+            if coefficient.error and (value := abs(terms.weights(point)[k])):
+                values = terms.values.copy()
+                values[k] *= 1 + _NUDGE
+                other = replace(model, **{name: terms.holding(values)})
+                change = _states(other, point, promise.times) - path.states
+                effect = (promise.peaks(change) / promise.peaks(path.states)).max() / _NUDGE
+                total += 2 * effect * coefficient.error * context.reach(terms)[k] / value
+    return total
+
+
+def _of_signals(context: Context, model: Model, point: NDArray[Any], path: Trajectory) -> float:
+    """By the response to an impulse times ∫|misfit|, or that to a step times the largest misfit."""
+    total, times = 0.0, context.promise.times
+    for k, signal in enumerate(model.forcing.signals, start=1):
+        if signal.misfits.any():
+            loads = replace(model.loads, groups=np.where(model.loads.groups == k, 0, 1))
+            rest = model.initial.holding(0 * model.initial.values)
+            step = replace(model, loads=loads, initial=rest, forcing=Forcing())
+            states, slopes = step.motion(step.flow(point), point, times, 1)
+            speeds = column_norms(slopes)
+            variation = column_norms(states).max() + speeds[1:] @ np.diff(times)
+            parts = signal.misfits * np.diff(signal.edges) * speeds.max()
+            # A piece is charged by whichever bound suits its width.
+            wide = parts > signal.misfits * variation
+            total += parts[~wide].sum() + signal.misfits[wide].max(initial=0) * variation
+    return float(total / context.promise.peaks(path.states)[-1])
+
+
+def _states(model: Model, point: NDArray[Any], times: NDArray[Any]) -> NDArray[Any]:
+    return model.motion(model.flow(point), point, times, 0)[0]
