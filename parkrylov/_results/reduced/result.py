@@ -1,7 +1,6 @@
 """Outputs and errors of u(t, ε) = Z y(t, ε), from the small model for y and without Z."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from math import factorial, prod
 from typing import Any
 
@@ -21,6 +20,8 @@ from .model import Flow, Model
 _INTERPOLATION = 0.2
 # Interpolation keeps the modes at every node, which take too much memory past this size.
 _LARGEST_INTERPOLATED = 500
+# Otherwise the modes that are kept have about so many entries.
+_KEPT_ENTRIES = 1 << 22
 # An estimate this far above the allowed error shows that the small model has failed.
 _FAILED = 30.0
 # The residual of a derivative in time is looked at so far back, in shares of the smooth past.
@@ -44,7 +45,9 @@ class ReducedResult:
 
     def __post_init__(self) -> None:
         self._named_times = {1.0, *self._scaled(self.t_eval)}
-        self._flows = Recent(MOST_NODES + 32 if self._interpolates(()) else 8)
+        fitting = _KEPT_ENTRIES // ((self.model.order * self.model.size) ** 2 + 1)
+        kept = MOST_NODES + 32
+        self._flows = Recent(kept if self._interpolates(()) else min(max(fitting, 4), kept))
         self._paths, self._recent_series = Recent(1), Recent(8)
 
     @property
@@ -214,15 +217,10 @@ class ReducedResult:
     def _interpolates(self, order: Powers) -> bool:
         part = self.domain[0]
         one_interval = len(self.domain) == 1 and isinstance(part, Interval) and part.radius > 0
-        fits = 0 < self.model.size <= _LARGEST_INTERPOLATED
+        # An oscillation or a signal would need many nodes, each of them costly.
+        decays = self.model.order == 1 and not self.model.forcing
+        fits = decays and 0 < self.model.size <= _LARGEST_INTERPOLATED
         return one_interval and not any(order) and fits and bool(self.t_reached)
-
-    @cached_property
-    def _least_peak(self) -> float:
-        """The peak of the whole run, at that one of some values of ε where it is least."""
-        points = graded(self.domain[0]).from_unit(np.cos(np.linspace(0, np.pi, MOST_NODES)[::8]))
-        paths = (self._motion(self.promise.times, np.array([each])) for each in points)
-        return min(float(self.promise.peaks(states)[-1]) for states in paths)
 
     def _series_at(self, tau: float) -> tuple[NDArray[Any], NDArray[Any]] | None:
         return self._recent_series.get(tau, lambda: self._series(np.array([tau])))
@@ -234,10 +232,7 @@ class ReducedResult:
         def allowed(x: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
             points = graded(self.domain[0]).from_unit(x)[:, None]
             starts = [[np.linalg.norm(self.model.initial.sums(1, point))] for point in points]
-            sizes = np.linalg.norm(values, axis=1)
-            if self.promise.is_uniform:
-                sizes = np.maximum(sizes, self._least_peak)
-            least = np.maximum(sizes, starts).min(axis=0)
+            least = np.maximum(np.linalg.norm(values, axis=1), starts).min(axis=0)
             return _INTERPOLATION * (self.promise.atol + self.promise.rtol * least)
 
         return chebyshev_series(values_at, allowed)
