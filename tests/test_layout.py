@@ -82,7 +82,8 @@ def test_the_names_of_the_results():
     with parkrylov.infinite_arnoldi(*problem, steps=2) as run:
         found = [public(sol), public(sol.output_statistics(1.0)), set(sol.stats), public(run)]
     expected = [
-        "array derivative eps error mean output_statistics outputs save stats t t_eval variance",
+        "array derivative eps error mean output_error output_statistics outputs response save "
+        "stats t t_eval variance velocity",
         "mean quantile sobol_first sobol_total std variance",
         "block_steps blocks bytes error_kind factorizations messages method orthogonalization "
         "path products reason reductions restarts seconds solves steps traffic",

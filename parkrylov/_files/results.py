@@ -9,16 +9,17 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._errors import InputError
-from .._methods.piece import Piece, Stats
+from .._methods.piece import Piece, Stats, StepResponse
 from .._methods.reduced.piece import StiffPiece
 from .._methods.stepping.piece import KrylovPiece
 from .._parallel.collective import collective, on_root
 from .._parallel.layout import Layout
 from .._parallel.memory import budget, format_size
 from .._parallel.petsc import SCALAR, logged
-from .._parallel.record import Rows
-from .._problem.problem import Settings
+from .._parallel.record import Record, Rows
+from .._problem.problem import Problem, Settings
 from .._problem.sums import Summands
+from .._problem.superposition import superposed
 from .._problem.terms import comm_of
 from .._solution.solution import Solution
 from .._store import format1
@@ -59,16 +60,24 @@ def load(
         problem = problem_from(record["problem"], layout)
     problem = completed(problem, record["problem"], given)
     settings = Settings(budget(comm, memory))
-    pieces = [
-        _piece_class(path, piece["method"]).from_record(
-            map_leaves(piece["data"], _promoted),
-            replace(problem, domain=domain_from(piece["domain"])),
-            settings,
-        )
-        for piece in record["pieces"]
+
+    def pieces(run: Record, solved: Problem) -> list[Piece]:
+        return [
+            _piece_class(path, piece["method"]).from_record(
+                map_leaves(piece["data"], _promoted),
+                replace(solved, domain=domain_from(piece["domain"])),
+                settings,
+            )
+            for piece in run["pieces"]
+        ]
+
+    free, stepped = superposed(problem)
+    steps = [
+        StepResponse(s["name"], s["atol"], pieces(s, replace(stepped[s["name"]], atol=s["atol"])))
+        for s in record.get("step_responses", [])
     ]
     stats = Stats(**{name: value for name, value in record["stats"].items() if name in Stats()})
-    return Solution(problem, pieces, stats)
+    return Solution(problem, pieces(record, free), stats, steps)
 
 
 def _piece_class(path: PathLike, method: str) -> type[Piece]:

@@ -42,6 +42,9 @@ class Piece(Protocol):
     def state(self, t: float, point: NDArray[Any]) -> NDArray[Any]:
         """This rank's rows of u(t, ε). Collective."""
 
+    def velocity(self, t: float, point: NDArray[Any]) -> NDArray[Any]:
+        """This rank's rows of u'(t, ε), for a problem of the second order. Collective."""
+
     def snapshot(self, t: float) -> Snapshot:
         """u(t, ·), to be used for many ε. Collective."""
 
@@ -51,6 +54,15 @@ class Piece(Protocol):
     @classmethod
     def from_record(cls, record: Record, problem: Problem, settings: Settings) -> "Piece":
         """The piece again, in the layout of `problem`, whose domain is that of the piece."""
+
+
+@dataclass(frozen=True)
+class StepResponse:
+    """The step response of the open input `name`, and the absolute tolerance that it got."""
+
+    name: str
+    atol: float
+    pieces: list[Piece]
 
 
 @dataclass

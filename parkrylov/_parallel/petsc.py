@@ -88,6 +88,30 @@ def as_mat(layout: Layout, matrix: Matrix) -> Iterator[PETSc.Mat]:
         mat.destroy()
 
 
+@contextmanager
+def multiplier(layout: Layout, mat: PETSc.Mat) -> Iterator[Any]:
+    """A function from this rank's rows of x to those of `mat` x. Collective, as is that."""
+    x, y = (new_vec(layout, np.zeros(layout.local_size)) for _ in range(2))
+
+    def multiply(rows: NDArray[Any]) -> NDArray[Any]:
+        x.array[:] = rows
+        with user_code(layout):
+            mat.mult(x, y)
+        return y.array_r.copy()
+
+    try:
+        yield multiply
+    finally:
+        x.destroy()
+        y.destroy()
+
+
+def product(layout: Layout, matrix: Matrix, rows: NDArray[Any]) -> NDArray[Any]:
+    """This rank's rows of a single product. Collective."""
+    with as_mat(layout, matrix) as mat, multiplier(layout, mat) as multiply:
+        return multiply(rows)
+
+
 def user_code(layout: Layout, runs: bool = True) -> AbstractContextManager[None]:
     """Guard a call that `runs` a shell matrix, which may raise on one rank and strand the rest."""
     return collective(layout.comm, patience=_PATIENCE_SECONDS) if runs else nullcontext()

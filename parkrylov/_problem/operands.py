@@ -68,7 +68,7 @@ def matrix_operand(given: Any, name: str, comm: MPI.Intracomm) -> Operand:
     """Collective."""
     if not isinstance(given, PETSc.Mat):
         with collective(comm):
-            array = _numeric(given, name)
+            array = numeric(given, name)
             if array.ndim != 2 and array.shape != ():
                 raise InputError(f"{name} must be a matrix, but has the shape {array.shape}")
             rows = sparse.csr_matrix(array, copy=True)
@@ -91,7 +91,7 @@ def vector_operand(given: Any, name: str, comm: MPI.Intracomm) -> Operand:
         layout = _layout_of(given, name, comm)
         return _operand(name, (given.getSize(),), given.array_r.copy(), layout, comm)
     with collective(comm):
-        array = _numeric(given, name)
+        array = numeric(given, name)
         if sum(length != 1 for length in array.shape) > 1:
             raise InputError(
                 f"{name} must be a vector, but has the shape {array.shape}; give a polynomial "
@@ -101,7 +101,7 @@ def vector_operand(given: Any, name: str, comm: MPI.Intracomm) -> Operand:
     return _operand(name, rows.shape, rows, None, comm)
 
 
-def _numeric(given: Any, name: str) -> Any:
+def numeric(given: Any, name: str) -> Any:
     if np.ma.is_masked(given):
         raise InputError(f"{name} has masked entries; say what they stand for, with its filled()")
     try:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
+from numpy.typing import NDArray
 from scipy import sparse
 
 from .._parallel.layout import Layout
@@ -56,11 +57,16 @@ class System:
     order: int = 1
     damping: AffineOperator[Any] = field(default_factory=_zero)
     velocity: AffineOperator[Any] = field(default_factory=_zero)
+    # Which of this rank's rows are fixed, at Σ ℓ_j(ε) g_j(t) over the walls. A wall with no signal
+    # is constant. The methods meet neither these nor open inputs.
+    fixed: NDArray[Any] | None = None
+    walls: tuple[Input, ...] = ()
 
     @property
     def coefficients(self) -> list[Coefficient]:
         """Each coefficient on which u depends, once."""
-        sums = [*(getattr(self, name) for name in _SUMS), *(each.vector for each in self.inputs)]
+        sums = [getattr(self, name) for name in _SUMS]
+        sums += [each.vector for each in self.inputs + self.walls]
         return list(dict.fromkeys(key for terms in sums for key in terms))
 
     @property
@@ -91,7 +97,7 @@ class Problem(System):
     names: Names = field(default_factory=Names)
 
     def moved(self, target: Layout) -> "Problem":
-        """An assembled problem with its rows in another layout. Collective."""
+        """An assembled problem with no fixed rows, in another layout. Collective."""
 
         def move(rows: Any) -> Any:
             if isinstance(rows, AffineOperator):

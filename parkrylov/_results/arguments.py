@@ -96,6 +96,12 @@ def checked_order(order: Order, domain: Domain, names: Sequence[str] = ()) -> Po
     return tuple(int(k) for k in orders)
 
 
+def checked_time_order(time_order: Any) -> int:
+    if not isinstance(time_order, Integral) or time_order not in (0, 1, 2):
+        raise InputError(f"time_order must be 0, 1 or 2, not {time_order!r}")
+    return int(time_order)
+
+
 def checked_levels(q: ArrayLike) -> NDArray[Any]:
     levels = _real(_numbers(q, "q"), "q must be real")
     if levels.size == 0 or np.any((levels <= 0) | (levels >= 1)):

@@ -14,13 +14,21 @@ class Result(Protocol):
     Nothing here is collective.
     """
 
-    domain: Domain
+    @property
+    def domain(self) -> Domain: ...
 
     @property
     def t_reached(self) -> float: ...
 
-    def outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
-        """A derivative in ε of C u, as times by points by outputs."""
+    def outputs(
+        self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int = 0
+    ) -> NDArray[Any]:
+        """A derivative in ε and in time of C u, as times by points by outputs."""
 
-    def error(self, t: float, point: NDArray[Any], order: Powers) -> float:
-        """The absolute 2-norm error of a derivative in ε of u."""
+    def error(self, t: float, point: NDArray[Any], order: Powers, time_order: int = 0) -> float:
+        """The absolute 2-norm error of a derivative of u. For one in time it is an estimate."""
+
+
+def in_time(time_order: int) -> dict[str, int]:
+    """The keyword that asks a result for a derivative in time, if one is wanted."""
+    return {"time_order": time_order} if time_order else {}

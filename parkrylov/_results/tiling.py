@@ -1,10 +1,10 @@
 """Outputs, errors and statistics over a range of ε that several results cover between them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from math import perm, prod
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,11 +19,12 @@ from .arguments import (
     checked_order,
     checked_points,
     checked_rtol,
+    checked_time_order,
     checked_times,
     clipped,
 )
 from .marginals import Marginal, marginals
-from .result import Result
+from .result import Result, in_time
 from .segments import Segment, segments
 from .statistics import OutputStatistics, output_statistics
 
@@ -32,12 +33,15 @@ from .statistics import OutputStatistics, output_statistics
 _SHARE_OF_ERROR = 0.01
 _DRAWS = 64
 
+# From the checked times to the `Response` of each open input that gets a signal.
+Driven: TypeAlias = Callable[[NDArray[Any]], Sequence[Any]] | None
+
 
 @dataclass(frozen=True)
 class Tiling:
     """Results whose domains tile `domain`. Nothing here is collective.
 
-    `outputs`, `error` and `output_statistics` are those of `Solution`, and check their arguments.
+    The outputs, errors and statistics are those of `Solution`, and check their arguments.
     """
 
     results: Sequence[Result]
@@ -65,46 +69,98 @@ class Tiling:
         """For a caller that needs outputs."""
         return self._row_norms().shape[1]
 
-    def outputs(self, t: ArrayLike, eps: Values, order: Order = 0) -> NDArray[Any]:
-        count = self.output_count
+    def outputs(
+        self,
+        t: ArrayLike,
+        eps: Values,
+        order: Order = 0,
+        time_order: int = 0,
+        driven: Driven = None,
+    ) -> NDArray[Any]:
+        count, time_order = self.output_count, checked_time_order(time_order)
         times, points, powers = self.checked(t, eps, order)
-        values = self._outputs(times.ravel(), points.reshape(-1, len(powers)), powers)
+        flat, added = points.reshape(-1, len(powers)), driven(times) if driven else []
+        values = self.values(times.ravel(), flat, powers, time_order)
+        values = sum((each.outputs(flat, powers) for each in added if values.size), values)
+        check_finite(values)
         return values.reshape(*times.shape, *points.shape[:-1], count)
 
     def error(self, t: ArrayLike, eps: Values, order: Order = 0) -> Any:
         times, points, powers = self.checked(t, eps, order)
-        flat = points.reshape(-1, len(powers))
-        errors = np.empty((times.size, len(flat)))
-        with np.errstate(all="ignore"):
-            for tile, chosen in self.by_tile(flat):
-                pairs = list(product(range(times.size), chosen))
-                # A result may keep its work for one time, or with several parameters for one ε.
-                for i, j in pairs if len(powers) == 1 else sorted(pairs, key=lambda pair: pair[1]):
-                    errors[i, j] = self.results[tile].error(float(times.flat[i]), flat[j], powers)
-        # An estimate that has overflowed must not pass a test such as `not error > limit`.
-        errors[np.isnan(errors)] = np.inf
+        errors = self.errors(times.ravel(), points.reshape(-1, len(powers)), powers)
         errors = errors.reshape(times.shape + points.shape[:-1])
         return errors if errors.ndim else float(errors)
 
+    def output_error(
+        self, t: ArrayLike, eps: Values, time_order: int = 0, driven: Driven = None
+    ) -> NDArray[Any]:
+        count, time_order = self.output_count, checked_time_order(time_order)
+        times, points, powers = self.checked(t, eps, 0)
+        flat, added = points.reshape(-1, len(powers)), driven(times) if driven else []
+        errors = self.in_outputs(self.errors(times.ravel(), flat, powers, time_order), flat)
+        errors = sum((each.errors(flat) for each in added if errors.size), errors)
+        errors[np.isnan(errors)] = np.inf
+        return errors.reshape(*times.shape, *points.shape[:-1], count)
+
     def output_statistics(
-        self, t: ArrayLike, distribution: Any = None, *, rtol: float | None = None
+        self,
+        t: ArrayLike,
+        distribution: Any = None,
+        *,
+        rtol: float | None = None,
+        driven: Driven = None,
     ) -> OutputStatistics:
-        count = self.output_count
+        count, zero = self.output_count, (0,) * len(self.domain)
         times = checked_times(t, self.t_reached, self.t_end)
         if not times.size:
             raise InputError("statistics need at least one time")
+        added = driven(times) if driven else []
 
         def outputs(points: NDArray[Any]) -> NDArray[Any]:
-            no_derivative = (0,) * len(self.domain)
-            values = self._outputs(times.ravel(), clipped(points, self.domain), no_derivative)
+            points = clipped(points, self.domain)
+            values = self.values(times.ravel(), points, zero)
+            values = sum((each.outputs(points, zero) for each in added), values)
             return values.swapaxes(0, 1).reshape(len(points), -1)
 
         rtol = checked_rtol(rtol, self.rtol)
         polynomial = self.polynomial and all(isinstance(c, tuple) for c in self.coefficients)
-        axes = replace(self, polynomial=polynomial).axes(self.laws(distribution, rtol))
-        gains = self.gains(clipped(_draws(axes), self.domain)).mean(axis=0)
-        floors = np.outer(self.floors(times.ravel(), axes), gains).reshape(*times.shape, count)
-        return output_statistics(outputs, axes, rtol, floors)
+        axes = replace(self, polynomial=polynomial and not added).axes(
+            self.laws(distribution, rtol)
+        )
+        draws = clipped(_draws(axes), self.domain)
+        floors = np.outer(self.floors(times.ravel(), axes), self.gains(draws).mean(axis=0))
+        floors = sum((each.errors(draws[:3]).mean(axis=1) for each in added), floors)
+        return output_statistics(outputs, axes, rtol, floors.reshape(*times.shape, count))
+
+    def values(
+        self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int = 0
+    ) -> NDArray[Any]:
+        """`outputs` for checked arguments, as times by points by outputs."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            evaluate = self._combined if self.coefficients else self._stacked
+            values = evaluate(times, points, order, time_order)
+        check_finite(values)
+        return values
+
+    def errors(
+        self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int = 0
+    ) -> NDArray[Any]:
+        """`error` for checked arguments, as times by points."""
+        errors, keyword = np.empty((len(times), len(points))), in_time(time_order)
+        with np.errstate(all="ignore"):
+            for tile, chosen in self.by_tile(points):
+                result, pairs = self.results[tile], list(product(range(len(times)), chosen))
+                # A result may keep its work for one time, or with several parameters for one ε.
+                for i, j in pairs if len(order) == 1 else sorted(pairs, key=lambda pair: pair[1]):
+                    errors[i, j] = result.error(float(times[i]), points[j], order, **keyword)
+        # An estimate that has overflowed must not pass a test such as `not error > limit`.
+        errors[np.isnan(errors)] = np.inf
+        return errors
+
+    def in_outputs(self, errors: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+        """What errors of u, as times by points, allow in each output."""
+        gains = self.gains(points)
+        return np.where(gains > 0, errors[..., None], 0) * gains
 
     def checked(
         self, t: ArrayLike, eps: Values, order: Order
@@ -153,31 +209,30 @@ class Tiling:
         weights = [each.values(points) for each in self.coefficients] or [np.ones(len(points))]
         return np.abs(weights).T @ self._row_norms()
 
-    def _outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
-        with np.errstate(over="ignore", invalid="ignore"):
-            values = (self._combined if self.coefficients else self._stacked)(times, points, order)
-        check_finite(values)
-        return values
-
-    def _combined(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
+    def _combined(
+        self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int
+    ) -> NDArray[Any]:
         """A derivative of Σ θ_i C_i u, by Leibniz's rule."""
         series = np.stack([each.taylor(points, order) for each in self.coefficients], axis=-1)
         shape = len(times), len(points), *self._row_norms().shape
         total = np.zeros((*shape[:2], shape[3]), self.scalar)
         for k in np.ndindex(series.shape[:-2]):
             if series[k].any():
-                parts = self._stacked(times, points, tuple(np.subtract(order, k).tolist()))
+                rest = tuple(np.subtract(order, k).tolist())
+                parts = self._stacked(times, points, rest, time_order)
                 weights = series[k] * float(prod(map(perm, order, k)))
                 total += self.typed(np.einsum("pi,tpiy->tpy", weights, parts.reshape(shape)))
         return total
 
-    def _stacked(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
+    def _stacked(
+        self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int
+    ) -> NDArray[Any]:
         """A derivative of all the C_i u, as times by points by rows."""
         values = np.empty((len(times), len(points), self._row_norms().size), self.scalar)
         if values.size:
             for tile, chosen in self.by_tile(points):
                 values[:, chosen] = self.typed(
-                    self.results[tile].outputs(times, points[chosen], order)
+                    self.results[tile].outputs(times, points[chosen], order, **in_time(time_order))
                 )
         return values
 

@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -10,18 +12,19 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from .._errors import InputError
-from .._methods.piece import Piece, Stats
+from .._methods.piece import Piece, Stats, StepResponse
 from .._parallel.collective import check_same, collective, summed
 from .._parallel.petsc import SCALAR, as_scalars, vec_around
 from .._problem.problem import Problem
 from .._results.arguments import Order, Values, checked_rtol
+from .._results.response import responses
 from .._results.statistics import OutputStatistics
-from .._results.tiling import Tiling, check_finite
+from .._results.tiling import Driven, Tiling, check_finite
 from .._small.ranges import Disc, LogRange, Powers
 from .._store.run import write_run
+from .lifted import lifted
 from .moments import is_polynomial, state_moments
-
-_POINTS_AT_ONCE = 8
+from .states import states, velocities
 
 
 class Solution:
@@ -33,13 +36,20 @@ class Solution:
     the axes of t come first, then those of ε. The caller destroys each Vec that is returned.
     """
 
-    def __init__(self, problem: Problem, pieces: Sequence[Piece], stats: Stats) -> None:
-        self._problem = problem
-        self._pieces = list(pieces)
-        self.stats = stats
+    def __init__(
+        self,
+        problem: Problem,
+        pieces: Sequence[Piece],
+        stats: Stats,
+        steps: Sequence[StepResponse] = (),
+    ) -> None:
+        self._problem, self.stats = problem, stats
+        # What the methods found: the free rows with the open inputs at zero, and their steps.
+        self._pieces, self._steps = list(pieces), list(steps)
+        self._lifted = lifted(problem, pieces)
         on_disc = any(isinstance(part, Disc) for part in problem.domain)
         self._tiling = Tiling(
-            results=[piece.result for piece in pieces],
+            results=[piece.result for piece in self._lifted],
             domain=problem.domain,
             t_end=problem.t_end,
             rtol=problem.rtol,
@@ -50,11 +60,17 @@ class Solution:
             coefficients=problem.output_coefficients,
             names=problem.names.parameters,
         )
+        self._step_tilings = {
+            step.name: replace(self._tiling, results=[piece.result for piece in step.pieces])
+            for step in steps
+        }
 
     @property
     def t(self) -> float:
         """The time up to which the solution is known."""
-        return self._tiling.t_reached
+        return min(
+            (each.t_reached for each in (self._tiling, *self._step_tilings.values())), key=abs
+        )
 
     @property
     def eps(self) -> Any:
@@ -96,16 +112,41 @@ class Solution:
     def array(self, t: ArrayLike, eps: Values, order: Order = 0) -> NDArray[Any]:
         """u(t, ε) or a derivative in ε, whole on every rank, along the last axis. Collective."""
         times, points, powers = self._agreed(t, eps, order)
-        layout = self._problem.layout
-        with collective(layout.comm):
-            whole = np.empty((*times.shape, *points.shape[:-1], layout.size), self._tiling.scalar)
-        for number, rows in self._grid(times, points, powers):
-            whole.reshape(-1, layout.size)[number] = layout.gather(rows)
-        return whole
+        return self._gathered(times, points, self._grid(times, points, powers))
 
-    def outputs(self, t: ArrayLike, eps: Values, order: Order = 0) -> NDArray[Any]:
-        """y = C u or a derivative in ε, with the outputs along the last axis. Not collective."""
-        return self._tiling.outputs(t, eps, order)
+    def velocity(self, t: ArrayLike, eps: Values) -> NDArray[Any]:
+        """u'(t, ε) of a second-order problem, like `array`. It carries no promise. Collective."""
+        if self._problem.order != 2:
+            raise InputError(
+                "only a result of solve_second_order has a velocity; for the rate of change of "
+                "the outputs, use outputs(t, eps, time_order=1)"
+            )
+        times, points, powers = self._agreed(t, eps, 0)
+        return self._gathered(times, points, self._grid(times, points, powers, velocities))
+
+    def outputs(
+        self, t: ArrayLike, eps: Values, order: Order = 0, time_order: int = 0
+    ) -> NDArray[Any]:
+        """y = C u or a derivative in ε and in time, along the last axis. Not collective.
+
+        Open inputs are zero.
+        """
+        return self._tiling.outputs(t, eps, order, time_order)
+
+    def response(
+        self, signals: Any, t: ArrayLike, eps: Values, order: Order = 0, time_order: int = 0
+    ) -> NDArray[Any]:
+        """`outputs` when the open inputs get these signals, in a list or by name. Not collective.
+
+        No state is computed. The error grows with each signal's total variation.
+        """
+        return self._tiling.outputs(t, eps, order, time_order, self._driven(signals, time_order))
+
+    def output_error(
+        self, t: ArrayLike, eps: Values, signals: Any = None, time_order: int = 0
+    ) -> NDArray[Any]:
+        """The error of each of `outputs` or of `response`, in its own units. Not collective."""
+        return self._tiling.output_error(t, eps, time_order, self._driven(signals, time_order))
 
     def error(self, t: ArrayLike, eps: Values, order: Order = 0) -> Any:
         """The absolute 2-norm error of u(t, ε) or of a derivative in ε. Not collective.
@@ -130,14 +171,36 @@ class Solution:
         return self._vec(self._moment("variance", t, distribution, rtol))
 
     def output_statistics(
-        self, t: ArrayLike, distribution: Any = None, *, rtol: float | None = None
+        self,
+        t: ArrayLike,
+        distribution: Any = None,
+        *,
+        rtol: float | None = None,
+        signals: Any = None,
     ) -> OutputStatistics:
-        """Mean, variance, quantiles and Sobol indices of y = C u. See `mean`. Not collective."""
-        return self._tiling.output_statistics(t, distribution, rtol=rtol)
+        """Mean, variance, quantiles and Sobol indices of y = C u. Not collective.
+
+        See `mean`, and for `signals` see `response`.
+        """
+        driven = self._driven(signals)
+        return self._tiling.output_statistics(t, distribution, rtol=rtol, driven=driven)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file for `load`. An older file stays whole if this fails. Collective."""
-        write_run(path, self._problem, self._pieces, self.stats)
+        write_run(path, self._problem, self._pieces, self._steps, self.stats)
+
+    def _driven(self, signals: Any, time_order: int = 0) -> Driven:
+        return partial(responses, self._step_tilings, signals, time_order=time_order)
+
+    def _gathered(
+        self, times: NDArray[Any], points: NDArray[Any], grid: Iterator[tuple[int, NDArray[Any]]]
+    ) -> NDArray[Any]:
+        layout = self._problem.layout
+        with collective(layout.comm):
+            whole = np.empty((*times.shape, *points.shape[:-1], layout.size), self._tiling.scalar)
+        for number, rows in grid:
+            whole.reshape(-1, layout.size)[number] = layout.gather(rows)
+        return whole
 
     def _agreed(
         self, t: ArrayLike, eps: Values, order: Order
@@ -157,7 +220,7 @@ class Solution:
                 raise InputError("a Vec holds a statistic at one t; give a single time")
             rtol = checked_rtol(rtol, problem.rtol)
         mean, std = state_moments(
-            problem.layout.comm, self._tiling, self._pieces, times.item(), distribution, rtol
+            problem.layout.comm, self._tiling, self._lifted, times.item(), distribution, rtol
         )
         with collective(problem.layout.comm), np.errstate(over="ignore"):
             # A real problem has a real mean, even over a disc.
@@ -170,13 +233,13 @@ class Solution:
         return self._grid(*self._agreed(t, eps, order))
 
     def _grid(
-        self, times: NDArray[Any], points: NDArray[Any], order: Powers
+        self, times: NDArray[Any], points: NDArray[Any], order: Powers, of: Any = states
     ) -> Iterator[tuple[int, NDArray[Any]]]:
         """The number of each (t, ε) with this rank's rows there, in any order. Collective."""
         points = points.reshape(-1, len(order))
         for (i, t), (tile, chosen) in product(enumerate(times.flat), self._tiling.by_tile(points)):
-            states = _states(self._pieces[tile], float(t), points[chosen], order)
-            for j, rows in zip(chosen, states, strict=True):
+            found = of(self._lifted[tile], float(t), points[chosen], order)
+            for j, rows in zip(chosen, found, strict=True):
                 with collective(self._problem.layout.comm):
                     check_finite(rows)
                 yield i * len(points) + int(j), self._tiling.typed(rows)
@@ -188,19 +251,6 @@ class Solution:
             with collective(layout.comm):
                 rows = as_scalars(rows, "the solution here, which sol.array can return,")
         return vec_around(layout, rows)
-
-
-def _states(piece: Piece, t: float, points: NDArray[Any], order: Powers) -> Iterator[NDArray[Any]]:
-    """This rank's rows at each point. Collective."""
-    if len(points) == 1 and not any(order):
-        yield piece.state(t, points[0])
-        return
-    snapshot = piece.snapshot(t)
-    # A few points at a time read the vectors once for all of them.
-    for batch in np.array_split(points, -(-len(points) // _POINTS_AT_ONCE)):
-        with np.errstate(over="ignore", invalid="ignore"):
-            states = snapshot.coordinates(batch, order) @ snapshot.vectors.T
-        yield from states
 
 
 def _output_norms(problem: Problem) -> NDArray[Any] | None:

@@ -1,34 +1,30 @@
 """`solve` and `resume`."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
 
-from .._errors import InputError, Interrupted
+from .._errors import InputError
 from .._files.results import load
-from .._methods.piece import Piece, Stats
 from .._parallel.collective import check_same, collective
 from .._parallel.memory import budget
-from .._parallel.threads import one_blas_thread
 from .._problem.problem import Problem, Settings
 from .._problem.terms import comm_of
 from .._small.ranges import Domain, Interval, split
 from .._solution.solution import Solution
 from .._store.atomic import PathLike, check_writable
 from . import options
-from .forcing import extended_inputs, stated_inputs
-from .groups import run_tasks
+from .dirichlet import check_dirichlet_rows
+from .forcing import extended, stated_inputs
 from .inputs import check_powers, checked_system
 from .naming import checked_names, checked_parameters
-from .retries import solve_range
+from .running import Progress, run
 from .stopping import Watch
-from .turns import Task
-
-Progress = Callable[[float, str], None]
+from .walls import stated_walls
 
 
 def solve(
@@ -44,6 +40,7 @@ def solve(
     source: Any = None,
     outputs: Any = None,
     inputs: Any = None,
+    fixed: Any = None,
     labels: Mapping[str, str] | None = None,
     output_names: Sequence[str] | None = None,
     method: str = "auto",
@@ -74,6 +71,8 @@ def solve(
         mass, source, outputs: M, b (given like u0), and the C of y = C u. Each may be terms.
         inputs: Pairs (b_i, g_i), in a list or by name. A signal g_i is an expression in t, a
             callable of one time, a table (times, values), or None for an open input.
+        fixed: `(rows, values)` or `(rows, values, signal)`, or a list of such tuples, which hold
+            u[rows] at the values, times the signal. Rows are global, and any rank may name any.
         labels, output_names: Words and units by name, and a name for each output.
         method: "krylov", "stiff", or "auto", whose choice `stats.reason` explains.
         orthogonalization: "none", "window", "full", or "auto", which takes the quickest.
@@ -104,8 +103,10 @@ def solve(
     with watch.listening() if checkpoint is not None else nullcontext():
         forcing = stated_inputs(inputs, t_end, comm)
         parts = {"mass": mass, "source": source, "outputs": outputs, "inputs": forcing}
+        parts["walls"] = stated_walls(fixed, t_end, comm)
         system = checked_system(A, u0, **parts, domain=domain, names=parameters, comm=comm)
         check_powers(system, domain)
+        check_dirichlet_rows(system)
         with collective(comm):
             names = checked_names(system, len(domain), parameters, output_names, labels)
         (names,) = check_same(comm, names)
@@ -119,8 +120,7 @@ def solve(
             names=names,
         )
         settings = Settings(budget(comm, memory), orthogonalization, bool(tuned), options_prefix)
-        tasks: list[Task] = [(part, None) for part in domains]
-        return _run(problem, settings, method, tasks, Stats(), checkpoint, watch, progress)
+        return run(problem, settings, method, domains, checkpoint, watch, progress)
 
 
 def resume(
@@ -144,7 +144,7 @@ def resume(
 
     Any number of ranks will do. The result is saved to `checkpoint`, by default `path` itself.
     `t_eval` adds times. `signals`, a list or a dictionary by name, gives again for the whole run
-    those inputs that were tables or callables, which cannot go on otherwise. `A`, `mass` and
+    the signals that were tables or callables, which cannot go on otherwise. `A`, `mass` and
     `damping` are as for `load`, and the rest as for `solve`.
     """
     started = time.monotonic()
@@ -163,7 +163,7 @@ def resume(
         )
         options.check_hooks(progress, options_prefix)
     check_same(comm, t_end, times, options_prefix)
-    inputs = extended_inputs(problem, t_end, signals)
+    longer = replace(extended(problem, t_end, signals), t_eval=times)
     if saved.t == t_end and times == problem.t_eval and checkpoint in (None, path):
         return saved
     if problem.matrices.is_missing:
@@ -171,60 +171,8 @@ def resume(
     checkpoint = path if checkpoint is None else checkpoint
     watch = _watch(comm, checkpoint, checkpoint_every, wall_time, started)
     with watch.listening():
-        problem = replace(problem, t_end=t_end, t_eval=times, inputs=inputs)
         settings = Settings(budget(comm, memory), options_prefix=options_prefix)
-        tasks: list[Task] = [(piece.domain, piece) for piece in saved._pieces]
-        return _run(problem, settings, "auto", tasks, saved.stats, checkpoint, watch, progress)
-
-
-def _run(
-    problem: Problem,
-    settings: Settings,
-    method: str,
-    tasks: list[Task],
-    stats: Stats,
-    checkpoint: PathLike | None,
-    watch: Watch,
-    progress: Progress | None,
-) -> Solution:
-    """Work on the tasks, with a pause for each checkpoint, until they are done."""
-    comm, earlier_seconds = problem.layout.comm, stats.seconds
-
-    def solver(part: Problem, share: Settings, stats: Stats, previous: Piece | None) -> list[Piece]:
-        group = part.layout.comm
-
-        def report(fraction: float, words: str) -> None:
-            with collective(group):
-                share.progress(fraction, words)
-
-        def should_stop() -> bool:
-            return checkpoint is not None and watch.should_stop(group)
-
-        own = replace(share, progress=report, should_stop=should_stop)
-        return solve_range(part, own, stats, previous, method=method)
-
-    settings = replace(settings, progress=progress or settings.progress)
-    reached = min(abs(old.t_reached) if old else 0.0 for _, old in tasks)
-    while True:
-        with one_blas_thread():
-            pieces = run_tasks(problem, settings, tasks, solver, stats)
-        stats.seconds = earlier_seconds + comm.bcast(time.monotonic() - watch.started)
-        solution = Solution(problem, pieces, stats)
-        finished = solution.t == problem.t_end
-        cause = watch.ending(comm)
-        # A run that has started again, for more accuracy, replaces a longer result only to stop.
-        if checkpoint is not None and (cause or abs(solution.t) >= reached):
-            solution.save(checkpoint)
-        if finished:
-            return solution
-        if cause:
-            raise Interrupted(
-                f"stopped by {cause} at t = {solution.t:.6g} of {problem.t_end:.6g}, and saved "
-                f"to {checkpoint}; resume from that file"
-            )
-        watch.go_on(advanced=abs(solution.t) > reached)
-        reached = max(reached, abs(solution.t))
-        tasks = [(piece.domain, piece) for piece in pieces]
+        return run(longer, settings, "auto", saved, checkpoint, watch, progress)
 
 
 def _parts(domain: Domain, pieces: int) -> list[Domain]:

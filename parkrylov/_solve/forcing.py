@@ -34,19 +34,21 @@ def stated_inputs(inputs: Any, t_end: float, comm: MPI.Intracomm) -> list[Stated
             )
         names = [checked_text(name, "the name of an input") for name in inputs]
     check_same(comm, names)
-    return [(name, b, _signal(g, name, t_end, comm)) for name, (b, g) in inputs.items()]
+    return [(name, b, fitted_signal(g, name, t_end, comm)) for name, (b, g) in inputs.items()]
 
 
-def extended_inputs(problem: Problem, t_end: float, signals: Any) -> tuple[Input, ...]:
-    """The inputs up to `t_end`. A given signal must repeat the stored one, and may then go on."""
-    comm, names = problem.layout.comm, [each.name for each in problem.inputs]
+def extended(problem: Problem, t_end: float, signals: Any) -> Problem:
+    """With its signals up to `t_end`. A given one must repeat the stored one first."""
+    comm, driven = problem.layout.comm, [*problem.inputs, *(w for w in problem.walls if w.signal)]
     with collective(comm):
-        given = _by_input(signals, names)
+        given = _by_input(signals, [each.name for each in driven])
     check_same(comm, [g is None for g in given])
-    return tuple(
-        replace(old, signal=_extended(old, g, t_end, comm))
-        for old, g in zip(problem.inputs, given, strict=True)
+    new = {old.name: _extended(old, g, t_end, comm) for old, g in zip(driven, given, strict=True)}
+    inputs, walls = (
+        tuple(replace(old, signal=new.get(old.name)) for old in part)
+        for part in (problem.inputs, problem.walls)
     )
+    return replace(problem, t_end=t_end, inputs=inputs, walls=walls)
 
 
 def _by_input(signals: Any, names: Sequence[str]) -> list[Any]:
@@ -55,7 +57,7 @@ def _by_input(signals: Any, names: Sequence[str]) -> list[Any]:
     if not isinstance(signals, list | tuple) or len(signals) != len(names):
         raise InputError(
             f"signals must be a dictionary by name, or a list with a signal or None for each of "
-            f"the {len(names)} input(s)"
+            f"the {len(names)} input(s): {', '.join(names)}"
         )
     return list(signals)
 
@@ -76,8 +78,8 @@ def _extended(old: Input, given: Any, t_end: float, comm: MPI.Intracomm) -> Sign
                 f"the signal of the input {old.name!r} is stored only up to t = {stored.end:.12g}; "
                 f"to go on, give it for the whole run as signals={{{old.name!r}: g}}"
             )
-        return _signal(stored.text, old.name, t_end, comm)
-    new = _signal(given, old.name, t_end, comm)
+        return fitted_signal(stored.text, old.name, t_end, comm)
+    new = fitted_signal(given, old.name, t_end, comm)
     assert new is not None
     if (t := on_root(comm, lambda: first_difference(stored, new))) is not None:
         raise InputError(
@@ -87,7 +89,7 @@ def _extended(old: Input, given: Any, t_end: float, comm: MPI.Intracomm) -> Sign
     return new
 
 
-def _signal(given: Any, name: str, t_end: float, comm: MPI.Intracomm) -> Signal | None:
+def fitted_signal(given: Any, name: str, t_end: float, comm: MPI.Intracomm) -> Signal | None:
     subject = f"the signal of the input {name!r}"
     is_sampled = isinstance(given, str) or callable(given)
     check_same(comm, given is None, given if isinstance(given, str) else is_sampled)

@@ -16,6 +16,7 @@ from .._small.coefficients import Monomial
 from .._small.ranges import Domain, largest_moduli
 from .forcing import Stated
 from .outputs import checked_outputs, observers, warn_if_like_a_polynomial
+from .walls import Wall, with_walls
 
 
 class SecondOrder(NamedTuple):
@@ -34,6 +35,7 @@ def checked_system(
     source: Any = None,
     outputs: Any = None,
     inputs: Sequence[Stated] = (),
+    walls: Sequence[Wall] = (),
     domain: Domain | None = None,
     names: Sequence[str] = (),
     comm: Any = None,
@@ -78,7 +80,7 @@ def checked_system(
     parts = {name: placed(summands, layout) for name, summands in sums.items()}
     stacked, coefficients = checked_outputs(sensors, reader, layout)
     warn_if_like_a_polynomial(outputs, layout)
-    return System(
+    system = System(
         layout,
         parts[main],
         parts["u0"],
@@ -94,6 +96,7 @@ def checked_system(
         ),
         output_coefficients=coefficients,
     )
+    return with_walls(system, walls, reader, count)
 
 
 def check_powers(system: System, domain: Domain) -> None:

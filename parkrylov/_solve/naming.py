@@ -30,7 +30,7 @@ def checked_names(
     system: System, count: int, parameters: tuple[str, ...], output_names: Any, labels: Any
 ) -> Names:
     """For a system with `count` parameters. An output with no name has the label of y0, y1, …"""
-    inputs, outputs = [each.name for each in system.inputs], system.output_count
+    inputs, outputs = [each.name for each in system.inputs + system.walls], system.output_count
     output_names = () if output_names is None else output_names
     if isinstance(output_names, str | set) or not isinstance(output_names, Iterable):
         raise InputError(f"output_names must be a list of names, not {output_names!r}")

@@ -14,7 +14,7 @@ from .._small.ranges import Disc, Domain, Interval, LogRange, Range
 
 ORTHOGONALIZATIONS = "auto", "none", "window", "full"
 # A result cannot be trusted to more digits than a few sums keep.
-_SMALLEST_RTOL = 1e-14
+SMALLEST_RTOL = 1e-14
 _MOST_DISCS = 2
 _MOST_PIECES = 10_000
 
@@ -54,10 +54,10 @@ def checked_tolerances(rtol: Any, atol: Any) -> tuple[float, float]:
         raise InputError(f"rtol and atol cannot be negative, but are {rtol:g} and {atol:g}")
     if rtol >= 1:
         raise InputError(f"rtol={rtol:g} would allow any answer; give a small number, such as 1e-8")
-    if rtol < _SMALLEST_RTOL and atol == 0:
+    if rtol < SMALLEST_RTOL and atol == 0:
         raise InputError(
             f"rtol={rtol:g} is a tolerance below the rounding errors of double precision; use "
-            f"{_SMALLEST_RTOL:g} or more (most problems allow 1e-11), or give atol"
+            f"{SMALLEST_RTOL:g} or more (most problems allow 1e-11), or give atol"
         )
     return rtol, atol
 

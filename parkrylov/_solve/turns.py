@@ -22,13 +22,13 @@ def in_turn(
 ) -> list[Piece]:
     """The pieces of all tasks. Collective."""
     pieces: list[Piece] = []
-    others = _bytes_of(old for _, old in tasks)
+    others = bytes_of(old for _, old in tasks)
     for number, (domain, old) in enumerate(tasks):
 
         def progress(fraction: float, words: str, number: int = number) -> None:
             settings.progress((number + fraction) / len(tasks), words)
 
-        others -= _bytes_of([old])
+        others -= bytes_of([old])
         held = int(largest(problem.layout.comm, others))
         share = replace(settings, memory=max(settings.memory - held, 1), progress=progress)
         own = Stats()
@@ -38,12 +38,12 @@ def in_turn(
         # Fresh pages are slow to get, so they are kept while there is room.
         if own.bytes > settings.memory / 4:
             give_back()
-        others += _bytes_of(found)
+        others += bytes_of(found)
         pieces += found
     return pieces
 
 
-def _bytes_of(pieces: Iterable[Piece | None]) -> int:
+def bytes_of(pieces: Iterable[Piece | None]) -> int:
     sizes = []
 
     def measure(name: str, leaf: Any) -> None:

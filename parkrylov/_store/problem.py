@@ -30,6 +30,14 @@ def problem_record(problem: Problem) -> Record:
     if list(problem.mass) == [constant(len(problem.domain))]:
         # A constant mass is one term, with no coefficient.
         mass = {key: value for key, value in mass[0].items() if key != "powers"}
+
+    def inputs(given: tuple[Input, ...]) -> list[Record]:
+        return [
+            {"name": each.name, "vector": terms(each.vector)}
+            | ({"signal": each.signal.record()} if each.signal else {})
+            for each in given
+        ]
+
     outputs = problem.outputs_transposed
     optional = {
         "mass": mass,
@@ -38,11 +46,9 @@ def problem_record(problem: Problem) -> Record:
         "order": problem.order > 1 and problem.order,
         "damping": terms(problem.damping),
         "velocity": terms(problem.velocity),
-        "inputs": [
-            {"name": each.name, "vector": terms(each.vector)}
-            | ({"signal": each.signal.record()} if each.signal else {})
-            for each in problem.inputs
-        ],
+        "inputs": inputs(problem.inputs),
+        "fixed": problem.fixed is not None and Rows(problem.fixed.astype("u1")),
+        "walls": inputs(problem.walls),
         "names": problem.names != Names() and problem.names.record(),
     }
     return {
@@ -74,6 +80,8 @@ def problem_from(record: Record, layout: Layout) -> Problem:
         damping=_terms_from(terms_of(record, "damping"), "damping matrix"),
         velocity=_terms_from(terms_of(record, "velocity"), "initial velocity"),
         inputs=tuple(map(_input_from, record.get("inputs", []))),
+        fixed=record["fixed"].local.astype(bool) if "fixed" in record else None,
+        walls=tuple(map(_input_from, record.get("walls", []))),
         domain=domain_from(record["domain"]),
         t_end=record["t_end"],
         t_eval=tuple(record["t_eval"].tolist()),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from .._errors import InputError
-from .._methods.piece import Piece, Stats
+from .._methods.piece import Piece, Stats, StepResponse
 from .._parallel.petsc import SCALAR, logged
 from .._parallel.record import Record
 from .._problem.problem import Problem
@@ -14,7 +14,13 @@ from .problem import domain_record, left_out, problem_record
 from .records import write_record
 
 
-def write_run(path: PathLike, problem: Problem, pieces: Sequence[Piece], stats: Stats) -> None:
+def write_run(
+    path: PathLike,
+    problem: Problem,
+    pieces: Sequence[Piece],
+    steps: Sequence[StepResponse],
+    stats: Stats,
+) -> None:
     """Collective."""
     if problem.matrices.is_missing:
         raise InputError(
@@ -26,17 +32,14 @@ def write_run(path: PathLike, problem: Problem, pieces: Sequence[Piece], stats: 
             "written_by": f"parkrylov {__version__}",
             "scalars": SCALAR.name,
             "problem": problem_record(problem),
-            "pieces": [
-                {
-                    "method": piece.method,
-                    "domain": domain_record(piece.domain),
-                    "t_reached": float(piece.t_reached),
-                    "data": piece.record(),
-                }
-                for piece in pieces
-            ],
+            "pieces": list(map(_piece_record, pieces)),
             "stats": dict(stats),
         }
+        if steps:
+            record["step_responses"] = [
+                {"name": s.name, "atol": s.atol, "pieces": list(map(_piece_record, s.pieces))}
+                for s in steps
+            ]
         write_record(path, record, problem.layout.comm)
     if left_out(record["problem"]) and problem.layout.comm.rank == 0:
         warnings.warn(
@@ -44,3 +47,12 @@ def write_run(path: PathLike, problem: Problem, pieces: Sequence[Piece], stats: 
             "them to load as A= to resume or to get the state at times outside t_eval",
             stacklevel=3,
         )
+
+
+def _piece_record(piece: Piece) -> Record:
+    return {
+        "method": piece.method,
+        "domain": domain_record(piece.domain),
+        "t_reached": float(piece.t_reached),
+        "data": piece.record(),
+    }

@@ -1,7 +1,5 @@
 """Matrices that offer only products: how to store them, and how to know them again."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,7 +9,7 @@ from scipy import sparse
 
 from .._parallel.collective import largest
 from .._parallel.layout import Layout
-from .._parallel.petsc import Matrix, as_mat, new_vec, user_code
+from .._parallel.petsc import Matrix, multiplier, product
 
 # Assembly takes n products and n² comparisons.
 LARGEST_ASSEMBLED = 20_000
@@ -25,11 +23,11 @@ def assembled(layout: Layout, mat: PETSc.Mat) -> sparse.csr_matrix | None:
         return None
     rows, values, entries = [], [], 0
     owned = np.arange(layout.owned.start, layout.owned.stop)
-    with _multiplier(layout, mat) as multiply:
+    with multiplier(layout, mat) as multiply:
         for column in range(layout.size):
-            product = multiply(owned == column)
-            rows.append(np.flatnonzero(product))
-            values.append(product[rows[-1]])
+            image = multiply(owned == column)
+            rows.append(np.flatnonzero(image))
+            values.append(image[rows[-1]])
             entries += len(rows[-1])
             if column % 256 == 255 and largest(layout.comm, entries) > _MOST_ENTRIES:
                 return None
@@ -41,22 +39,4 @@ def assembled(layout: Layout, mat: PETSc.Mat) -> sparse.csr_matrix | None:
 def fingerprint(layout: Layout, matrix: Matrix) -> NDArray[Any]:
     """This rank's rows of the product with a fixed, rough vector. Collective."""
     owned = np.arange(layout.owned.start, layout.owned.stop, dtype=float)
-    with as_mat(layout, matrix) as mat, _multiplier(layout, mat) as multiply:
-        return multiply(np.cos(owned**2))
-
-
-@contextmanager
-def _multiplier(layout: Layout, mat: PETSc.Mat) -> Iterator[Any]:
-    x, y = (new_vec(layout, np.zeros(layout.local_size)) for _ in range(2))
-
-    def multiply(rows: NDArray[Any]) -> NDArray[Any]:
-        x.array[:] = rows
-        with user_code(layout):
-            mat.mult(x, y)
-        return y.array_r.copy()
-
-    try:
-        yield multiply
-    finally:
-        x.destroy()
-        y.destroy()
+    return product(layout, matrix, np.cos(owned**2))

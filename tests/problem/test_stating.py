@@ -39,7 +39,7 @@ def test_a_form_that_a_method_lacks_is_refused(method):
         "coefficient 1/k": {"A": {"1/k": A0}},
         "coefficient cos": {"u0": {"cos(c)": U}},
         "mass matrix": {"mass": {"k": MASS}},
-        "inputs": {"inputs": [(B, None)]},
+        "inputs": {"inputs": [(B, "t")]},
     }.items():
         with pytest.raises(InputError, match=f"cannot yet solve.*{words}"):
             solve(**{"A": A0, "u0": U} | form, t=1, eps=EPS, method=method)

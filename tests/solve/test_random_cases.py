@@ -7,6 +7,7 @@ import pytest
 
 from parkrylov import ParkrylovError
 from tests.solve.random_cases import random_case
+from tests.solve.random_equations import random_equation
 from tests.solve.truth import assert_right, judge
 
 
@@ -16,6 +17,12 @@ def test_a_few(comm, number):
     case = random_case(6 * (comm.size - 1) + number)
     sol = case.model.solve(case.t, case.eps, **case.options)
     assert_right(sol, case.model, case.options["rtol"])
+
+
+@pytest.mark.parametrize("number", range(4))
+def test_a_few_general_equations(comm, number):
+    case = random_equation(4 * (comm.size - 1) + number)
+    case.model.check(case.model.solve(**case.options), case.options["rtol"])
 
 
 @pytest.mark.once
@@ -35,13 +42,22 @@ def test_a_tolerance_that_leaps_cannot_meet_is_met_without_them():
 
 @pytest.mark.slow
 def test_many(comm):
-    count = int(os.environ.get("PARKRYLOV_CASES", 2000))
+    tally(comm, random_case, judge, int(os.environ.get("PARKRYLOV_CASES", 2000)))
+
+
+@pytest.mark.slow
+def test_many_general_equations(comm):
+    count = int(os.environ.get("PARKRYLOV_CASES", 500))
+    tally(comm, random_equation, lambda sol, model, rtol: model.judge(sol, rtol), count)
+
+
+def tally(comm, make, judge, count):
     faults = {"broke the promise": [], "had error below the true error": [], "were refused": []}
     broken, understated, refused = faults.values()
     ratios, excess = [], 0.0
-    for case in map(random_case, range(count)):
+    for case in map(make, range(count)):
         try:
-            sol = case.model.solve(case.t, case.eps, **case.options)
+            sol = case.model.solve(t=case.t, eps=case.eps, **case.options)
         except ParkrylovError as error:
             refused.append(f"{case.words}: {error}")
             continue

@@ -12,7 +12,7 @@ from parkrylov._command.info import describe
 from parkrylov._files.supplied import completed, supplied
 from parkrylov._parallel.collective import on_root
 from parkrylov._solve import api
-from parkrylov._solve.forcing import extended_inputs
+from parkrylov._solve.forcing import extended
 from parkrylov._store import shells
 from parkrylov._store.outline import digest, read_outline
 from parkrylov._store.problem import problem_from, problem_record
@@ -30,7 +30,7 @@ def pulse(t):
 
 def stated(monkeypatch, damping):
     """The problem that a method would be given."""
-    monkeypatch.setattr(api, "_run", lambda problem, *rest: problem)
+    monkeypatch.setattr(api, "run", lambda problem, *rest: problem)
     inputs = {
         "wave": ({"λ": B}, "square(t, 0.4, 0.5)"),
         "pulse": (B, pulse),
@@ -65,7 +65,7 @@ def test_a_general_problem(monkeypatch, shared_path):
 def test_signals_go_on_to_a_later_time(monkeypatch):
     problem = stated(monkeypatch, None)
     given = {"pulse": pulse, "table": ([0, 1, 1, 5], [0, 1, 0, 8])}
-    inputs = extended_inputs(problem, 3.0, given)
+    inputs = extended(problem, 3.0, given).inputs
     assert_allclose([each.signal.values(2.9) for each in inputs[:3]], [1, math.sin(2.9), 3.8])
     for words, wrong in {
         "stored only up to t = 2": None,
@@ -75,7 +75,7 @@ def test_signals_go_on_to_a_later_time(monkeypatch):
         "each of the 4": ["t"],
     }.items():
         with pytest.raises(InputError, match=words):
-            extended_inputs(problem, 3.0, wrong)
+            extended(problem, 3.0, wrong)
 
 
 def test_shell_matrices_with_coefficients_are_known_again(monkeypatch, shared_path):

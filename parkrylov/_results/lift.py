@@ -1,0 +1,121 @@
+"""The part Σ θ_j(ε) g_j(t) ℓ_j of u that fixed rows prescribe, and its share of the outputs.
+
+Nothing here is collective.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import factorial, prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._small.coefficients import Coefficient
+from .._small.exponential import EPSILON
+from .._small.ranges import Disc, Domain, Powers
+from .._small.signals import Signal
+from .._small.variables import from_unit, graded
+from .result import Result, in_time
+from .statistics import safe_norms
+
+# The search for the least norm: samples in each round, rounds, and how fast the box shrinks.
+_SAMPLES, _ROUNDS, _SHRINKING = 256, 60, 0.6
+_TIMES = 65
+# A norm this small against the largest is zero but for rounding.
+_CANCELLED = 1e-12
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The θ_j(ε) g_j(t). With no signal, g_j is 1."""
+
+    terms: tuple[tuple[Coefficient, Signal | None], ...]
+
+    def in_eps(self, points: NDArray[Any], order: Powers) -> NDArray[Any]:
+        """A derivative of the θ_j, as points by terms."""
+        if not any(order):
+            return np.stack([key.values(points) for key, _ in self.terms], axis=-1)
+        series = np.stack([key.taylor(points, order)[order] for key, _ in self.terms], axis=-1)
+        return series * float(prod(map(factorial, order)))
+
+    def in_time(self, times: NDArray[Any], time_order: int = 0) -> NDArray[Any]:
+        """A derivative of the g_j, as times by terms. At a jump they are the limits from 0's side.
+
+        The free rows answer a jump just after its time, so the two agree.
+        """
+        columns = [np.full(len(times), float(not time_order))] * len(self.terms)
+        for j, chain in self._derivatives.items():
+            side: Any = "left" if chain[0].end > 0 else "right"
+            columns[j] = chain[time_order].values(chain[1].snapped(times), side)
+        return np.stack(columns, axis=-1)
+
+    def misfits(self, t: float, time_order: int) -> NDArray[Any]:
+        """How far each of `in_time` may be from the user's function."""
+        found = np.zeros(len(self.terms))
+        for j, chain in self._derivatives.items():
+            signal = chain[time_order]
+            found[j] = signal.misfits[np.searchsorted(signal.edges[1:-1], t)]
+        return found
+
+    @cached_property
+    def _derivatives(self) -> dict[int, list[Signal]]:
+        chains = {j: [signal] for j, (_, signal) in enumerate(self.terms) if signal}
+        for chain in [*chains.values()] * 2:
+            chain.append(replace(chain[-1], impulses=0 * chain[-1].impulses).derivative())
+        return chains
+
+
+@dataclass(frozen=True)
+class LiftedResult:
+    """Implements `Result` for u, given that of the free rows."""
+
+    free: Result
+    weights: Weights
+    # C ℓ_j as terms by outputs, and ‖ℓ_j‖.
+    observed: NDArray[Any]
+    norms: NDArray[Any]
+
+    @property
+    def domain(self) -> Domain:
+        return self.free.domain
+
+    @property
+    def t_reached(self) -> float:
+        return self.free.t_reached
+
+    def outputs(
+        self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int = 0
+    ) -> NDArray[Any]:
+        weights = self.weights.in_time(times, time_order)[:, None]
+        feedthrough = (weights * self.weights.in_eps(points, order)) @ self.observed
+        return self.free.outputs(times, points, order, **in_time(time_order)) + feedthrough
+
+    def error(self, t: float, point: NDArray[Any], order: Powers, time_order: int = 0) -> float:
+        weights = self.weights
+        doubts = np.array([key.error + 4 * EPSILON for key, _ in weights.terms])
+        errors = abs(weights.in_time(np.array([t]), time_order)[0]) * doubts
+        errors += weights.misfits(t, time_order)
+        own = abs(weights.in_eps(point[None], order)[0]) * errors @ self.norms
+        return float(np.hypot(self.free.error(t, point, order, **in_time(time_order)), own))
+
+
+def least_norm(weights: Weights, factor: NDArray[Any], domain: Domain) -> float:
+    """The least over ε of the lift's largest norm in time. ‖Σ c_j ℓ_j‖ is ‖`factor` c‖."""
+    signals = [signal for _, signal in weights.terms if signal]
+    peaks = [each.edges[np.argmax(abs(each.values(each.edges)))] for each in signals]
+    times = np.r_[np.linspace(0, signals[0].end, _TIMES), peaks] if signals else np.zeros(1)
+    factors = np.linalg.qr(factor, "r") * weights.in_time(times)[:, None]
+    variables, zero = tuple(map(graded, domain)), (0,) * len(domain)
+    discs = np.array([isinstance(part, Disc) for part in domain])
+    rng, best, least, most = np.random.default_rng(0), np.zeros(len(domain)), np.inf, 0.0
+    for width in 1.5 * _SHRINKING ** np.arange(_ROUNDS):
+        real, imaginary = rng.uniform(-width, width, (2, _SAMPLES, len(domain)))
+        x = best + real + (1j * imaginary * discs if discs.any() else 0)
+        x /= np.maximum(abs(x), 1)
+        images = factors @ weights.in_eps(from_unit(variables, x), zero).T
+        norms = safe_norms(images.swapaxes(0, 1)).max(axis=0)
+        most = max(most, norms.max())
+        if norms.min() < least:
+            best, least = x[np.argmin(norms)], norms.min()
+    return float(least) if least > _CANCELLED * most else 0.0
