@@ -35,6 +35,12 @@ def equation(problem: Record) -> str:
         f"({total('b', each['vector'])}) {each['name']}(t)" for each in problem.get("inputs", [])
     ]
     start = f"u(0) = {part('u', 'initial')}"
+    if "fixed" in problem:
+        walls = [
+            f"({total('w', each['vector'])})" + f" {each['name']}(t)" * ("signal" in each)
+            for each in problem.get("walls", [])
+        ]
+        start += f", u[fixed] = {' + '.join(walls) or 0}"
     if "output_coefficients" in problem:
         start += f", y = ({part('C', 'output_coefficients')}) u"
     if "order" not in problem:
@@ -51,6 +57,5 @@ def signals(problem: Record) -> str:
             return "open"
         return " ".join(signal["text"].split()) or f"{len(signal['series'])} piece(s)"
 
-    return "; ".join(
-        f"{each['name']}: {text(each.get('signal'))}" for each in problem.get("inputs", [])
-    )
+    driven = problem.get("inputs", []) + [w for w in problem.get("walls", []) if "signal" in w]
+    return "; ".join(f"{each['name']}: {text(each.get('signal'))}" for each in driven)

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from numpy.typing import NDArray
 from .._errors import InputError
 from .._files.results import load
 from .._parallel.collective import on_root
-from .._results.arguments import parameter_name
 from .._solution.solution import Solution
 from .export import Table, check_output, format_of, kept_shape, norms, write_table, write_vectors
-from .values import distributions, joined
+from .operands import signals_of
+from .values import distributions, in_order, joined
 
 Axes = dict[str, list[Any]]
 
@@ -25,11 +26,14 @@ _STATISTICS = (*_MOMENTS, "quantiles", "sobol")
 def run(options: Namespace, comm: MPI.Intracomm) -> None:
     quantity = "quantiles" if options.quantiles else options.quantity or "value"
     _check_options(options, quantity)
+    options.outputs |= bool(options.signal or options.time_order)
     kind = "table"
     if options.output is not None:
         kind = format_of(options.output)
-        check_output(options.output, [options.result], comm)
+        tables = [text.rpartition("=")[2] for text in options.signal or []]
+        check_output(options.output, [options.result, *tables], comm)
     sol = load(options.result, memory=options.memory, comm=comm)
+    options.derivative = _order(sol, options.derivative or [])
     axes = {"t": joined(options.t) or [sol._problem.t_end]}
     if quantity not in _STATISTICS:
         axes |= _parameter_axes(sol, options.eps or [])
@@ -44,6 +48,11 @@ def run(options: Namespace, comm: MPI.Intracomm) -> None:
         table = _norms(sol, options, quantity, axes)
     else:
         table = on_root(comm, lambda: _table(sol, options, quantity, axes))
+    labels = sol._problem.names.labels
+    if quantity in ("variance", "sobol") or np.any(options.derivative):
+        # These are not in the units of the outputs.
+        labels = {name: labels[name] for name in labels if name in table.axes}
+    table = replace(table, labels=labels)
     if kind != "table":
         write_table(options.output, table, comm)
     elif comm.rank == 0:
@@ -52,15 +61,39 @@ def run(options: Namespace, comm: MPI.Intracomm) -> None:
 
 def _check_options(options: Namespace, quantity: str) -> None:
     """An option that would be ignored is a misunderstanding."""
-    unused = ["eps", "derivative"] if quantity in _STATISTICS else ["distribution", "rtol"]
-    for name in unused + ["outputs"] * (quantity == "error"):
+    unused = ["distribution", "rtol"]
+    if quantity in _STATISTICS:
+        unused = ["eps", "derivative", "time_order"]
+    elif quantity == "error" and (options.outputs or options.signal or options.time_order):
+        unused, quantity = [*unused, "derivative"], "error of outputs"
+    for name in unused:
         if getattr(options, name) not in (None, False):
             wanted = "values" if quantity == "value" else f"--{quantity}"
+            name = name.replace("_", "-")
             raise InputError(f"--{name} has no meaning for {wanted}; see `parkrylov eval --help`")
 
 
-def _parameter_axes(sol: Solution, given: list[list[list[Any]]]) -> Axes:
-    domain, lists = sol._problem.domain, [joined(words) for words in given]
+def _order(sol: Solution, given: list[tuple[str, tuple[int, ...]]]) -> Any:
+    lists = in_order(given, sol._problem.parameter_names, "--derivative", (0,))
+    return tuple(joined(lists)) or 0
+
+
+def _parameter_axes(sol: Solution, given: list[list[tuple[str, list[Any]]]]) -> Axes:
+    domain, names, flags = sol._problem.domain, sol._problem.parameter_names, []
+    for words in given:
+        for k, (name, values) in enumerate(words):
+            if name or not k:
+                flags.append((name, list(values)))
+            else:
+                flags[-1][1].extend(values)
+    if any(name for name, _ in flags):
+        named = dict(flags)
+        flags += [
+            (n, [p.centre])
+            for n, p in zip(names, domain, strict=True)
+            if not p.radius and n not in named
+        ]
+    lists = in_order(flags, names, "--eps")
     if len(domain) == 1 and lists:
         lists = [joined(lists)]
     elif len(lists) == 1 and len(lists[0]) == len(domain):
@@ -70,9 +103,9 @@ def _parameter_axes(sol: Solution, given: list[list[list[Any]]]) -> Axes:
     if len(lists) != len(domain):
         raise InputError(
             f"give --eps once for each of the {len(domain)} parameter(s), in "
-            f"{' x '.join(map(str, domain))}"
+            f"{' x '.join(map(str, domain))}, or by name, as in --eps {names[0]}=1"
         )
-    return {parameter_name(domain, axis): values for axis, values in enumerate(lists)}
+    return dict(zip(names, lists, strict=True))
 
 
 def _points(axes: Axes) -> NDArray[Any]:
@@ -86,9 +119,9 @@ def _states(
 ) -> Iterator[tuple[int, NDArray[Any]]]:
     """The number of each vector, and this rank's rows of it. Collective."""
     if quantity == "value":
-        yield from sol._rows(axes["t"], _points(axes), options.derivative or 0)
+        yield from sol._rows(axes["t"], _points(axes), options.derivative)
         return
-    laws = distributions(options.distribution)
+    laws = distributions(options.distribution, sol._problem.parameter_names)
     for number, t in enumerate(axes["t"]):
         yield number, sol._moment(quantity, t, laws, options.rtol)
 
@@ -99,28 +132,30 @@ def _norms(sol: Solution, options: Namespace, quantity: str, axes: Axes) -> Tabl
     found = found.reshape([len(values) for values in axes.values()])
     if quantity != "value":
         return Table(axes, [f"norm of {quantity}"], found[..., None])
-    errors = sol.error(axes["t"], _points(axes), options.derivative or 0)
+    errors = sol.error(axes["t"], _points(axes), options.derivative)
     return Table(axes, ["norm", "error"], np.stack([found, errors], axis=-1))
 
 
 def _table(sol: Solution, options: Namespace, quantity: str, axes: Axes) -> Table:
     """Not collective."""
-    times, order = axes["t"], options.derivative or 0
+    times, order, time_order = axes["t"], options.derivative, options.time_order or 0
+    problem, signals = sol._problem, signals_of(options.signal, list(sol._step_tilings))
+    if quantity == "error" and not options.outputs:
+        errors = sol.error(times, _points(axes), order)
+        return Table(axes, ["error"], errors[..., None])
     if quantity == "error":
-        return Table(axes, ["error"], sol.error(times, _points(axes), order)[..., None])
-    if quantity == "value":
-        values = sol.outputs(times, _points(axes), order)
+        values = sol.output_error(times, _points(axes), signals, time_order)
+    elif quantity == "value":
+        values = sol.response(signals, times, _points(axes), order, time_order)
     else:
-        laws = distributions(options.distribution)
-        found = sol.output_statistics(times, laws, rtol=options.rtol)
+        laws = distributions(options.distribution, problem.parameter_names)
+        found = sol.output_statistics(times, laws, rtol=options.rtol, signals=signals)
         if quantity == "quantiles":
             axes = axes | {"q": joined(options.quantiles)}
             values = np.moveaxis(found.quantile(axes["q"]), 0, 1)
         elif quantity == "sobol":
-            domain = sol._problem.domain
-            names = [parameter_name(domain, axis) for axis in range(len(domain))]
-            axes = axes | {"index": ["first", "total"], "parameter": names}
+            axes = axes | {"index": ["first", "total"], "parameter": list(problem.parameter_names)}
             values = np.moveaxis(np.array([found.sobol_first, found.sobol_total]), 2, 0)
         else:
             values = getattr(found, quantity)
-    return Table(axes, [f"y{k}" for k in range(values.shape[-1])], values)
+    return Table(axes, [name + "'" * time_order for name in problem.output_names], values)

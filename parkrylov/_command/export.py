@@ -1,9 +1,11 @@
 """Write states and tables of numbers for other programs to read."""
 
+import csv
 import io
 import os
-from collections.abc import Iterable
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from itertools import islice, product
 from pathlib import Path
 from typing import Any
@@ -31,11 +33,14 @@ class Table:
     axes: dict[str, list[Any]]
     columns: list[str]
     values: NDArray[Any]
+    # Words and units, by the name of an axis or a column.
+    labels: Mapping[str, str] = field(default_factory=dict)
 
     def cells(self, digits: int | None = None) -> list[list[str]]:
         """The header and the rows. With no `digits`, numbers read back to the same bits."""
         rows = self.values.reshape(-1, len(self.columns)).tolist()
-        return [[*self.axes, *self.columns]] + [
+        names = [*self.axes, *self.columns]
+        return [[f"{n} [{self.labels[n]}]" if n in self.labels else n for n in names]] + [
             [_text(value, digits) for value in (*labels, *row)]
             for labels, row in zip(product(*self.axes.values()), rows, strict=True)
         ]
@@ -82,13 +87,16 @@ def norms(comm: MPI.Intracomm, vectors: Iterable[tuple[int, NDArray[Any]]]) -> N
 def write_table(path: str, table: Table, comm: MPI.Intracomm) -> None:
     """Collective."""
     if format_of(path) == "csv":
-        text = "".join(",".join(row) + "\n" for row in table.cells())
-        write_bytes(path, text.encode(), comm)
+        (header, *rows), text = table.cells(), io.StringIO()
+        # A spreadsheet would run a name that starts like a formula, also after a semicolon.
+        header = [re.sub(r"(^|;)(?=[\s\"]*[-+=@])", r"\1'", name) for name in header]
+        csv.writer(text, lineterminator="\n").writerows([header, *rows])
+        write_bytes(path, text.getvalue().encode(), comm)
         return
     width = len(table.columns)
     layout = Layout(comm, (0, *[width] * comm.size))
-    rows = enumerate(table.values.reshape(-1, width)[:, layout.owned])
-    write_vectors(path, layout, kept_shape(table.axes), table.values.dtype, rows)
+    vectors = enumerate(table.values.reshape(-1, width)[:, layout.owned])
+    write_vectors(path, layout, kept_shape(table.axes), table.values.dtype, vectors)
 
 
 def write_bytes(path: str, data: bytes, comm: MPI.Intracomm) -> None:

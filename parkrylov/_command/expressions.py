@@ -23,10 +23,15 @@ def names_files(text: str) -> bool:
     return _existing_sum(_split_exponents(text)[1]) is not None
 
 
-def parse_sum(text: str) -> Sum:
-    """The factor and the name of each file."""
+def parse_sum(text: str, folder: str = "") -> Sum:
+    """The factor and the path of each file, whose name is relative to `folder`."""
     # Where a file is missing, guess its name, so that the reader can say which.
-    return _existing_sum(text) or [_summand(part) for part in re.split(r"\s(?=[-+]\s)", text)]
+    found = _existing_sum(text, folder) or map(_summand, re.split(r"\s(?=[-+]\s)", text))
+    return [(factor, within(folder, name)) for factor, name in found]
+
+
+def within(folder: str, name: str) -> str:
+    return os.path.join(folder, os.path.expanduser(name)) if folder else name
 
 
 def parse_polynomial(texts: list[str], parameters: int, name: str) -> dict[Powers, Sum]:
@@ -72,7 +77,7 @@ def _split_exponents(text: str) -> tuple[Powers | None, str]:
     return tuple(map(int, match[1].split(","))), match[2]
 
 
-def _existing_sum(text: str) -> Sum | None:
+def _existing_sum(text: str, folder: str = "") -> Sum | None:
     @cache
     def from_position(start: int) -> Sum | None:
         if start == len(text):
@@ -81,11 +86,11 @@ def _existing_sum(text: str) -> Sum | None:
         for end in range(len(text), start, -1):
             if end == len(text) or text[end] in "+-":
                 factor, name = _summand(text[start:end])
-                if file_of(name) and (rest := from_position(end)) is not None:
+                if file_of(within(folder, name)) and (rest := from_position(end)) is not None:
                     return [(factor, name), *rest]
         return None
 
-    return [(1, text)] if file_of(text) else from_position(0) or None
+    return [(1, text)] if file_of(within(folder, text)) else from_position(0) or None
 
 
 def _summand(text: str) -> tuple[complex, str]:

@@ -34,7 +34,8 @@ def describe(path: Path) -> str:
     """Not collective."""
     outline = read_outline(path)
     problem, stats, pieces = outline["problem"], outline["stats"], outline["pieces"]
-    reached = min((piece["t_reached"] for piece in pieces), key=abs)
+    runs = [outline, *outline.get("step_responses", [])]
+    reached = min((piece["t_reached"] for run in runs for piece in run["pieces"]), key=abs)
     span = f"0 to {reached:.12g}"
     if reached != problem["t_end"]:
         span += f", stopped short of {problem['t_end']:.12g}; go on with solve --resume"

@@ -12,13 +12,14 @@ from .expressions import names_files
 
 _PETSC_OPTION = re.compile(r"-[A-Za-z]\w*")
 # A mistyped term must not pass for the value of an option before it, as the rest would move up.
-_LIKE_A_TERM = re.compile(r"(?i)[^:]*\.(mtx|mm|mat|npy|npz|csv|petsc)\b")
+_LIKE_A_TERM = re.compile(r"(?i)[^:]*\.(mtx|mm|mat|npy|npz|csv|petsc|toml)\b")
 _SOLVE_EXAMPLES = """\
 A term is a file, model.mat:NAME, or a sum such as 'A2.mtx - A1.mtx' or '0.2*A.mtx + 0.4*B.mtx'.
 With one --eps the terms multiply 1, eps, eps^2, ...; with several, 1, eps[0], eps[1], ...
 Other exponents go in front: 3=A3.mtx, or 1,1=A.mtx. PETSc's options (-log_view) pass through.
 
   parkrylov solve A0.mtx A1.mtx --u0 u0.mtx --t 9 --eps 0:2 -o run.h5
+  parkrylov solve model.toml --rtol 1e-6
   parkrylov solve --resume run.h5 --t 12
 """
 _VALUES = "VALUES are a number, a list 1,2,5, a range LO:HI:COUNT, or LO:HI:COUNT:log.\n"
@@ -93,7 +94,7 @@ def _separate(words: list[str], parser: argparse.ArgumentParser) -> tuple[list[s
 def _solve(parser: argparse.ArgumentParser) -> None:
     terms: dict[str, Any] = {"nargs": "+", "action": "extend", "type": values.word}
     add = parser.add_argument
-    add("terms", nargs="*", type=values.word, metavar="TERM", help="the matrices A0 A1 ...")
+    add("terms", nargs="*", type=values.word, metavar="TERM", help="A0 A1 ..., or MODEL.toml")
     add("-o", "--output", type=values.word, metavar="FILE", help="the result, and the checkpoint")
 
     add = parser.add_argument_group("the problem").add_argument
@@ -101,9 +102,9 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add(
         "--eps",
         action="append",
-        type=values.parameter_range,
+        type=values.named(values.parameter_range),
         metavar="RANGE",
-        help="LO:HI, one value, or disc:CENTRE:RADIUS; once for each parameter",
+        help="[NAME=]LO:HI, LO:HI:log, one value, or disc:CENTRE:RADIUS; once for each parameter",
     )
     add("--u0", **terms, metavar="TERM", help="the initial value, or a polynomial (default: 0)")
     add("--source", **terms, metavar="TERM", help="b, or a polynomial")
@@ -114,10 +115,10 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     _add_values(add, "--t-eval", "times that must be cheap to evaluate")
 
     add = parser.add_argument_group("the run").add_argument
-    add("--method", choices=["auto", "krylov", "stiff"], default="auto")
-    add("--orthogonalization", choices=["auto", "none", "window", "full"], default="auto")
+    add("--method", choices=["auto", "krylov", "stiff"])
+    add("--orthogonalization", choices=["auto", "none", "window", "full"])
     add("--memory", type=values.word, metavar="SIZE", help="for each rank, such as 4G")
-    add("--pieces", type=int, default=1, metavar="N", help="split the range among groups of ranks")
+    add("--pieces", type=int, metavar="N", help="split the range among groups of ranks")
     duration: dict[str, Any] = {"type": values.seconds, "metavar": "TIME"}
     add("--wall-time", **duration, help="save and exit with 75 after 3600, 90m or 1:30:00")
     add("--checkpoint-every", **duration, help="save this often")
@@ -140,18 +141,26 @@ def _eval(parser: argparse.ArgumentParser) -> None:
         "--eps",
         nargs="+",
         action="append",
-        type=values.numbers,
-        metavar="VALUES",
+        type=values.named(values.numbers),
+        metavar="[NAME=]VALUES",
         help="once for each parameter; all combinations are evaluated",
     )
     add("--outputs", action="store_true", help="y = C u instead of u; implied by a table or CSV")
-    add("--derivative", type=values.orders, metavar="ORDER", help="in eps: 1, or 1,0 for two")
+    add(
+        "--derivative",
+        action="append",
+        type=values.named(values.orders),
+        metavar="ORDER",
+        help="in eps: 1, or 1,0 for two, or NAME=1",
+    )
+    add("--time-order", type=int, choices=[0, 1, 2], help="a derivative of the outputs in time")
+    _add_signal(add)
     add("--memory", type=values.word, metavar="SIZE", help="for each rank, such as 4G")
 
     group = parser.add_argument_group("instead of the values")
     add = group.add_mutually_exclusive_group().add_argument
     for name, summary in [
-        ("error", "the error of u, or of its derivative"),
+        ("error", "the error of u or of its derivative, or of the outputs"),
         ("mean", "the mean over a random eps"),
         ("variance", "the variance"),
         ("sobol", "first-order and total Sobol indices of the outputs"),
@@ -167,7 +176,13 @@ def _plot(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", type=values.word, metavar="FILE", help="(default: RESULT as .png)")
     _add_values(add, "--t", "the times (default: the whole span)")
-    add("--outputs", type=values.orders, metavar="LIST", help="which, from 0 (default: 0,1,2,3)")
+    add(
+        "--outputs",
+        type=values.word,
+        metavar="LIST",
+        help="names, or numbers from 0 (default: 0,1,2,3)",
+    )
+    _add_signal(add)
     _add_distribution(add)
 
 
@@ -179,12 +194,22 @@ def _add_values(add: Any, flag: str, summary: str) -> None:
     add(flag, nargs="+", action="extend", type=values.numbers, metavar="VALUES", help=summary)
 
 
+def _add_signal(add: Any) -> None:
+    add(
+        "--signal",
+        action="append",
+        type=values.word,
+        metavar="[NAME=]SIGNAL",
+        help="for an open input: an expression in t, or a CSV file of times and values",
+    )
+
+
 def _add_distribution(add: Any) -> None:
     add(
         "--distribution",
         action="append",
-        type=values.word,
-        metavar="LAW",
+        type=values.named(values.word),
+        metavar="[NAME=]LAW",
         help="of eps, from scipy.stats, such as 'norm(1, 0.1)'; once for each parameter "
         "(default: uniform)",
     )

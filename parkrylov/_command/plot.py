@@ -1,6 +1,7 @@
 """`parkrylov plot`: the outputs over t and ε, their spread, and the error over the range."""
 
 import io
+import textwrap
 from argparse import Namespace
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -14,9 +15,11 @@ from numpy.typing import NDArray
 from .._errors import InputError
 from .._files.results import load
 from .._parallel.collective import on_root
-from .._small.ranges import Disc, Domain
+from .._problem.problem import Problem
+from .._small.ranges import Disc, LogRange
 from .._solution.solution import Solution
 from .export import check_output, norms, write_bytes
+from .operands import signals_of
 from .values import distributions, joined
 
 _FORMATS = ("png", "pdf", "svg")
@@ -50,15 +53,18 @@ def run(options: Namespace, comm: MPI.Intracomm) -> None:
     if len(times) < 2:
         raise InputError("a plot needs a span of time, such as --t 0:9:100")
     last = times[np.argmax(abs(times))]
-    sweeps = _sweeps(sol._problem.domain)
+    sweeps = _sweeps(sol._problem)
     sizes = None
     if sol._problem.outputs_transposed is None and not options.outputs:
         sizes = [norms(comm, sol._rows(last, sweep.points, 0)) for sweep in sweeps]
 
     def draw() -> bytes:
+        from matplotlib import rc_context
+
         picture = io.BytesIO()
-        figure = _figure(sol, options, times, last, sweeps, sizes)
-        figure.savefig(picture, format=kind, dpi=120)
+        with rc_context({"text.usetex": False}):
+            figure = _figure(sol, options, times, last, sweeps, sizes)
+            figure.savefig(picture, format=kind, dpi=120)
         return picture.getvalue()
 
     write_bytes(output, on_root(comm, draw), comm)
@@ -66,16 +72,28 @@ def run(options: Namespace, comm: MPI.Intracomm) -> None:
         print(f"wrote {output}")
 
 
-def _sweeps(domain: Domain) -> list[_Sweep]:
-    lines = []
-    for axis, part in enumerate(domain):
-        name = "ε" if len(domain) == 1 else f"ε[{axis}]"
+def _label(problem: Problem, name: str) -> str:
+    """The words for a name, wrapped to the size of a panel."""
+    is_unnamed = name in problem.parameter_names and not problem.names.parameters
+    text = problem.names.labels.get(name, name.replace("eps", "ε") if is_unnamed else name)
+    return _plain(textwrap.fill(text, 32, max_lines=3, placeholder="…"))
+
+
+def _plain(text: str) -> str:
+    """So that matplotlib takes none of it for mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _sweeps(problem: Problem) -> list[_Sweep]:
+    domain, lines = problem.domain, []
+    for part, name in zip(domain, problem.parameter_names, strict=True):
+        name = _label(problem, name)
         if isinstance(part, Disc):
             angles = np.linspace(-180, 180, _VALUES)
             rim = part.centre + part.radius * np.exp(1j * np.radians(angles))
             lines.append((f"angle of {name} on the rim, in degrees", angles, False, rim))
         else:
-            wide = part.lo > 0 and part.hi >= 100 * part.lo
+            wide = isinstance(part, LogRange) or 0 < 100 * part.lo <= part.hi
             values = (np.geomspace if wide else np.linspace)(part.lo, part.hi, _VALUES)
             lines.append((name, values, wide, values))
     middle = [line[-1][_VALUES // 2] for line in lines]
@@ -104,7 +122,7 @@ def _figure(
     figure = Figure(figsize=(4.6 * columns, 2.9 * rows), layout="constrained")
     panels = figure.subplots(rows, columns, gridspec_kw={"wspace": 0.06})
     title = f"{Path(options.result).name}: {sol.stats.method} method, rtol {sol._problem.rtol:g}"
-    figure.suptitle(title + "; other parameters in mid-range" * (len(sweeps) > 1))
+    figure.suptitle(_plain(title) + "; other parameters in mid-range" * (len(sweeps) > 1))
     if sizes:
         panels[0, 0].set_axis_off()
         hint = "Solve with --outputs\nto see y = C u over t and ε."
@@ -113,16 +131,22 @@ def _figure(
             panel.plot(sweep.abscissa, values, marker="." * (len(values) == 1))
             panel.set(ylabel=f"‖u‖ at t = {last:g}", **_along(sweep))
     else:
-        _draw_outputs(panels[:-1], sol, times, sweeps, chosen, options.distribution)
+        _draw_outputs(panels[:-1], sol, times, sweeps, chosen, options)
     _draw_errors(panels[-1], sol, times, last, sweeps)
     return figure
 
 
-def _chosen_outputs(sol: Solution, given: tuple[int, ...] | None) -> list[int]:
-    count = sol._tiling.output_count
-    if given and max(given) >= count:
-        raise InputError(f"there is no output {max(given)}; they are numbered 0 to {count - 1}")
-    return list(given or range(min(count, _OUTPUTS)))
+def _chosen_outputs(sol: Solution, given: str | None) -> list[int]:
+    count, names = sol._tiling.output_count, sol._problem.output_names
+    numbers = {str(k): k for k in range(count)} | {name: k for k, name in enumerate(names)}
+    words = [] if not given else [given] if given in numbers else given.split(",")
+    for word in words:
+        if word not in numbers:
+            raise InputError(
+                f"there is no output {word}; they are numbered 0 to {count - 1}, and named "
+                f"{', '.join(names[:8])}{', …' * (count > 8)}"
+            )
+    return [numbers[word] for word in words] or list(range(min(count, _OUTPUTS)))
 
 
 def _draw_outputs(
@@ -131,25 +155,27 @@ def _draw_outputs(
     times: NDArray[Any],
     sweeps: list[_Sweep],
     chosen: list[int],
-    laws: list[str] | None,
+    options: Namespace,
 ) -> None:
-    grids = [sol.outputs(times, sweep.points) for sweep in sweeps]
-    found = sol.output_statistics(times, distributions(laws), rtol=max(_RTOL, sol._problem.rtol))
+    problem, signals = sol._problem, signals_of(options.signal, list(sol._step_tilings))
+    laws, time = distributions(options.distribution, problem.parameter_names), _label(problem, "t")
+    grids = [sol.response(signals, times, sweep.points) for sweep in sweeps]
+    found = sol.output_statistics(times, laws, rtol=max(_RTOL, problem.rtol), signals=signals)
     is_complex = any(abs(grid.imag).max() > _RTOL * abs(grid).max() for grid in grids)
     if is_complex or any(np.iscomplexobj(sweep.points) for sweep in sweeps):
         band, band_label = [found.mean.real + k * found.std for k in (-1, 1)], "± deviation"
     else:
         band, band_label = list(found.quantile(_BAND)), "5% to 95%"
     for row, k in zip(panels, chosen, strict=True):
-        name = f"{'Re ' * is_complex}y{k}"
+        name = "Re " * is_complex + _label(problem, problem.output_names[k])
         row[0].fill_between(times, band[0][:, k], band[1][:, k], alpha=0.3, label=band_label)
         row[0].plot(times, found.mean[:, k].real, label="mean")
-        row[0].set(ylabel=name, xlabel="t", xscale=_time_scale(times))
+        row[0].set(ylabel=name, xlabel=time, xscale=_time_scale(times))
         for panel, sweep, grid in zip(row[1:], sweeps, grids, strict=True):
             mesh = panel.pcolormesh(
                 sweep.abscissa, times, grid[:, :, k].real, shading="gouraud", rasterized=True
             )
-            panel.set(ylabel="t", yscale=_time_scale(times), **_along(sweep))
+            panel.set(ylabel=time, yscale=_time_scale(times), **_along(sweep))
             panel.figure.colorbar(mesh, ax=panel, label=name)
     panels[0, 0].legend()
 
@@ -161,7 +187,9 @@ def _draw_errors(
     worst = np.max([sol.error(some, sweep.points[::8]).max(axis=1) for sweep in sweeps], axis=0)
     name = f"error {sol.stats.error_kind}"
     panels[0].plot(some, worst, color="C3")
-    panels[0].set(xlabel="t", xscale=_time_scale(times), ylabel=f"largest {name}")
+    panels[0].set(
+        xlabel=_label(sol._problem, "t"), xscale=_time_scale(times), ylabel=f"largest {name}"
+    )
     _scale_errors(panels[0], worst)
     for panel, sweep in zip(panels[1:], sweeps, strict=True):
         errors = sol.error(last, sweep.points)

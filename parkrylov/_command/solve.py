@@ -7,83 +7,84 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from .._errors import InputError
-from .._files.read import read_matrix, read_vector
 from .._parallel.collective import on_root
-from .._parallel.petsc import as_scalars
+from .._parallel.record import Record
 from .._problem.problem import Problem
 from .._solve.api import resume, solve
-from .._solve.inputs import checked_system
-from .._solve.options import checked_domain
+from .._solve.forcing import stated_inputs
+from .._solve.inputs import SecondOrder, checked_system
+from .._solve.naming import checked_parameters
+from .._solve.options import checked_domain, checked_end
+from .._solve.walls import stated_walls
 from .._store.atomic import rename
 from .._store.outline import digest, read_outline
 from .._store.problem import domain_from, problem_record
 from .._store.records import outline_of
 from .export import check_output
-from .expressions import Sum, file_of, parse_polynomial, parse_sum
+from .expressions import file_of
 from .info import describe
+from .operands import files_in, read_operands
 from .progress import progress
-from .values import joined
+from .statement import stated
 
-# The parts of a problem, by the name that `solve` has for each and the one that a file has.
-_OPERANDS = {
-    "A": "matrices",
-    "u0": "initial",
-    "source": "source",
-    "mass": "mass",
-    "outputs": "outputs_transposed",
+# The parts of a problem, by the key that a file has for each and by the user's name.
+_PARTS = {
+    "matrices": "the matrices",
+    "initial": "--u0",
+    "source": "--source",
+    "mass": "--mass",
+    "outputs_transposed": "--outputs",
+    "output_coefficients": "the outputs' coefficients",
+    "velocity": "v0",
+    "walls": "the fixed values",
+    "fixed": "the fixed rows",
+    **{key: f"its {key}" for key in ("order", "damping", "inputs")},
 }
-# The parts of a file's problem that no flag states.
-_BEYOND_FLAGS = "order", "inputs", "output_coefficients"
+_RESUMED = "t", "t_eval", "memory", "checkpoint_every", "wall_time", "options_prefix"
 
 
-def run(options: Namespace, comm: MPI.Intracomm) -> None:
+def run(flags: Namespace, comm: MPI.Intracomm) -> None:
     started = time.monotonic()
-    saved = _take_saved_file(options)
-    output = options.output or saved
-    if not output:
+    saved = _take_saved_file(flags)
+    flags.output = flags.output or saved
+    statement = on_root(comm, lambda: stated(flags))
+    options = statement.options
+    if not (output := options.pop("checkpoint", None)):
         raise InputError("name the result file, as in -o run.h5")
-    sums = on_root(comm, lambda: _sums(options))
-    inputs = [name for terms in sums.values() for term in terms.values() for _, name in term]
-    check_output(output, map(file_of, inputs), comm)
-    start, checkpoint = on_root(comm, lambda: _files(output, saved or output, options.resume))
-    if start is None and not (sums and options.eps and options.t is not None):
+    check_output(output, map(file_of, files_in(statement.problem) + statement.read), comm)
+    start, checkpoint = on_root(comm, lambda: _files(output, saved or output, flags.resume))
+    if start is None and not (statement.problem and "t" in options):
         raise InputError(
             f"there is no {saved or output} to resume; to start afresh, give the matrices, --t "
             "and --eps too"
-            if options.resume
+            if flags.resume and not statement.read
+            else f"{statement.read[0]} gives no end time; add t, or give --t"
+            if statement.read
             else "solve needs the matrices, --t and --eps; see `parkrylov solve --help`"
         )
 
-    with ExitStack() as objects, progress(comm.rank == 0 and not options.quiet) as report:
-        operands = {name: _read(name, terms, comm, objects) for name, terms in sums.items()}
+    with ExitStack() as objects, progress(comm.rank == 0 and not flags.quiet) as report:
+        problem = read_operands(statement.problem, comm, objects)
+        if problem.pop("order", 1) == 2:
+            extra = problem.pop("damping", None), problem.pop("v0", None)
+            problem["A"] = SecondOrder(problem["A"], *extra)
         if start is not None:
-            _check_same_problem(start, options, operands, comm)
-        wall_time = options.wall_time
-        shared = {
-            "t": options.t,
-            "t_eval": joined(options.t_eval),
-            "memory": options.memory,
-            "checkpoint": checkpoint,
-            "checkpoint_every": options.checkpoint_every,
+            signals = _check_same_problem(start, options, problem, comm)
+        if wall_time := options.get("wall_time"):
             # Reading the files took some of it.
-            "wall_time": wall_time and max(wall_time - (time.monotonic() - started), 1e-9),
-            "progress": report,
-            "comm": comm,
-        }
+            options["wall_time"] = max(wall_time - (time.monotonic() - started), 1e-9)
+        shared: dict[str, Any] = {"checkpoint": checkpoint, "progress": report, "comm": comm}
         if start is not None:
-            resume(start, **shared)
+            kept = {name: options[name] for name in _RESUMED if name in options}
+            resume(start, signals=signals, **kept, **shared)
         else:
-            names = ("eps", "rtol", "atol", "method", "orthogonalization", "pieces")
-            given = {name: getattr(options, name) for name in names}
-            solve(**operands, **{k: v for k, v in given.items() if v is not None}, **shared)
+            solve(**problem, **options, **shared)
     if checkpoint != output:
         rename(Path(checkpoint), Path(os.path.realpath(output)), comm)
-    if not options.quiet:
+    if not flags.quiet:
         summary = on_root(comm, lambda: describe(Path(output)))
         if comm.rank == 0:
             print(summary)
@@ -93,7 +94,8 @@ def _take_saved_file(options: Namespace) -> str | None:
     """The result file that `--resume run.h5` leaves among the terms."""
     if options.resume:
         for term in options.terms:
-            if term.endswith((".h5", ".hdf5")) or (len(options.terms) == 1 and not options.eps):
+            is_alone = len(options.terms) == 1 and not options.eps
+            if term.endswith((".h5", ".hdf5")) or (is_alone and not term.lower().endswith(".toml")):
                 options.terms.remove(term)
                 return term
     return None
@@ -114,77 +116,48 @@ def _files(output: str, saved: str, resuming: bool) -> tuple[str | None, str]:
     return start, beside(output) if occupied or start == beside(output) else output
 
 
-def _sums(options: Namespace) -> dict[str, dict[Any, Sum]]:
-    """For each operand that is given, the files of its terms by their exponents."""
-    texts = {"A": options.terms} | {name: getattr(options, name) for name in list(_OPERANDS)[1:]}
-    if any(texts.values()) and not (options.terms and options.eps):
-        raise InputError(
-            "solve needs the matrices and --eps; the matrices go before --u0 and --source, which "
-            "take several files"
-        )
-    sums = {
-        name: {None: parse_sum(text)}
-        if isinstance(text, str)
-        else parse_polynomial(text, len(options.eps), name if name == "A" else f"--{name}")
-        for name, text in texts.items()
-        if text
-    }
-    if sums and not (options.u0 or options.source):
-        raise InputError("give --u0 or --source; with neither, the solution is zero")
-    return sums
-
-
-def _read(name: str, terms: dict[Any, Sum], comm: MPI.Intracomm, objects: ExitStack) -> Any:
-    reader = read_vector if name in ("u0", "source") else read_matrix
-    polynomial = {}
-    for powers, summands in terms.items():
-        total: Any = None
-        for factor, path in summands:
-            scalar = as_scalars(np.array(factor), f"the factor of {path}").item()
-            part = reader(path, comm=comm)
-            objects.callback(part.destroy)
-            if total is None:
-                total = part
-                total.scale(scalar)
-            elif part.getSize() != total.getSize():
-                raise InputError(
-                    f"sizes disagree: {summands[0][1]} has the size {total.getSize()}, but {path} "
-                    f"has {part.getSize()}, so they cannot be added"
-                )
-            else:
-                pattern = [PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN] * (reader is read_matrix)
-                total.axpy(scalar, part, *pattern)
-                part.destroy()
-        polynomial[powers] = total
-    return polynomial.get(None, polynomial)
-
-
 def _check_same_problem(
-    path: str, options: Namespace, operands: dict[str, Any], comm: MPI.Intracomm
-) -> None:
-    """Refuse to go on from a file if what the command line says of the problem differs."""
+    path: str, options: dict[str, Any], stated: dict[str, Any], comm: MPI.Intracomm
+) -> dict[str, Any]:
+    """Refuse to go on from a file if what is stated of the problem differs.
+
+    Gives the stated signals by name, which `resume` compares with the stored ones.
+    """
     saved = on_root(comm, lambda: read_outline(Path(path))["problem"])
-    domain = domain_from(saved["domain"])
+    domain, eps, signals = domain_from(saved["domain"]), options.get("eps"), {}
     different = [
-        f"--{name}"
-        for name in ("rtol", "atol")
-        if getattr(options, name) not in (None, saved[name])
+        f"--{name}" for name in ("rtol", "atol") if options.get(name, saved[name]) != saved[name]
     ]
-    if options.eps and checked_domain(options.eps) != domain:
+    if eps and checked_domain(eps) != domain:
         different.append("--eps")
-    elif operands:
-        parts: dict[str, Any] = {"u0": None} | operands
-        system = checked_system(**parts, domain=domain, comm=comm)
+    elif stated:
+        t_end = checked_end(options.get("t", saved["t_end"]))
+        system = checked_system(
+            **{key: stated.get(key) for key in ("A", "u0", "mass", "source", "outputs")},
+            inputs=stated_inputs(stated.get("inputs"), t_end, comm),
+            walls=stated_walls(stated.get("fixed"), t_end, comm),
+            domain=domain,
+            names=checked_parameters(eps),
+            comm=comm,
+        )
         problem = Problem(**vars(system), domain=domain, t_end=0, t_eval=(), rtol=0, atol=0)
         given = outline_of(problem_record(problem), comm)
         different += [
-            "the matrices" if name == "A" else f"--{name}"
-            for name, key in _OPERANDS.items()
-            if digest({key: given.get(key, [])}) != digest({key: saved.get(key, [])})
+            name for key, name in _PARTS.items() if _digest(given, key) != _digest(saved, key)
         ]
-        different += [f"its {key}" for key in _BEYOND_FLAGS if key in saved]
+        signals = {f"fixed{k}": wall[2] for k, wall in enumerate(stated.get("fixed", []))}
+        signals = {wall.name: signals[wall.name] for wall in system.walls if wall.signal}
+        signals |= {name: g for name, (_, g) in stated.get("inputs", {}).items()}
     if different:
         raise InputError(
             f"{path} holds a different problem (it differs in {', '.join(different)}); leave out "
             "--resume to replace it, or give -o another name"
         )
+    return signals
+
+
+def _digest(problem: Record, key: str) -> str:
+    part = problem.get(key, [])
+    if key in ("inputs", "walls"):
+        part = [each | {"signal": "signal" in each} for each in part]
+    return digest({key: part})

@@ -4,10 +4,12 @@ import ast
 import cmath
 import re
 from argparse import ArgumentTypeError
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._errors import InputError
-from .._small.ranges import Disc
+from .._small.names import in_order as by_name
+from .._small.ranges import Disc, LogRange
 
 _DEFAULT_COUNT, _LARGEST_COUNT = 11, 10**7
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -54,14 +56,35 @@ def orders(text: str) -> tuple[int, ...]:
     return tuple(map(int, text.split(",")))
 
 
-def parameter_range(text: str) -> tuple[float, float] | Disc:
+def named(read: Callable[[str], Any]) -> Callable[[str], tuple[str, Any]]:
+    """A reader of `[NAME=]TEXT`, which gives the name or "", and what `read` makes of the text."""
+
+    def split(text: str) -> tuple[str, Any]:
+        match = re.fullmatch(r"([^\W\d]\w*(?:\[\d+\])?)=(.*)", text.strip(), re.DOTALL)
+        return (match[1], read(match[2])) if match else ("", read(text))
+
+    return split
+
+
+def in_order(given: list[tuple[str, Any]], names: Sequence[str], flag: str, *default: Any) -> Any:
+    """What a flag gave by name, in the order of `names`; or else as it was given."""
+    if not any(name for name, _ in given):
+        return [value for _, value in given]
+    if "" in dict(given) or len(dict(given)) < len(given):
+        raise InputError(f"give {flag} with a different name each time, or never with one")
+    return by_name(dict(given), names, flag, *default)
+
+
+def parameter_range(text: str) -> tuple[float, float] | LogRange | Disc:
     parts = text.split(":")
+    if len(parts) == 3 and parts[2] == "log":
+        return LogRange(real(parts[0]), real(parts[1]))
     if len(parts) == 3 and parts[0].lower() == "disc":
         return Disc(number(parts[1]), real(parts[2]))
     if len(parts) > 2 or "," in text:
         raise ArgumentTypeError(
-            f"{text.strip()!r} is not LO:HI, one value, or disc:CENTRE:RADIUS; give --eps once "
-            "for each parameter"
+            f"{text.strip()!r} is not LO:HI, LO:HI:log, one value, or disc:CENTRE:RADIUS; give "
+            "--eps once for each parameter"
         )
     return real(parts[0]), real(parts[-1])
 
@@ -75,9 +98,10 @@ def seconds(text: str) -> float:
     raise ArgumentTypeError(f"{text.strip()!r} is not a length of time such as 90, 2h or 1:30:00")
 
 
-def distributions(texts: list[str] | None) -> list[Any] | None:
-    """Frozen distributions from calls such as norm(1, 0.1). A bare "uniform" is on the range."""
-    return texts and [None if text == "uniform" else _distribution(text) for text in texts]
+def distributions(given: list[tuple[str, str]] | None, names: Sequence[str]) -> list[Any] | None:
+    """Frozen distributions from calls such as norm(1, 0.1). A bare "uniform" is the default."""
+    texts = in_order(given or [], names, "--distribution", "uniform")
+    return [None if text == "uniform" else _distribution(text) for text in texts] or None
 
 
 def _distribution(text: str) -> Any:

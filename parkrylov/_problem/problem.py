@@ -10,7 +10,7 @@ from scipy import sparse
 from .._parallel.layout import Layout
 from .._parallel.petsc import Matrix
 from .._small.coefficients import Coefficient
-from .._small.names import Names
+from .._small.names import Names, parameter_names
 from .._small.ranges import Domain
 from .._small.signals import Signal
 from .affine import AffineOperator
@@ -95,6 +95,14 @@ class Problem(System):
     rtol: float
     atol: float
     names: Names = field(default_factory=Names)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return parameter_names(len(self.domain), self.names.parameters)
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return self.names.outputs or tuple(f"y{k}" for k in range(self.output_count))
 
     def moved(self, target: Layout) -> "Problem":
         """An assembled problem with no fixed rows, in another layout. Collective."""

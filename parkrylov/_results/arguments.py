@@ -26,10 +26,6 @@ def slack(part: Range) -> float:
     return _ULPS * abs(part.centre) + _ULPS * part.radius
 
 
-def parameter_name(domain: Domain, axis: int) -> str:
-    return parameter_names(len(domain))[axis]
-
-
 def checked_times(t: ArrayLike, t_reached: float, t_end: float) -> NDArray[Any]:
     """`t` as an array of the same shape, between 0 and `t_reached`."""
     times = _real(_numbers(t, "t"), "t must be real")

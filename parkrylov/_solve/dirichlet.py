@@ -76,8 +76,8 @@ def _lone_rows(system: System) -> tuple[NDArray[Any], NDArray[Any]]:
         counts = np.diff(matrix.indptr)
         offsets = matrix.indices - np.repeat(_numbers(layout, matrix), counts)
         sides += np.count_nonzero(offsets < 0), np.count_nonzero(offsets > 0)
-        entries = abs(matrix.data) * (offsets != 0), matrix.indices, matrix.indptr
-        rest = np.ravel(sparse.csr_matrix(entries, matrix.shape).sum(axis=1))
+        arrays = abs(matrix.data) * (offsets != 0), matrix.indices, matrix.indptr
+        rest = np.ravel(sparse.csr_matrix(arrays, matrix.shape).sum(axis=1))
         usual = diagonal[(diagonal > 0) & (diagonal <= _OVER_ROW * rest)]
         count, logs = summed(comm, np.array([len(usual), np.log(usual).sum()]))
         if count >= _FEWEST_COUPLED:

@@ -55,7 +55,8 @@ def stated_walls(fixed: Any, t_end: float, comm: MPI.Intracomm) -> list[Wall]:
 
 def with_walls(system: System, walls: Sequence[Wall], reader: KeyReader, count: int) -> System:
     """For a system with `count` parameters. A wall whose values are zero only fixes its rows."""
-    layout, found = system.layout, []
+    layout = system.layout
+    found: list[tuple[NDArray[Any], Input]] = []
     for wall in walls:
         held, values = _placed(wall, layout, reader, count)
         for other, earlier in found:
