@@ -35,6 +35,8 @@ class Model:
     source: PETSc.Vec | None = None
     outputs: PETSc.Mat | None = None
     output_names: tuple[str, ...] = ()
+    # Whether the ranges are logarithmic.
+    logarithmic: bool = False
 
     @property
     def comm(self) -> MPI.Intracomm:

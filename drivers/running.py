@@ -3,7 +3,7 @@
 import sys
 import traceback
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -60,7 +60,7 @@ def run(model: Model, options: Namespace, eps: Any, reference: Reference = expon
     middle = np.mean(shown, axis=0).tolist()
     shown = sorted({*shown, tuple(middle) if isinstance(middle, list) else middle})
     if model.outputs is not None:
-        _report_outputs(solution, model.output_names, options.t, shown)
+        _report_outputs(solution, model, options.t, shown)
     if options.xdmf:
         xdmf.write(options.xdmf, model, solution, times, {_label(p): p for p in shown})
         say(f"wrote {options.xdmf}")
@@ -113,16 +113,16 @@ def verify(
     say(f"check passed: the tolerance is {rtol:g}")
 
 
-def _report_outputs(solution: Any, names: Sequence[str], t: float, points: list[Any]) -> None:
+def _report_outputs(solution: Any, model: Model, t: float, points: list[Any]) -> None:
     def row(label: str, values: Any, style: str = ".6g") -> None:
         _say_row(label, *(format(value, style) for value in values.real))
 
     say(f"outputs at t = {t:g}")
-    _say_row("ε", *names)
+    _say_row("ε", *model.output_names)
     for point in points:
         row(_label(point), solution.outputs(t, point))
     statistics = solution.output_statistics(t)
-    say("their statistics, with ε uniform on its range")
+    say(f"their statistics, with {'log ' * model.logarithmic}ε uniform on its range")
     row("mean", statistics.mean)
     row("deviation", statistics.std)
     if np.ndim(points[0]):
