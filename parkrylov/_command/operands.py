@@ -56,7 +56,7 @@ def files_in(node: Any) -> list[str]:
 
 def read_operands(stated: dict[str, Any], comm: MPI.Intracomm, objects: ExitStack) -> Any:
     """With PETSc objects, which `objects` destroys, for the stand-ins. Collective."""
-    sizes = []
+    sizes: list[int] = []
 
     def read(leaf: Any) -> Any:
         if isinstance(leaf, Uniform):

@@ -78,7 +78,7 @@ class _Reader:
             options["checkpoint"] = within(self._folder, options["checkpoint"])
         if "eps" in given:
             options["eps"] = self._parameters(given["eps"])
-        problem = {"order": _order(root, given)}
+        problem: dict[str, Any] = {"order": _order(root, given)}
         for key in (key for key in _MATRICES + _VECTORS if key in given):
             problem["A" if key == "stiffness" else key] = self._terms(given[key], key in _VECTORS)
         if "outputs" in given:
