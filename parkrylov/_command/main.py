@@ -9,7 +9,7 @@ import warnings
 from argparse import Namespace
 from contextlib import redirect_stdout
 from importlib import import_module
-from io import StringIO
+from io import StringIO, TextIOWrapper
 from typing import Any
 
 from .._errors import InputError, Interrupted, ParkrylovError
@@ -83,6 +83,9 @@ def _run(options: Namespace, comm: Any) -> int:
         if comm.rank == 0:
             print(f"parkrylov: warning: {message}", file=sys.stderr, flush=True)
 
+    if isinstance(sys.stdout, TextIOWrapper):
+        # A label may hold what the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     # On its own communicator, so that it cannot match a call in which other ranks still wait.
     failures = comm.Dup()
     try:

@@ -116,6 +116,7 @@ def _figure(
 ) -> Any:
     """A row for each output and one for the error; a column for t and one for each parameter."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     chosen = [] if sizes else _chosen_outputs(sol, options.outputs)
     rows, columns = max(len(chosen), 1) + 1, len(sweeps) + 1
@@ -133,6 +134,16 @@ def _figure(
     else:
         _draw_outputs(panels[:-1], sol, times, sweeps, chosen, options)
     _draw_errors(panels[-1], sol, times, last, sweeps)
+    if options.signal:
+        panels[-1, 0].set_title("of u with the open inputs at zero", fontsize="medium")
+    for column, sweep in zip(panels.T[1:], sweeps, strict=True):
+        # matplotlib's own labels overlap on less than two decades.
+        for panel in (
+            column if sweep.logarithmic and sweep.abscissa[-1] < 100 * sweep.abscissa[0] else ()
+        ):
+            panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            panel.xaxis.set_major_formatter("{x:g}")
+            panel.tick_params(axis="x", which="minor", labelbottom=False)
     return figure
 
 

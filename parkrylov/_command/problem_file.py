@@ -4,7 +4,6 @@ docs/command.md states its keys. File names are relative to it, and nothing in i
 """
 
 import os
-from argparse import ArgumentTypeError
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Real
@@ -20,7 +19,7 @@ from .._solve.options import checked_domain
 from . import values
 from .expressions import parse_sum, within
 from .operands import Files, Uniform, names_a_table, read_signal, read_whole
-from .toml import Entry
+from .toml import Entry, array_in, is_list_of, option_in, tables_in
 
 _MATRICES, _VECTORS = ("A", "mass", "damping", "stiffness"), ("u0", "v0", "source")
 # The type of each option in the file, and what reads it if it is text, as on the command line.
@@ -73,7 +72,7 @@ class _Reader:
 
     def statement(self, root: Entry) -> Statement:
         given = root.fields(_KEYS, _ALIASES, _SECTIONS)
-        options = {key: _option(given[key], *_OPTIONS[key]) for key in _OPTIONS if key in given}
+        options = {key: option_in(given[key], *_OPTIONS[key]) for key in _OPTIONS if key in given}
         if "checkpoint" in options:
             options["checkpoint"] = within(self._folder, options["checkpoint"])
         if "eps" in given:
@@ -86,19 +85,21 @@ class _Reader:
         if "output_names" in given:
             problem["output_names"] = given["output_names"].of_type(list, "a list of names")
         if "inputs" in given:
-            named = _named(given["inputs"], "g")
+            named = tables_in(given["inputs"], "g")
             problem["inputs"] = {name: self._input(name, each) for name, each in named.items()}
         if "fixed" in given:
-            problem["fixed"] = list(map(self._wall, _named(given["fixed"], "fixed").values()))
+            problem["fixed"] = list(map(self._wall, tables_in(given["fixed"], "fixed").values()))
         if "labels" in given:
             self._labels |= given["labels"].of_type(dict, "a table of words by name")
         return Statement(problem | {"labels": self._labels}, options, self._read)
 
     def _parameters(self, entry: Entry) -> Any:
         value = entry.value
-        if (isinstance(value, dict) and "range" not in value) or _holds(value, dict):
-            eps: Any = {name: self._range(name, each) for name, each in _named(entry, "").items()}
-        elif _holds(value, list):
+        if (isinstance(value, dict) and "range" not in value) or is_list_of(value, dict):
+            eps: Any = {
+                name: self._range(name, each) for name, each in tables_in(entry, "").items()
+            }
+        elif is_list_of(value, list):
             eps = [self._range("", each) for each in entry.children()]
         else:
             eps = self._range("eps", entry)
@@ -120,13 +121,13 @@ class _Reader:
                 log = log or scale.value != "linear"
             given = {key: part.value for key, part in parts.items()}
             if set(given) == {"centre", "radius"} and not log:
-                return Disc(_option(parts["centre"], Real, "", values.number), given["radius"])
+                return Disc(option_in(parts["centre"], Real, "", values.number), given["radius"])
             if set(given) not in ({"range"}, {"values"}, {"lo", "hi"}):
                 raise entry.refusal(f"{name} needs range = [lo, hi], or a centre and a radius")
             found = [given["lo"], given["hi"]] if "lo" in given else given.popitem()[1]
             found = LogRange(*found) if log and np.shape(found) == (2,) else found
         elif isinstance(found, str):
-            found = _option(entry, str, "", values.parameter_range)
+            found = option_in(entry, str, "", values.parameter_range)
         found = (found, found) if isinstance(found, Real) else found
         with entry.blamed():
             checked_domain([found] if isinstance(found, list) else found)
@@ -142,7 +143,7 @@ class _Reader:
                 with term.blamed(moved):
                     parse(term.key, self._names)
             return {term.key: self._term(term, is_vector, rows) for term in entry.children()}
-        if _holds(entry.value, str):
+        if is_list_of(entry.value, str):
             return [self._term(term, is_vector, rows) for term in entry.children()]
         return self._term(entry, is_vector, rows)
 
@@ -152,14 +153,14 @@ class _Reader:
         if is_vector and not isinstance(entry.value, list):
             number = entry.of_type(Real, "a file name, a number or an array of numbers")
             return Uniform(number) if rows < 0 else number
-        return _array(entry)
+        return array_in(entry)
 
     def _outputs(self, entry: Entry) -> dict[str, Any]:
         """C as terms, or a table for each output with its name and its row."""
         tables = entry.value.values() if isinstance(entry.value, dict) else entry.value
-        if not _holds(list(tables) if isinstance(entry.value, dict) else tables, dict):
+        if not is_list_of(list(tables) if isinstance(entry.value, dict) else tables, dict):
             return {"outputs": self._terms(entry, is_vector=False)}
-        named, rows = _named(entry, "y"), []
+        named, rows = tables_in(entry, "y"), []
         for name, each in named.items():
             parts = self._fields(name, each, "vector", needs="vector")
             terms = self._terms(parts["vector"], is_vector=True)
@@ -182,7 +183,7 @@ class _Reader:
         with parts["rows"].blamed():
             is_file = isinstance(parts["rows"].value, str)
             rows = read_whole(self._file(parts["rows"].value), True) if is_file else None
-        rows = _array(parts["rows"]) if rows is None else rows
+        rows = array_in(parts["rows"]) if rows is None else rows
         if np.any(rows != rows.real.clip(-(2.0**53), 2.0**53).round()):
             raise parts["rows"].refusal("rows must be whole numbers, counted from 0")
         signal = self._signal(parts) if "signal" in parts else None
@@ -192,7 +193,7 @@ class _Reader:
         entry, column = parts["signal"], parts.get("column")
         if isinstance(entry.value, dict):
             both = self._fields("", entry, "times", "values", needs="times values")
-            return _array(both["times"]), _array(both["values"])
+            return array_in(both["times"]), array_in(both["values"])
         text = str(entry.of_type(str | Real, "an expression, a file, or {times, values}"))
         number = column.of_type(int, "a whole number") if column else None
         with entry.blamed():
@@ -232,43 +233,3 @@ def _order(root: Entry, given: dict[str, Entry]) -> int:
     if "order" in given and given["order"].value != order:
         raise given["order"].refusal("order must be 1 with A, and 2 with stiffness")
     return order
-
-
-def _option(entry: Entry, kind: Any, what: str, read: Callable[[str], Any]) -> Any:
-    if not isinstance(entry.value, str) or kind is bool:
-        return entry.of_type(kind, what or "a number")
-    try:
-        return read(entry.value)
-    except (ArgumentTypeError, ValueError) as error:
-        raise entry.refusal(f"{entry.key}: {error}") from error
-
-
-def _named(entry: Entry, prefix: str) -> dict[str, Entry]:
-    """Tables by name: [key.NAME], or [[key]] with a name or else a number, or a single [key]."""
-    if isinstance(entry.value, dict):
-        is_single = prefix and not all(isinstance(each, dict) for each in entry.value.values())
-        if not is_single:
-            return {child.key: child for child in entry.children()}
-    tables = [entry] if isinstance(entry.value, dict) else None
-    found: dict[str, Entry] = {}
-    for k, table in enumerate(tables or (entry.of_type(list, "tables") and entry.children())):
-        name = table.of_type(dict, "a table").get("name", f"{prefix}{k}")
-        if not isinstance(name, str) or name in found:
-            raise table.refusal(f"each of {entry.key} needs a name of its own, in quotes")
-        found[name] = table
-    return found
-
-
-def _holds(value: Any, kind: type) -> bool:
-    return isinstance(value, list) and bool(value) and all(isinstance(x, kind) for x in value)
-
-
-def _array(entry: Entry) -> Any:
-    entry.of_type(list, "a file name or an array of numbers")
-    try:
-        array = np.array(entry.value, object)
-        if array.size and all(type(x) in (int, float) for x in array.flat):
-            return array.astype(float)
-    except (ValueError, OverflowError):
-        pass
-    raise entry.refusal(f"{entry.key} must hold numbers only, in rows of one length")

@@ -3,11 +3,14 @@
 import difflib
 import re
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from argparse import ArgumentTypeError
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
+
+import numpy as np
 
 from .._errors import InputError
 from .._files.text import encoding_of
@@ -124,3 +127,44 @@ class Entry:
                     return start + 1
                 break
         return 0
+
+
+def option_in(entry: Entry, kind: Any, what: str, read: Callable[[str], Any]) -> Any:
+    """A value of this kind, or what `read` makes of text."""
+    if not isinstance(entry.value, str) or kind is bool:
+        return entry.of_type(kind, what or "a number")
+    try:
+        return read(entry.value)
+    except (ArgumentTypeError, ValueError) as error:
+        raise entry.refusal(f"{entry.key}: {error}") from error
+
+
+def tables_in(entry: Entry, prefix: str) -> dict[str, Entry]:
+    """Tables by name: [key.NAME], or [[key]] with a name or else a number, or a single [key]."""
+    if isinstance(entry.value, dict):
+        is_single = prefix and not all(isinstance(each, dict) for each in entry.value.values())
+        if not is_single:
+            return {child.key: child for child in entry.children()}
+    tables = [entry] if isinstance(entry.value, dict) else None
+    found: dict[str, Entry] = {}
+    for k, table in enumerate(tables or (entry.of_type(list, "tables") and entry.children())):
+        name = table.of_type(dict, "a table").get("name", f"{prefix}{k}")
+        if not isinstance(name, str) or name in found:
+            raise table.refusal(f"each of {entry.key} needs a name of its own, in quotes")
+        found[name] = table
+    return found
+
+
+def is_list_of(value: Any, kind: type) -> bool:
+    return isinstance(value, list) and bool(value) and all(isinstance(x, kind) for x in value)
+
+
+def array_in(entry: Entry) -> Any:
+    entry.of_type(list, "a file name or an array of numbers")
+    try:
+        array = np.array(entry.value, object)
+        if array.size and all(type(x) in (int, float) for x in array.flat):
+            return array.astype(float)
+    except (ValueError, OverflowError):
+        pass
+    raise entry.refusal(f"{entry.key} must hold numbers only, in rows of one length")

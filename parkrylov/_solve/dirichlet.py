@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._errors import InputError
-from .._parallel.collective import collective, summed
+from .._parallel.collective import collective, largest, summed
 from .._parallel.layout import Layout
 from .._parallel.petsc import as_mat, new_vec
 from .._problem.constraints import forces
@@ -24,7 +24,7 @@ _ADVICE = "assemble the matrices without boundary conditions"
 def check_dirichlet_rows(system: System) -> None:
     """Refuse fixed values that no column lifts, and warn of rows that should be fixed."""
     _check_columns(system)
-    if system.has_shells:
+    if system.has_shells or not _has_suspects(system):
         return
     layout = system.layout
     free = np.ones(layout.local_size, bool) if system.fixed is None else ~system.fixed
@@ -66,13 +66,25 @@ def _check_columns(system: System) -> None:
             )
 
 
+def _has_suspects(system: System) -> bool:
+    """A quick look at the diagonals, which spares most problems a pass over all entries."""
+    layout, comm = system.layout, system.layout.comm
+    lone, is_spread = np.ones(layout.local_size, bool), False
+    for matrix in _matrices(system):
+        diagonal = _diagonal(layout, matrix)
+        lone &= np.diff(matrix.indptr) == (diagonal > 0)
+        least = -largest(comm, -diagonal[diagonal > 0])
+        is_spread |= largest(comm, diagonal) > _OVER_OTHERS * least
+    return is_spread or comm.allreduce(bool(lone.any())) > 0
+
+
 def _lone_rows(system: System) -> tuple[NDArray[Any], NDArray[Any]]:
     """The rows that look replaced by a diagonal entry, and those that look penalised."""
     layout, comm = system.layout, system.layout.comm
     diagonals, rests, penalised = [], [], np.zeros(layout.local_size, bool)
     sides = np.zeros(2, np.int64)
     for matrix in _matrices(system):
-        diagonal = abs(matrix.diagonal(layout.owned.start)) if layout.local_size else np.zeros(0)
+        diagonal = _diagonal(layout, matrix)
         counts = np.diff(matrix.indptr)
         offsets = matrix.indices - np.repeat(_numbers(layout, matrix), counts)
         sides += np.count_nonzero(offsets < 0), np.count_nonzero(offsets > 0)
@@ -97,6 +109,11 @@ def _lone_rows(system: System) -> tuple[NDArray[Any], NDArray[Any]]:
 
 def _matrices(system: System) -> list[sparse.csr_matrix]:
     return [*system.matrices.values(), *system.damping.values(), *system.mass.values()]
+
+
+def _diagonal(layout: Layout, matrix: sparse.csr_matrix) -> NDArray[Any]:
+    """Its moduli in this rank's rows."""
+    return abs(matrix.diagonal(layout.owned.start)) if layout.local_size else np.zeros(0)
 
 
 def _numbers(layout: Layout, matrix: sparse.csr_matrix) -> NDArray[Any]:

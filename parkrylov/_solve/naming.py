@@ -57,7 +57,9 @@ def checked_names(
 
 
 def checked_text(text: Any, what: str) -> str:
-    if not isinstance(text, str) or not 0 < len(text) <= _LONGEST or not text.isprintable():
+    # Units are often set off by a no-break or a thin space.
+    plain = re.sub("[\xa0\u2009\u202f]", " ", text) if isinstance(text, str) else ""
+    if not 0 < len(plain) <= _LONGEST or not plain.isprintable():
         raise InputError(
             f"{what} must be text of 1 to {_LONGEST} printable characters on one line, not "
             f"{text!r:.60}"

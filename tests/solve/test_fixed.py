@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from petsc4py import PETSc
 
-from parkrylov import InputError, load, resume, solve
+from parkrylov import Disc, InputError, load, resume, solve
 from parkrylov._store import shells
 from tests.solution.closed_form import whole
 from tests.solve.equations import ONE, Equation, duty, rod, sine, table
@@ -90,6 +90,12 @@ def test_the_rates_of_a_moving_wall(method, tmp_path):
 def test_free_rows_that_vanish_beside_a_wall_that_does_not(method):
     model = replace(HELD, eps={"k": (0, 1)}, u0=None, source=None, mass=None)
     model.check(model.solve(method=method, rtol=1e-6), 1e-6)
+
+
+def test_a_disc_and_ranks_without_rows():
+    sol = solve([[[5, 5], [1, -1]], np.eye(2)], [9, 0], 1, Disc(0, 0.4), fixed=([0], [[1], [2]]))
+    eps = 0.3j
+    assert_allclose(sol.array(1, eps), (1 + 2 * eps) * np.r_[1, np.expm1(eps - 1) / (eps - 1)])
 
 
 def test_any_rank_may_name_any_rows_in_any_form(comm):
