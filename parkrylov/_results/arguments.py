@@ -26,10 +26,6 @@ def slack(part: Range) -> float:
     return _ULPS * abs(part.centre) + _ULPS * part.radius
 
 
-def parameter_name(domain: Domain, axis: int) -> str:
-    return parameter_names(len(domain))[axis]
-
-
 def checked_times(t: ArrayLike, t_reached: float, t_end: float) -> NDArray[Any]:
     """`t` as an array of the same shape, between 0 and `t_reached`."""
     times = _real(_numbers(t, "t"), "t must be real")
@@ -94,6 +90,12 @@ def checked_order(order: Order, domain: Domain, names: Sequence[str] = ()) -> Po
                 "around that value"
             )
     return tuple(int(k) for k in orders)
+
+
+def checked_time_order(time_order: Any) -> int:
+    if not isinstance(time_order, Integral) or time_order not in (0, 1, 2):
+        raise InputError(f"time_order must be 0, 1 or 2, not {time_order!r}")
+    return int(time_order)
 
 
 def checked_levels(q: ArrayLike) -> NDArray[Any]:

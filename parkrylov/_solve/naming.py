@@ -30,7 +30,7 @@ def checked_names(
     system: System, count: int, parameters: tuple[str, ...], output_names: Any, labels: Any
 ) -> Names:
     """For a system with `count` parameters. An output with no name has the label of y0, y1, …"""
-    inputs, outputs = [each.name for each in system.inputs], system.output_count
+    inputs, outputs = [each.name for each in system.inputs + system.walls], system.output_count
     output_names = () if output_names is None else output_names
     if isinstance(output_names, str | set) or not isinstance(output_names, Iterable):
         raise InputError(f"output_names must be a list of names, not {output_names!r}")
@@ -57,7 +57,9 @@ def checked_names(
 
 
 def checked_text(text: Any, what: str) -> str:
-    if not isinstance(text, str) or not 0 < len(text) <= _LONGEST or not text.isprintable():
+    # Units are often set off by a no-break or a thin space.
+    plain = re.sub("[\xa0\u2009\u202f]", " ", text) if isinstance(text, str) else ""
+    if not 0 < len(plain) <= _LONGEST or not plain.isprintable():
         raise InputError(
             f"{what} must be text of 1 to {_LONGEST} printable characters on one line, not "
             f"{text!r:.60}"
