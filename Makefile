@@ -9,11 +9,11 @@ MPIEXEC ?= mpirun
 export MPIEXEC
 
 .PHONY: help install demo test lint bench figures clean
-.PHONY: test-wheel test-slurm test-64 test-current test-pypi
+.PHONY: test-sanitizers test-wheel test-slurm test-64 test-current test-pypi
 .NOTPARALLEL:
 
 help: ## list the targets
-	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "make %-14s%s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "make %-17s%s\n", $$1, $$2 }' Makefile
 
 install: ## set up .venv with PETSc and parkrylov
 	@scripts/install plot mesh
@@ -37,6 +37,10 @@ bench: ## time parkrylov against its rivals
 
 figures: install ## draw the paper's figures
 	@$(WITH_MPI) "$(BIN)/python" -m drivers.paper $(ARGS)
+
+test-sanitizers: ## run the kernel's tests under the address and undefined-behaviour sanitizers
+	@scripts/install test
+	@scripts/test-sanitizers $(ARGS)
 
 test-wheel: ## install from a wheel and from a git URL, and solve outside the checkout
 	@scripts/install test

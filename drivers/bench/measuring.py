@@ -28,7 +28,7 @@ PHASES = (
     "Norms",
     "Small",
     "Mass",
-    "Widen",
+    "Copy",
 )
 
 

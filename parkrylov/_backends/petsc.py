@@ -51,7 +51,7 @@ class PetscBackend(Backend):
         bounds: OperatorBounds,
     ) -> None:
         monomials = sorted({powers for term in terms for powers in term.polynomial})
-        super().__init__(layout, monomials, bounds, VectorPool(layout, 0))
+        super().__init__(layout, monomials, bounds, VectorPool(layout))
         self._terms, self._mass, self._options_prefix = terms, mass, options_prefix
         self._outputs_transposed = outputs_transposed
         own = sum(12 * term.matrix.nnz for term in terms if sparse.issparse(term.matrix))

@@ -17,7 +17,7 @@ from .._parallel.collective import summed
 from .._parallel.layout import Layout
 from .._parallel.petsc import SCALAR, logged
 from .._small.ranges import Powers
-from .vectors import REGISTER, BlockVector, VectorPool, padded
+from .vectors import BlockVector, VectorPool
 
 # G_k for each monomial, as blocks of y by blocks of x. A monomial that is left out does not act.
 Couplings: TypeAlias = dict[Powers, NDArray[Any]]
@@ -145,10 +145,12 @@ class Backend(ABC):
         self._opened.pop().close()
 
     def new(self, blocks: int, room: int = 0) -> BlockVector:
-        """A vector with undefined content, whose memory may later serve one of `room` blocks."""
+        """A vector with undefined content, among others of up to `room` blocks."""
         # Vectors that meet wider ones fill a register, or they would slow those down.
-        width = padded(max(blocks, min(room, REGISTER)))
-        return BlockVector(self.pool.take(width, padded(room)), blocks, width, width, width)
+        width = self.pool.padded(max(blocks, min(room, self.pool.register)))
+        return BlockVector(
+            self.pool.take(width, 2 * room), blocks, width, width, width
+        )
 
     def reduce(self, local: NDArray[Any]) -> NDArray[Any]:
         self.counts.reductions += 1
@@ -195,7 +197,10 @@ class Backend(ABC):
     def combine(
         self, updates: Sequence[Update], targets: Sequence[BlockVector], first: int = 0
     ) -> None:
-        """Apply each update to its target, reading its vectors from the even block `first` on."""
+        """Apply each update to its target, reading its vectors from the block `first` on.
+
+        That block starts a register.
+        """
 
     @abstractmethod
     def block_norms(self, vector: BlockVector) -> NDArray[Any]:

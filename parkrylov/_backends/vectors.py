@@ -1,5 +1,6 @@
 """The distributed block vector, and the pool whose memory a Krylov basis of them lives in."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,18 +12,11 @@ from petsc4py import PETSc
 from .._parallel.layout import Layout
 from .._parallel.petsc import SCALAR
 
-_CACHE_LINE = 64 // SCALAR.itemsize
-# The blocks in the widest vector register.
-REGISTER = _CACHE_LINE
+# In scalars.
+CACHE_LINE = 64 // SCALAR.itemsize
 
 
-def padded(blocks: int) -> int:
-    """The width that holds this many blocks: whole registers, or a half or a quarter of one."""
-    narrow = (width for width in (REGISTER // 4, REGISTER // 2) if blocks <= width)
-    return next(narrow, -(-blocks // REGISTER) * REGISTER)
-
-
-@dataclass
+@dataclass(eq=False)
 class _Slot:
     """Memory for one vector at a time, with the Vecs that have been laid on parts of it."""
 
@@ -59,8 +53,10 @@ class VectorPool:
     the end of a `with` block, and their memory as long as a vector refers to it.
     """
 
-    def __init__(self, layout: Layout, halo_rows: int) -> None:
-        self._layout = layout
+    def __init__(self, layout: Layout, halo_rows: int = 0, widths: Sequence[int] = (1,)) -> None:
+        """A vector is padded to one of the rising `widths`, or to a multiple of the last."""
+        self._layout, self._widths = layout, widths
+        self.register = widths[-1]
         # Sizes are those of the fullest rank, so that all ranks decide alike.
         self._most_rows = max(layout.comm.allgather(layout.local_size + halo_rows))
         self._slots: list[_Slot] = []
@@ -77,9 +73,14 @@ class VectorPool:
     def touched_bytes(self) -> int:
         return sum(slot.touched for slot in self._slots) * SCALAR.itemsize
 
+    def padded(self, blocks: int) -> int:
+        """The width that holds so many blocks."""
+        narrow = (width for width in self._widths if blocks <= width)
+        return next(narrow, -(-blocks // self.register) * self.register)
+
     def bytes_for(self, blocks: int) -> int:
         """The size of one vector on the fullest rank."""
-        return self._most_rows * padded(blocks) * SCALAR.itemsize
+        return self._most_rows * self.padded(blocks) * SCALAR.itemsize
 
     def take(self, row_length: int, room: int = 0) -> _Slot:
         """Memory with undefined content. If it is new, it can later hold rows of length `room`."""
@@ -88,9 +89,10 @@ class VectorPool:
         if fitting:
             slot = min(fitting, key=lambda s: (s.touched < length, abs(s.touched - length)))
         else:
+            self._drop([slot for slot in self._slots if slot.is_free][:1])
             # The offset keeps vectors of a size like 2²⁰ out of the same cache sets.
-            offset = 5 * _CACHE_LINE * (len(self._slots) % 12)
-            memory = np.empty(max(length, self._most_rows * room) + offset + _CACHE_LINE, SCALAR)
+            offset = 5 * CACHE_LINE * (len(self._slots) % 12)
+            memory = np.empty(max(length, self._most_rows * room) + offset + CACHE_LINE, SCALAR)
             slot = _Slot(memory[-memory.ctypes.data % 64 // SCALAR.itemsize + offset :])
             self._slots.append(slot)
         slot.is_free, slot.touched = False, max(slot.touched, length)
@@ -115,11 +117,13 @@ class VectorPool:
 
     def release(self) -> None:
         """Drop the memory that is free."""
-        for slot in self._slots:
-            if slot.is_free:
-                self._destroy_vecs(slot)
-                slot.memory = np.empty(0, SCALAR)
-        self._slots = [slot for slot in self._slots if not slot.is_free]
+        self._drop([slot for slot in self._slots if slot.is_free])
+
+    def _drop(self, slots: list[_Slot]) -> None:
+        for slot in slots:
+            self._destroy_vecs(slot)
+            slot.memory = np.empty(0, SCALAR)
+            self._slots.remove(slot)
 
     @staticmethod
     def _destroy_vecs(slot: _Slot) -> None:

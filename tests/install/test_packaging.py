@@ -51,7 +51,9 @@ def test_the_installed_command_solves_on_two_ranks(source, tmp_path, launch):
     python, parkrylov = (tmp_path / "env" / "bin" / name for name in ("python", "parkrylov"))
     run(sys.executable, "-m", "pip", "--python", python, "install", *source(tmp_path), cwd=tmp_path)
 
-    program = "import parkrylov._backends.compiled.kernel as k; print(k.instruction_set(), k.__file__)"
+    program = (
+        "import parkrylov._backends.compiled.kernel as k; print(k.instruction_set(), k.__file__)"
+    )
     kernel, home = run(python, "-c", program, cwd=tmp_path).strip().split(" ", 1)
     assert kernel != "None" and Path(home).is_relative_to(tmp_path / "env")
     assert (Path(home).parents[1] / "py.typed").exists()

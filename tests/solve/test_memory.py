@@ -2,6 +2,7 @@
 
 import gc
 import re
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -40,8 +41,8 @@ def test_a_run_fits_itself_to_the_budget():
 
 
 def test_by_default_no_basis_is_stored():
-    leaping, storing = diffuse().stats, diffuse(orthogonalization="window").stats
-    assert leaping.orthogonalization == "none" and leaping.bytes < 0.5 * storing.bytes
+    newton, storing = diffuse().stats, diffuse(orthogonalization="window").stats
+    assert newton.orthogonalization == "none" and newton.bytes < 0.5 * storing.bytes
 
 
 @pytest.mark.parametrize("method", ["krylov", "stiff"])
@@ -57,8 +58,16 @@ def test_many_times_in_t_eval_are_refused_at_once():
 
 def test_times_in_t_eval_count_with_the_blocks_that_they_will_have():
     times = np.linspace(0, 0.5, 100)
-    tight = 0.8 * diffuse(t_eval=times).stats.bytes
-    assert size_named(tight, t_eval=times) > tight
+    roomy = diffuse(t_eval=times).stats.bytes
+    assert diffuse(t_eval=times, memory=0.8 * roomy).stats.bytes <= 0.8 * roomy
+    assert size_named(0.25 * roomy, t_eval=times) > 0.25 * roomy
+
+
+def test_a_result_that_is_dropped_frees_its_states():
+    sol = diffuse(200)
+    memory = weakref.ref(sol._pieces[0].history.states[-1].array.base)
+    del sol
+    assert memory() is None
 
 
 def status(name):

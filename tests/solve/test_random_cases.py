@@ -26,7 +26,7 @@ def test_a_stiff_problem_that_grows_on_a_third_of_its_range_only():
 
 
 @pytest.mark.once
-def test_a_tolerance_that_leaps_cannot_meet_is_met_without_them():
+def test_a_tolerance_that_newton_steps_cannot_meet_is_met_without_them():
     case = random_case(1485)
     sol = case.model.solve(case.t, case.eps, **case.options)
     assert sol.stats.orthogonalization == "window"

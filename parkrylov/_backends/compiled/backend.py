@@ -22,9 +22,10 @@ from ..._parallel.petsc import COARSE, SCALAR, logged
 from ..._small.gram import gram_of
 from ..._small.ranges import Powers
 from ..protocol import NO_UPDATE, Backend, Couplings, Recurrence, Sums, Swept, Update
-from ..vectors import REGISTER, BlockVector, VectorPool, padded
+from ..vectors import CACHE_LINE, BlockVector, VectorPool
+from . import kernel
 from .numbering import Numbering
-from .sweep import Measured, Prepared, Step, Sweeper
+from .sweep import COLUMNS, Measured, Prepared, Step, Sweeper
 
 
 class CompiledBackend(Backend):
@@ -42,7 +43,9 @@ class CompiledBackend(Backend):
         bounds: OperatorBounds,
     ) -> None:
         numbering = Numbering(system)
-        pool = VectorPool(system.rows, system.fields * numbering.halo.size)
+        lanes = min(layout.comm.allgather(kernel.lanes()))
+        widths = [columns // COLUMNS for columns in (2, 4, 8) if columns <= lanes]
+        pool = VectorPool(system.rows, system.fields * numbering.halo.size, widths)
         super().__init__(layout, sorted(monomials), bounds, pool)
         self._numbering, self._mass_diagonal = numbering, mass_diagonal
         self._sweeper = Sweeper(system, numbering, bounds.weights, outputs_transposed)
@@ -150,9 +153,9 @@ class CompiledBackend(Backend):
 
     def _reshaped(self, vector: BlockVector | None, blocks: int, precise: int) -> BlockVector:
         """The vector, or zero, with so many blocks and precise ones. It may take a new place."""
-        width = padded(blocks)
+        width = self.pool.padded(blocks)
         # Whole cache lines of float32.
-        coarse = (width - max(precise, 1)) // (2 * REGISTER) * 2 * REGISTER
+        coarse = (width - max(precise, 1)) // (2 * CACHE_LINE) * 2 * CACHE_LINE
         if vector and (vector.width, min(vector.precise, width)) == (width, width - coarse):
             return replace(vector, blocks=blocks)
         shaped, old = self._roomy(blocks, width, width - coarse), [vector] if vector else []
@@ -164,7 +167,7 @@ class CompiledBackend(Backend):
         """A new vector whose memory allows for the blocks that later steps may add."""
         length = (width + precise) // 2
         return BlockVector(
-            self.pool.take(length, 2 * width + 2 * REGISTER), blocks, width, precise, length
+            self.pool.take(length, 2 * width + 2 * CACHE_LINE), blocks, width, precise, length
         )
 
     def _basis(

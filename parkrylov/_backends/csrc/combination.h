@@ -14,12 +14,18 @@ TARGET INLINE V NAME(times_i)(V v) {
   return turned;
 }
 
+/* The processor does not foresee the order in which panels are read. */
+INLINE void NAME(prefetch)(const char *first, int64_t bytes, int64_t column, int rows) {
+  if (column % (CACHE_LINE / 8) == 0) EACH(r, rows) __builtin_prefetch(first + (r + LEAD) * bytes);
+}
+
 /* Runs the statement with `value` as each row r of the vector's panel. */
 #define FOR_PANEL(v, at, rows, statement) \
   do { \
     const char *first = place(v, (at).row, (at).column); \
     const int64_t bytes = (at).fields * (v)->row_bytes; \
     if ((at).column >= (v)->width) break; \
+    NAME(prefetch)(first, bytes, (at).column, rows); \
     if ((at).column >= (v)->precise) EACH(r, rows) { \
       const V value = NAME(load)(first + r * bytes, 0, 1); \
       statement; \
@@ -83,6 +89,7 @@ TARGET INLINE void NAME(combine_rows)(const Sweep *s, const Step *step, NAME(Pan
       NAME(add)(sums, step->coefficients + 2 * i, step->vectors + i, at, rows);
     char *first = place(y, in_y.row, in_y.column);
     const int64_t bytes = in_y.fields * y->row_bytes;
+    NAME(prefetch)(first, bytes, at.column, rows);
     if (at.column >= y->precise) EACH(r, rows) NAME(store)(sums[r], first + r * bytes, 0, 1);
     else EACH(r, rows) NAME(store)(sums[r], first + r * bytes, 0, 0);
     if (is_measured) NAME(measure)(sums, s, step, at, rows);

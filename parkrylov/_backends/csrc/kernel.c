@@ -16,6 +16,8 @@
 #include "interface.h"
 
 #define INLINE static inline __attribute__((always_inline))
+/* Kept out of its caller, so that its addresses stay in registers. */
+#define APART static __attribute__((noinline))
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define EACH(k, n) _Pragma("GCC unroll 8") for (int k = 0; k < (n); k++)

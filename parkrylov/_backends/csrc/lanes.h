@@ -30,13 +30,14 @@ TARGET INLINE void NAME(store)(V value, char *first, int64_t k, int is_float32) 
 #include "product.h"
 #include "combination.h"
 #include "recurrence.h"
+#include "double_step.h"
 
 TARGET static void NAME(sweep)(const Sweep *s) {
   for (const int64_t *task = s->tasks; task < s->tasks + 3 * s->task_count; task += 3)
     for (int64_t node = task[1]; node < task[2]; node += s->tile) {
       const int64_t rows = MIN(task[2] - node, s->tile);
       if (s->is_fused) NAME(double_step)(s, s->steps + 2 * task[0], node, rows);
-      else if (s->is_recurrence) NAME(recurrence_step)(s, s->steps + task[0], 0, node, rows);
+      else if (s->is_recurrence) NAME(recurrence_step)(s, s->steps + task[0], node, rows);
       else NAME(general_step)(s, s->steps + task[0], node, rows);
     }
 }

@@ -2,11 +2,12 @@
 
 /* For n registers from the column k on, of so many fields. With constant counts the sums stay in
  * registers, and each neighbour is loaded once for all terms. */
-TARGET INLINE void NAME(multiply_columns)(const Sweep *s, const Pattern *pattern, const Vector *x,
+TARGET INLINE void NAME(multiply_columns)(const Sweep *s, const Pattern *pattern, const Step *step,
                                           double *out, int64_t node, int64_t rows, int64_t k,
                                           int is_float32, int terms, int fields, int n) {
-  const char *source = place(x, pattern->field, k);
-  const int64_t row_bytes = x->row_bytes, node_bytes = s->fields * row_bytes;
+  const char *source = place(&step->x, pattern->field, k);
+  const double a = step->scale * s->rate, b = step->x_factor;
+  const int64_t row_bytes = step->x.row_bytes, node_bytes = s->fields * row_bytes;
   const int64_t stride = scratch_stride(s), *starts = pattern->starts + node;
   const int64_t tile = s->tile * stride;
   const int32_t *columns = pattern->columns;
@@ -26,14 +27,17 @@ TARGET INLINE void NAME(multiply_columns)(const Sweep *s, const Pattern *pattern
         EACH(t, terms) sums[t][f][i] += values[terms * entry + t] * value;
       }
     }
+    /* After a step on a wave, the new position is a v + b u. So K times it is a K v + b K u. */
+    if (fields == 2) EACH(t, terms) EACH(i, n) sums[t][1][i] = a * sums[t][1][i] + b * sums[t][0][i];
     EACH(t, terms) EACH(f, fields) EACH(i, n)
       AT(out + (2 * t + f) * tile + k + i * LANES) = sums[t][f][i];
   }
 }
 
-/* All terms of a pattern times their own field of x, or times both fields. */
-TARGET static void NAME(multiply)(const Sweep *s, const Pattern *pattern, const Vector *x,
+/* All terms of a pattern times their own field of x, or times the positions before and after a step. */
+TARGET static void NAME(multiply)(const Sweep *s, const Pattern *pattern, const Step *step,
                                   double *out, int64_t fields, int64_t node, int64_t rows) {
+  const Vector *x = &step->x;
   enum { SUMS = LANES == 8 ? 24 : 12 };
   static const int most_for[] = {0, 6, 6, MIN(SUMS / 3, 6), SUMS / 4, 0, SUMS / 6, 0, SUMS / 8};
   const int64_t terms = pattern->terms, most = most_for[terms * fields];
@@ -43,8 +47,8 @@ TARGET static void NAME(multiply)(const Sweep *s, const Pattern *pattern, const 
 #define CASE(t, f, n) \
   case 16 * t + 8 * (f - 1) + n: \
     if (t * f * n > SUMS) break; \
-    if (is_float32) NAME(multiply_columns)(s, pattern, x, out, node, rows, k, 1, t, f, n); \
-    else NAME(multiply_columns)(s, pattern, x, out, node, rows, k, 0, t, f, n); \
+    if (is_float32) NAME(multiply_columns)(s, pattern, step, out, node, rows, k, 1, t, f, n); \
+    else NAME(multiply_columns)(s, pattern, step, out, node, rows, k, 0, t, f, n); \
     break;
 #define WIDTHS(t, f) CASE(t, f, 1) CASE(t, f, 2) CASE(t, f, 3) CASE(t, f, 4) CASE(t, f, 5) CASE(t, f, 6)
 #define CASES(t) WIDTHS(t, 1) WIDTHS(t, 2)
@@ -60,7 +64,7 @@ TARGET static void NAME(multiply)(const Sweep *s, const Pattern *pattern, const 
 }
 
 /* sum += G z on a panel's rows, where z is a term's product with a vector of this width. */
-TARGET static void NAME(couple)(double *sum, const Coupling *g, const double *z, int64_t stride,
+TARGET APART void NAME(couple)(double *sum, const Coupling *g, const double *z, int64_t stride,
                                 int64_t width, int64_t columns) {
   for (int64_t k = 0; k < columns; k += LANES) {
     const int32_t *starts = g->starts + k / LANES;
@@ -76,7 +80,7 @@ TARGET static void NAME(couple)(double *sum, const Coupling *g, const double *z,
 }
 
 /* squares += those in each column of a panel's rows, which have these weights. */
-TARGET static void NAME(add_squares)(double *squares, const double *z, int64_t stride,
+TARGET APART void NAME(add_squares)(double *squares, const double *z, int64_t stride,
                                      int64_t width, const double *metric) {
   for (int64_t k = 0; k < width; k += LANES) {
     V sums[2] = {AT(squares + k), ZERO};
@@ -87,22 +91,12 @@ TARGET static void NAME(add_squares)(double *squares, const double *z, int64_t s
 }
 
 /* A pattern's products for this half of a step, on the rows from the r-th of the tile on. The first
- * half of a fused step has made those with the positions for both: the new position is a v + b u,
- * so K times it is a K v + b K u. */
+ * half of a fused step has made those with the positions for both. */
 TARGET INLINE void NAME(products)(const Sweep *s, const Step *step, const Pattern *p, int64_t half,
                                   int64_t node, int64_t r, int64_t rows) {
   const int is_double = s->is_fused && !p->field;
-  const int64_t stride = scratch_stride(s);
-  if (is_double && half) return;
-  NAME(multiply)(s, p, &step->x, product_of(s, p->first_term, half) + r * stride, 1 + is_double, node + r, rows);
-  const double a = step->scale * s->rate, b = step->x_factor;
-  for (int64_t term = p->first_term; is_double && term < p->first_term + p->terms; term++) {
-    const double *with_u = product_of(s, term, 0) + r * stride;
-    double *with_v = product_of(s, term, 1) + r * stride;
-    for (int64_t i = 0; i < rows; i++, with_u += stride, with_v += stride)
-      for (int64_t k = 0, width = step->x.width; k < width; k += LANES)
-        AT(with_v + k) = a * AT(with_v + k) + b * AT(with_u + k);
-  }
+  double *out = product_of(s, p->first_term, half) + r * scratch_stride(s);
+  if (!is_double || !half) NAME(multiply)(s, p, step, out, 1 + is_double, node + r, rows);
 }
 
 /* The last field of L x. The other terms are added to the base term, where they have entries. */

@@ -43,28 +43,26 @@ TARGET static void NAME(recur_field)(const Sweep *s, const Step *step, NAME(Pane
 #undef RUN
 }
 
-TARGET static void NAME(recurrence_step)(const Sweep *s, const Step *step, int64_t half, int64_t node, int64_t rows) {
+/* The last field of L x and of the sources. The outputs of x are taken on the way. */
+TARGET INLINE Vector NAME(forced_product)(const Sweep *s, const Step *step, int64_t half,
+                                          int64_t node, int64_t rows) {
   const Vector z = NAME(apply)(s, step, half, node, rows);
+  const NAME(Panel) at = {s->fields * (node + 1) - 1, 0, s->fields}, tile = {0, 0, 1};
+  if (step->outputs) NAME(observe)(s, step, node, rows);
+  if (step->count) NAME(combine)(s, step, at, 1, &z, tile, &z, tile, 0, rows);
+  return z;
+}
+
+TARGET static void NAME(recurrence_step)(const Sweep *s, const Step *step, int64_t node, int64_t rows) {
+  const Vector z = NAME(forced_product)(s, step, 0, node, rows);
   const NAME(Panel) at = {s->fields * (node + 1) - 1, 0, s->fields}, position = {at.row - 1, 0, 2};
   const NAME(Panel) tile = {0, 0, 1};
-  if (step->outputs) NAME(observe)(s, step, node, rows);
-  if (s->fields == 2 && step->count && !s->is_fused) {
+  if (s->fields == 2 && step->count) {
     const Vector forced = in_scratch(s, product_of(s, s->term_count + 1, 0));
     NAME(combine)(s, step, position, s->rate, &step->x, at, &forced, tile, 0, rows);
     NAME(recur_field)(s, step, position, step->scale, &forced, tile, rows);
   } else if (s->fields == 2) {
     NAME(recur_field)(s, step, position, s->rate * step->scale, &step->x, at, rows);
   }
-  if (step->count) NAME(combine)(s, step, at, 1, &z, tile, &z, tile, 0, rows);
   NAME(recur_field)(s, step, at, step->scale, &z, tile, rows);
-}
-
-/* Two steps on a wave whose damping is diagonal, and whose sources leave the positions alone. They
- * reach no farther than one. */
-TARGET static void NAME(double_step)(const Sweep *s, Step *steps, int64_t node, int64_t rows) {
-  if (s->is_fleeting) {
-    const uintptr_t tile = (uintptr_t)product_of(s, s->term_count + 2, 0);
-    steps[1].x.data = steps->y.data = (char *)(tile - 2 * node * steps->y.row_bytes);
-  }
-  for (int half = 0; half < 2; half++) NAME(recurrence_step)(s, steps + half, half, node, rows);
 }

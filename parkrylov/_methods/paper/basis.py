@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..._backends.build import build_backend
 from ..._backends.protocol import Couplings, Update
-from ..._backends.vectors import REGISTER, BlockVector
+from ..._backends.vectors import BlockVector
 from ..._errors import ComputationError, InputError
 from ..._krylov.arnoldi import Arnoldi
 from ..._linalg.bounds import Weighting
@@ -45,16 +45,15 @@ class Basis:
         self._block_norms: list[NDArray[Any]] = []
         self._backend = build_backend(layout, matrices, (unit,), weighting=Weighting.NONE)
         self.degree = max((power for (power,) in self._backend.monomials), default=0)
-        self._coupled = 1
+        self._coupled, self._room = 1, self._backend.pool.register if self.degree else 1
         with self.growing():
             if self._backend.norm and not _SAFE_NORMS[0] < self._backend.norm < _SAFE_NORMS[1]:
                 raise InputError(
                     f"the scaled matrices have a norm of about {self._backend.norm:.1e}, whose "
                     "square is out of range; divide them by a constant and multiply t by it"
                 )
-            room = REGISTER if self.degree else 0
-            start = self._backend.load(u0[:, None] / (self.initial_norm or 1), room=room)
-            self._arnoldi = Arnoldi(self._backend, self._couplings(), start, 1.0, room=room)
+            start = self._backend.load(u0[:, None] / (self.initial_norm or 1), room=self._room)
+            self._arnoldi = Arnoldi(self._backend, self._couplings(), start, 1.0, room=self._room)
             self._measure(start)
 
     @property
@@ -75,9 +74,12 @@ class Basis:
         if self.degree == 0:
             steps = min(steps, self.layout.size)
         widest = 1 + self.degree * steps
-        blocks = (steps + 1) * ((1 + widest) // 2 + (REGISTER if self.degree else 2)) + 4 * widest
+        blocks = (steps + 1) * ((1 + widest) // 2 + self._room) + 4 * widest
         small = 4 * (self.degree + 4) * widest**2 + 12 * steps**2
-        return blocks * self._backend.pool.bytes_for(REGISTER) // REGISTER + small * SCALAR.itemsize
+        return (
+            self._backend.pool.bytes_for(blocks) * (1 if self.degree else 2)
+            + small * SCALAR.itemsize
+        )
 
     @contextmanager
     def growing(self) -> Iterator[None]:

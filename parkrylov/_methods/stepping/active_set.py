@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends.protocol import Couplings
-from ..._backends.vectors import padded
+from ..._backends.protocol import Backend, Couplings
 from ..._small.expansion import Expansion, Nodes, Space
 from ..._small.ranges import Powers
 
@@ -20,7 +19,7 @@ MOST_BLOCKS = 2048
 class Boundary:
     """The part of L that leads out of the set. Its product is the *truncation residual*."""
 
-    # It reads the blocks from this even one on.
+    # It reads the blocks from this one on, which starts a register.
     first: int
     couplings: Couplings
     # The polynomials that it reaches, and the largest value of each.
@@ -56,13 +55,14 @@ class ActiveSet:
     def around(
         cls,
         space: Space,
-        monomials: tuple[Powers, ...],
+        backend: Backend,
         *,
         including: Sequence[Powers] = (),
         layers: int = 0,
         blocks: int = 0,
     ) -> "ActiveSet":
         """With at least so many layers around the blocks to include, and so many blocks in all."""
+        monomials = backend.monomials
         if isinstance(space, Nodes) or not any(map(any, monomials)):
             return cls(space, (len(space),), {k: space.coupling(k) for k in monomials}, None)
         grown = space.joined(including)
@@ -71,7 +71,7 @@ class ActiveSet:
             grown = grown.grown(monomials)
             ends.append(len(grown))
         # The padding is paid for, so it is used.
-        size = padded(ends[-1])
+        size = backend.pool.padded(ends[-1])
         while ends[-1] < size:
             grown = grown.grown(monomials)
             ends.append(min(len(grown), size))
@@ -79,7 +79,8 @@ class ActiveSet:
         outer = inner.grown(monomials)
         couplings = {k: outer.coupling(k)[:, :size] for k in monomials}
         leading_out = {k: G[size:] for k, G in couplings.items() if any(k)}
-        first = int(np.argmax(sum(G.any(axis=0) for G in leading_out.values()) > 0)) // 2 * 2
+        first = int(np.argmax(sum(G.any(axis=0) for G in leading_out.values()) > 0))
+        first -= first % backend.pool.register
         from_edge = {k: G[:, first:] for k, G in leading_out.items()}
         boundary = Boundary(first, from_edge, outer.indices[size:], outer.largest_values[size:])
         return cls(inner, tuple(ends), {k: G[:size] for k, G in couplings.items()}, boundary)

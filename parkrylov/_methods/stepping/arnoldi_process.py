@@ -77,10 +77,10 @@ class ArnoldiProcess:
 
     def combinations(self, spans: Any, first: int = 0) -> list[BlockVector]:
         """New vectors that hold the blocks of Q y(s) from `first` on, for each s."""
-        backend = self._context.backend
+        backend, blocks = self._context.backend, len(self._active) - first
         with logged("Small"):
             updates = [Update(0.0, self.basis[:-1], expm(s * self.H[:-1])[:, 0]) for s in spans]
-        targets = [backend.new(len(self._active) - first) for _ in updates]
+        targets = [backend.new(blocks, blocks) for _ in updates]
         backend.combine(updates, targets, first)
         return targets
 

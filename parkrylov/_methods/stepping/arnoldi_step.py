@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends.vectors import padded
 from ..._errors import ComputationError
 from .active_set import ActiveSet
 from .arnoldi_process import HIGHEST_PEAK, MOST_STATIONS, ArnoldiProcess, Plan
@@ -78,7 +77,7 @@ class ArnoldiStep:
         norms = context.backend.block_norms(last)
         outcome = Outcome.of(active, process, end, norms)
         if is_rejected:
-            larger = next_try(space, context.backend.monomials, outcome, len(rejections) + 1)
+            larger = next_try(space, context.backend, outcome, len(rejections) + 1)
             return Rejection(Cause.TRUNCATION, context.agreed(larger))
 
         self.steps = process.H.shape[1]
@@ -103,7 +102,7 @@ class ArnoldiStep:
         start, space = origin.state.tau, origin.state.space
         steps = self._usual_steps(context, len(space) + 3, goal.end - start)
         likely = context.agreed(min(start + self.pace * max(steps, self.steps), goal.end))
-        return self.sizer.first_try(space, context.backend.monomials, start, likely)
+        return self.sizer.first_try(space, context.backend, start, likely)
 
     def _usual_steps(self, context: Context, blocks: int, remaining: float) -> int:
         (steps, most), pool = _USUAL_STEPS, context.backend.pool
@@ -119,6 +118,7 @@ class ArnoldiStep:
         # The first vector, the source, a state, and what the stations take.
         others = 3.0
         if boundary := active.boundary:
+            padded = context.backend.pool.padded
             edges = MOST_STATIONS * padded(blocks - boundary.first) + padded(len(boundary.indices))
             others += edges / blocks
         stops = len(goal.stops(start, start + 2 * self.pace * usual if self.pace else goal.end))

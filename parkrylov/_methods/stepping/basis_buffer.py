@@ -43,10 +43,10 @@ class BasisBuffer:
         """Add the waiting vectors to states of so many blocks, and hand over the first `done`."""
         backend, is_first = self._backend, not self._sums
         if is_first:
-            self._sums = [backend.new(blocks, 2 * blocks) for _ in range(self.open)]
+            self._sums = [backend.new(blocks, blocks) for _ in range(self.open)]
         for k, old in enumerate(self._sums):
             if old.blocks < blocks:
-                self._sums[k] = backend.new(blocks, 2 * blocks)
+                self._sums[k] = backend.new(blocks, blocks)
                 backend.combine([Update(0.0, [old], np.ones(1))], self._sums[k : k + 1])
                 backend.pool.free(old)
         now, later = np.split(self._coordinates, [len(self._waiting)])

@@ -5,13 +5,14 @@ polynomials just outside the set, that is the truncation residual.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends.vectors import padded
+from ..._backends.protocol import Backend
 from ..._small.expansion import Expansion, just_below
 from ..._small.ranges import Powers
 from .active_set import MOST_BLOCKS, ActiveSet
@@ -36,8 +37,7 @@ def inflows(active: ActiveSet, products: dict[Powers, NDArray[Any]]) -> NDArray[
 
 @dataclass
 class Front:
-    # Those of the operator, but for the constant.
-    monomials: tuple[Powers, ...]
+    backend: Backend
     # The blocks that were not zero at the start.
     started: frozenset[Powers]
     # In a run's first segment, a block may go from 0 to its full size within a sweep.
@@ -46,6 +46,11 @@ class Front:
     caution: float
     # The inflows of the sweep before.
     before: dict[Powers, float] = field(default_factory=dict)
+
+    @cached_property
+    def monomials(self) -> list[Powers]:
+        """Those of the operator, but for the constant."""
+        return list(filter(any, self.backend.monomials))
 
     def needed(
         self, active: ActiveSet, inflow: NDArray[Any], allowed: float, steps: int
@@ -64,7 +69,7 @@ class Front:
         least = max(staying.max(initial=0), aim / max(len(outside) - len(staying), 1))
         if not self.is_starting:
             self._extrapolate(sizes, least * _SPARE, steps)
-        return ranked_blocks(active.expansion, sizes, least)
+        return ranked_blocks(self.backend, active.expansion, sizes, least)
 
     def may_recede(self, inflow: NDArray[Any]) -> bool:
         """Whether blocks may be dropped. That is for good, so no inflow may be rising steeply."""
@@ -106,12 +111,14 @@ class Front:
         return [(below, powers) for below, powers in pairs if min(below) >= 0]
 
 
-def ranked_blocks(expansion: Expansion, sizes: dict[Powers, float], least: float) -> list[Powers]:
+def ranked_blocks(
+    backend: Backend, expansion: Expansion, sizes: dict[Powers, float], least: float
+) -> list[Powers]:
     """The blocks beyond an expansion that are over `least`, and the next that fit the width."""
     wider = expansion.joined(index for index, size in sizes.items() if size > least)
     blocks, known = list(wider.indices), set(wider.indices)
     for index in sorted(sizes, key=sizes.__getitem__, reverse=True):
-        if len(blocks) == padded(len(wider)):
+        if len(blocks) == backend.pool.padded(len(wider)):
             break
         if index not in known and known.issuperset(just_below(index)):
             blocks.append(index)

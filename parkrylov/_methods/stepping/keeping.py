@@ -4,7 +4,6 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..._backends.vectors import padded
 from ..._parallel.layout import Layout
 from ..._parallel.petsc import SCALAR
 from .state import State
@@ -55,7 +54,7 @@ class Keeper:
             len(self.wanted_within(latest.tau, self.wanted[-1])),
             len(latest.space) + _MARGIN,
         )
-        to_come = count * padded(usual) + min(stops, count) * max(blocks - padded(usual), 0)
+        to_come = count * usual + min(stops, count) * max(blocks - usual, 0)
         return (
             bytes_of(self.layout, self.states) + to_come * self.layout.most_rows * SCALAR.itemsize
         )

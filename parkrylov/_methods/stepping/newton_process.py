@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._backends.protocol import SWEEP_STEPS, Recurrence
-from ..._backends.vectors import BlockVector, padded
+from ..._backends.vectors import BlockVector
 from ..._krylov.newton import MOST_STEPS, Newton
 from ..._parallel.petsc import logged
 from ..._small.expansion import Expansion
@@ -83,7 +83,7 @@ class NewtonProcess:
         precision = Precision(plan.newton, self._spans[-1], roundoff, aim)
         precision.watch(origin.block_norms, 0)
         self._faults = Faults(context, plan.newton, self._spans, precision)
-        self._latest, self._source = origin.load(context, 2 * len(self.active))
+        self._latest, self._source = origin.load(context, len(self.active))
         self._total: BlockVector | None = None
         self._stops: list[State] = []
         self._observed: list[NDArray[Any]] = []
@@ -191,14 +191,15 @@ class NewtonProcess:
         if self._live == len(self.active) and (
             added := front.needed(self.active, inflow, left / weight, steps)
         ):
-            blocks = padded(self._live + len(added))
+            blocks = self._context.backend.pool.padded(self._live + len(added))
             wider = replace(verdict, added=added, precise=self._precise(blocks))
             return Cause.HOPELESS if blocks > MOST_BLOCKS - 8 else wider
         if weight > _TAIL * self._spans[-1] or not front.may_recede(inflow):
             return verdict
         costs = _DROPPED_GROWTH * weight * inflow.max(axis=0)
         costs[: self._live] += faults.residuals[m - 1, -1] * self._block_sizes
-        kept = padded(max(int(np.sum(np.cumsum(costs[::-1]) > _DROP_SHARE * left)), 3))
+        needed = int(np.sum(np.cumsum(costs[::-1]) > _DROP_SHARE * left))
+        kept = self._context.backend.pool.padded(max(needed, 3))
         return replace(verdict, kept=kept if kept < self._live else 0)
 
     def _flush(self, done: int) -> None:
@@ -213,8 +214,8 @@ class NewtonProcess:
 
     def _widen(self, added: Sequence[Powers]) -> bool:
         """False if the output states leave no room for that."""
-        room, monomials = self._context.room, self._context.backend.monomials
-        self._use(ActiveSet.around(self.active.space, monomials, including=added))
+        room, backend = self._context.room, self._context.backend
+        self._use(ActiveSet.around(self.active.space, backend, including=added))
         stops = len(self._spans) - 1
         if not stops:
             room.require(self._live, VECTORS)

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._backends.protocol import SWEEP_STEPS
+from ..._backends.protocol import SWEEP_STEPS, Backend
 from ..._krylov.newton import MOST_STEPS, Newton
 from ..._small.expansion import Expansion, Space
 from ..._small.ranges import Powers
@@ -48,11 +48,11 @@ class NewtonStep:
     def advance(
         self, context: Context, origin: Origin, goal: Goal, rejections: Sequence[Rejection]
     ) -> Segment | Rejection:
-        monomials, space = context.backend.monomials, origin.state.space
+        backend, space = context.backend, origin.state.space
         causes = [rejection.cause for rejection in rejections]
         if causes[-1:] == [Cause.ENCLOSURE]:
             self.newton = Newton(_WIDER_ENCLOSURE * self.newton.H)
-        active = rejections[-1].active if rejections else self._first_set(space, monomials)
+        active = rejections[-1].active if rejections else self._first_set(space, backend)
         context.room.require(len(active), VECTORS)
         # The blocks are given room to grow by half.
         spare = 0 if Cause.CROWDED in causes else context.room.spare(3 * len(active) // 2, VECTORS)
@@ -61,7 +61,7 @@ class NewtonStep:
         depth = min(depth, SWEEP_STEPS * (1 + len(taus) // _STATES_A_SWEEP))
         started = frozenset(space.indices if isinstance(space, Expansion) else ())
         caution = _MORE_CAUTION ** causes.count(Cause.TRUNCATION)
-        front = Front(tuple(filter(any, monomials)), started, not self.costs, caution)
+        front = Front(backend, started, not self.costs, caution)
         # Where a try has failed, the blocks may grow too fast for float32.
         plan = Plan(self.newton, taus, active, front, depth, allows_float32=not rejections)
         if len(taus) > 1 and not context.room.fits(
@@ -75,7 +75,7 @@ class NewtonStep:
             self.pace = (taus[-1] - origin.state.tau) / outcome.steps
             return outcome
         if outcome is Cause.TRUNCATION:
-            active = ActiveSet.around(process.active.space, monomials, layers=3)
+            active = ActiveSet.around(process.active.space, backend, layers=3)
         return Rejection(outcome, active)
 
     def _aim(self, origin: Origin, goal: Goal) -> float:
@@ -83,15 +83,15 @@ class NewtonStep:
             NEWTON.krylov * min(float(goal.rate.min()) / origin.scale, 1e-2 * self.newton.norm) / 2
         )
 
-    def _first_set(self, space: Space, monomials: tuple[Powers, ...]) -> ActiveSet:
+    def _first_set(self, space: Space, backend: Backend) -> ActiveSet:
         if not isinstance(space, Expansion) or not self.costs:
-            return ActiveSet.around(space, monomials, layers=2)
+            return ActiveSet.around(space, backend, layers=2)
         near = space
         for _ in range(_REMEMBERED_LAYERS):
-            near = near.grown(monomials)
+            near = near.grown(backend.monomials)
         costs = {index: self.costs[index] for index in near.indices if index in self.costs}
         return ActiveSet.around(
-            space, monomials, including=ranked_blocks(space, costs, _LEAST_COST)
+            space, backend, including=ranked_blocks(backend, space, costs, _LEAST_COST)
         )
 
     def _planned(self, origin: Origin, goal: Goal, most_stops: int) -> list[float]:

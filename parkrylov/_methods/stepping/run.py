@@ -62,6 +62,8 @@ def _march(
         if budget.verify(context, segment):
             result.verified = state.tau
         _report(context, settings, keeper, segment, stats)
+        # It would keep the state that it started from in memory.
+        del segment
         if state.tau < end:
             check_prospects(state, end, context.backend.counts.steps, controller.pace)
             if settings.should_stop():

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._backends.protocol import Backend
 from ..._small.expansion import Space, just_below
 from ..._small.ranges import Powers
 from .active_set import MOST_BLOCKS, ActiveSet
@@ -64,15 +65,13 @@ class Sizer:
     # With several parameters, the blocks that may matter.
     shape: list[Powers] = field(default_factory=list)
 
-    def first_try(
-        self, space: Space, monomials: tuple[Powers, ...], start: float, end: float
-    ) -> ActiveSet:
+    def first_try(self, space: Space, backend: Backend, start: float, end: float) -> ActiveSet:
         if self.shape:
-            return ActiveSet.around(space, monomials, including=self.shape)
+            return ActiveSet.around(space, backend, including=self.shape)
         if not self.margin:
-            return ActiveSet.around(space, monomials, blocks=len(space) + _FIRST_BLOCKS - 1)
+            return ActiveSet.around(space, backend, blocks=len(space) + _FIRST_BLOCKS - 1)
         layers = self.margin + round(self.growth * (_age(end) - _age(start)))
-        return ActiveSet.around(space, monomials, layers=layers)
+        return ActiveSet.around(space, backend, layers=layers)
 
     def learn(self, outcome: Outcome, kept: NDArray[Any]) -> "Sizer":
         """The guess after a segment whose last state kept these blocks."""
@@ -88,14 +87,14 @@ class Sizer:
         )
 
 
-def next_try(space: Space, monomials: tuple[Powers, ...], failed: Outcome, tries: int) -> ActiveSet:
+def next_try(space: Space, backend: Backend, failed: Outcome, tries: int) -> ActiveSet:
     """A set for the state that `failed` started from, after so many tries."""
     active = failed.active
     if not _has_several_parameters(active):
-        return ActiveSet.around(space, monomials, layers=2 * (len(active.ends) - 1))
+        return ActiveSet.around(space, backend, layers=2 * (len(active.ends) - 1))
     shape = [*_shape(failed, _SHARE_OF_A_BLOCK**tries), *active.expansion.indices * (tries > 1)]
     blocks = int(1.5 * len(active.expansion)) if tries >= _MOST_SHAPED_TRIES else 0
-    return ActiveSet.around(space, monomials, including=shape, blocks=blocks)
+    return ActiveSet.around(space, backend, including=shape, blocks=blocks)
 
 
 def _has_several_parameters(active: ActiveSet) -> bool:

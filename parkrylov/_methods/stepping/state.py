@@ -22,7 +22,7 @@ class State:
     """The blocks are `scale` times those stored, whose squares cannot overflow.
 
     They lie in the user's numbering, row after row. The Vec holds this rank's rows alone, so that
-    it can be dropped without a collective call.
+    it can be destroyed without a collective call.
     """
 
     tau: float
@@ -47,13 +47,20 @@ class State:
         """The state takes over the memory of `blocks`, which are rows by blocks."""
         memory = np.ascontiguousarray(blocks, SCALAR).reshape(-1)
         vec = PETSc.Vec().createWithArray(memory, comm=PETSc.COMM_SELF)
+        vec.setAttr("memory", memory)
         small = np.empty((len(blocks), 0)) if small is None else small
         return cls(tau, space, vec, scale, small.astype(COARSE, copy=False), error)
 
+    def __del__(self) -> None:
+        # Some releases of petsc4py never let go of the array of a Vec that is merely dropped.
+        if not PETSc.Sys.isFinalized():
+            self.vec.destroy()
+
     @property
     def array(self) -> NDArray[Any]:
-        """The blocks in double precision, as rows by blocks."""
-        return self.vec.array_r.reshape(len(self.small), len(self.space) - self.small.shape[1])
+        """The blocks in double precision, as rows by blocks. They may outlive the Vec."""
+        shape = len(self.small), len(self.space) - self.small.shape[1]
+        return self.vec.getAttr("memory").reshape(shape)
 
     @property
     def blocks(self) -> NDArray[Any]:
