@@ -58,6 +58,8 @@ class Settings:
     orthogonalization: str = "auto"
     tuned: bool = True
     options_prefix: str = ""
+    # Whether the range is in one piece. Several would each keep a copy of the matrices.
+    is_alone: bool = True
     # Called on every rank with the fraction done and a few words on the state of the run.
     progress: Callable[[float, str], None] = lambda fraction, words: None
     # Collective. True once the run should return what it has, so that it can be saved.

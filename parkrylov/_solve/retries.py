@@ -87,11 +87,11 @@ def _krylov_piece(
     for _ in range(_MOST_ATTEMPTS):
         orthogonalization = history.orthogonalization
         try:
-            if (
-                not integrate(context, problem, settings, history, stats)
-                or history.budget.excess <= 1
-            ):
+            if not integrate(context, problem, settings, history, stats):
                 return KrylovPiece(problem, settings, history, context)
+            if history.budget.excess <= 1:
+                history.forget_steps()
+                return KrylovPiece(problem, settings, history, context if settings.is_alone else None)
         except BelowRounding as error:
             if error.axis is not None:
                 raise

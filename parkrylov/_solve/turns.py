@@ -31,7 +31,7 @@ def in_turn(
         others -= _bytes_of([old])
         held = int(largest(problem.layout.comm, others))
         share = replace(settings, memory=max(settings.memory - held, 1), progress=progress)
-        own = Stats()
+        share, own = replace(share, is_alone=settings.is_alone and len(tasks) == 1), Stats()
         found = solver(replace(problem, domain=domain), share, own, old)
         own.bytes += held
         stats.add(own)

@@ -67,8 +67,8 @@ def stiff(size, **options):
 _modes, (_rod, _bump, _) = Modes(), rod(8)
 MODES, ON_MODES = Model(_modes.A, _modes.u0), {"t_eval": [0.5], "outputs": _modes.C}
 WAVE = damped_wave(8)
-# Leaps, with states inside them.
-LEAPS = {"method": "krylov", "t_eval": 2 * FRACTIONS[-8:], "orthogonalization": "none"}
+# Newton–Leja steps, with states inside them.
+NEWTON = {"method": "krylov", "t_eval": 2 * FRACTIONS[-8:], "orthogonalization": "none"}
 ROD = Model(list(_rod[:2]), _bump)
 CONSISTENT, DIAGONAL = np.eye(8) + laplacian(8).toarray() / 6, np.diag(np.linspace(1, 2, 8))
 SOURCE = [rough(1, 8), rough(2, 8), rough(3, 8) / 2]
@@ -82,8 +82,8 @@ UNEVEN = Model([_units[:, None] * A / _units for A in rod(40)[0][:2]], rod(40)[1
 SAMPLES = {
     "krylov": Sample(MODES, 1.0, (0, 2), ON_MODES | {"method": "krylov"}),
     "stiff": Sample(MODES, 1.0, (0, 2), ON_MODES | {"method": "stiff"}),
-    "stills": Sample(WAVE, 2.0, (0, 1), LEAPS),
-    "energy": Sample(interleaved(WAVE), 2.0, (0, 1), LEAPS, stats={"error_kind": "bound"}),
+    "stills": Sample(WAVE, 2.0, (0, 1), NEWTON),
+    "energy": Sample(interleaved(WAVE), 2.0, (0, 1), NEWTON, stats={"error_kind": "bound"}),
     "consistent-mass": Sample(replace(ROD, mass=CONSISTENT), 0.5, (0, 1), krylov(8, t_eval=[0.2])),
     "diagonal-mass-source": Sample(
         Model(list(_rod), [_bump, rough(4, 8) / 4], source=SOURCE, mass=DIAGONAL),

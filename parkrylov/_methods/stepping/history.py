@@ -49,6 +49,12 @@ class History:
             )
         return cls(result, [state], budget, context.backend.bounds.weighting, orthogonalization)
 
+    def forget_steps(self) -> None:
+        """Their small matrices take some megabytes, which a finished run has no use for."""
+        self.controller = None
+        if self.estimator:
+            self.estimator.controller = None
+
     def record(self) -> Record:
         estimator = {"estimator": self.estimator.record()} if self.estimator else {}
         return {
