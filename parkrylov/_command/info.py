@@ -37,6 +37,8 @@ def describe(path: Path) -> str:
     runs = [outline, *outline.get("step_responses", [])]
     reached = min((piece["t_reached"] for run in runs for piece in run["pieces"]), key=abs)
     span = f"0 to {reached:.12g}"
+    if 0 < abs(problem.get("earliest", 0)) <= abs(reached):
+        span = f"0, and {problem['earliest']:.12g} to {reached:.12g}"
     if reached != problem["t_end"]:
         span += f", stopped short of {problem['t_end']:.12g}; go on with solve --resume"
     times = [f"{t:g}" for t in problem["t_eval"]]

@@ -113,6 +113,7 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add("--rtol", type=values.real, help="relative to the largest norm of u (default: 1e-8)")
     add("--atol", type=values.real, help="absolute tolerance (default: 0)")
     _add_values(add, "--t-eval", "times that must be cheap to evaluate")
+    add("--earliest", type=values.real, metavar="T", help="give up the times between 0 and T")
 
     add = parser.add_argument_group("the run").add_argument
     add("--method", choices=["auto", "krylov", "stiff"])

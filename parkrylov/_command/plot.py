@@ -49,7 +49,8 @@ def run(options: Namespace, comm: MPI.Intracomm) -> None:
         raise InputError("plot needs matplotlib; install the extra parkrylov[plot]")
     check_output(output, [options.result], comm)
     sol = load(options.result, comm=comm)
-    times = np.unique(joined(options.t) or np.linspace(0, sol.t, _TIMES))
+    first = min(sol._problem.earliest, sol.t, key=abs)
+    times = np.unique(joined(options.t) or np.linspace(first, sol.t, _TIMES))
     if len(times) < 2:
         raise InputError("a plot needs a span of time, such as --t 0:9:100")
     last = times[np.argmax(abs(times))]

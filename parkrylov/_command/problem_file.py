@@ -24,7 +24,7 @@ from .toml import Entry, array_in, is_list_of, option_in, tables_in
 _MATRICES, _VECTORS = ("A", "mass", "damping", "stiffness"), ("u0", "v0", "source")
 # The type of each option in the file, and what reads it if it is text, as on the command line.
 _OPTIONS: dict[str, tuple[Any, str, Callable[[str], Any]]] = {
-    **dict.fromkeys(["t", "rtol", "atol"], (Real, "a number", values.real)),
+    **dict.fromkeys(["t", "earliest", "rtol", "atol"], (Real, "a number", values.real)),
     **dict.fromkeys(["wall_time", "checkpoint_every"], (Real, "seconds", values.seconds)),
     **dict.fromkeys(["method", "orthogonalization", "options_prefix"], (str, "a word", str)),
     "checkpoint": (str, "a file name", str),

@@ -125,9 +125,8 @@ def _check_same_problem(
     """
     saved = on_root(comm, lambda: read_outline(Path(path))["problem"])
     domain, eps, signals = domain_from(saved["domain"]), options.get("eps"), {}
-    different = [
-        f"--{name}" for name in ("rtol", "atol") if options.get(name, saved[name]) != saved[name]
-    ]
+    kept = {name: saved.get(name, 0.0) for name in ("rtol", "atol", "earliest")}
+    different = [f"--{name}" for name, value in kept.items() if options.get(name, value) != value]
     if eps and checked_domain(eps) != domain:
         different.append("--eps")
     elif stated:

@@ -11,7 +11,7 @@ from .operands import Files
 from .problem_file import Statement, read_problem
 from .values import joined
 
-_OPTIONS = "t rtol atol method orthogonalization memory pieces wall_time checkpoint_every"
+_OPTIONS = "t earliest rtol atol method orthogonalization memory pieces wall_time checkpoint_every"
 
 
 def stated(flags: Namespace) -> Statement:

@@ -26,8 +26,10 @@ def slack(part: Range) -> float:
     return _ULPS * abs(part.centre) + _ULPS * part.radius
 
 
-def checked_times(t: ArrayLike, t_reached: float, t_end: float) -> NDArray[Any]:
-    """`t` as an array of the same shape, between 0 and `t_reached`."""
+def checked_times(
+    t: ArrayLike, t_reached: float, t_end: float, earliest: float = 0.0
+) -> NDArray[Any]:
+    """`t` as an array of the same shape, which holds 0 and times from `earliest` to `t_reached`."""
     times = _real(_numbers(t, "t"), "t must be real")
     lo, hi = sorted((0.0, t_reached))
     margin = _ULPS * abs(t_reached)
@@ -42,7 +44,14 @@ def checked_times(t: ArrayLike, t_reached: float, t_end: float) -> NDArray[Any]:
             f"t = {float(times[outside][0])!r} is outside the solved span "
             f"[{lo:.12g}, {hi:.12g}]; {cure}"
         )
-    return np.asarray(np.clip(times, lo, hi))
+    times = np.asarray(np.clip(times, lo, hi))
+    early = (times != 0) & (abs(times) < abs(earliest))
+    if (skipped := early & (abs(times) < abs(earliest) * (1 - _ULPS))).any():
+        raise InputError(
+            f"t = {float(times[skipped][0])!r} comes before earliest = {earliest:.12g}, so this "
+            "result does not serve it; solve with a smaller earliest"
+        )
+    return np.where(early, earliest, times)
 
 
 def checked_points(eps: Values, domain: Domain, names: Sequence[str] = ()) -> NDArray[Any]:

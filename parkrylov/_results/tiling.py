@@ -59,6 +59,8 @@ class Tiling:
     coefficients: tuple[Coefficient, ...] = ()
     # Of the parameters, if they have any.
     names: tuple[str, ...] = ()
+    # The times between 0 and this one are refused.
+    earliest: float = 0.0
 
     @property
     def t_reached(self) -> float:
@@ -111,7 +113,7 @@ class Tiling:
         driven: Driven = None,
     ) -> OutputStatistics:
         count, zero = self.output_count, (0,) * len(self.domain)
-        times = checked_times(t, self.t_reached, self.t_end)
+        times = checked_times(t, self.t_reached, self.t_end, self.earliest)
         if not times.size:
             raise InputError("statistics need at least one time")
         added = driven(times) if driven else []
@@ -165,7 +167,7 @@ class Tiling:
     def checked(
         self, t: ArrayLike, eps: Values, order: Order
     ) -> tuple[NDArray[Any], NDArray[Any], Powers]:
-        times = checked_times(t, self.t_reached, self.t_end)
+        times = checked_times(t, self.t_reached, self.t_end, self.earliest)
         points = checked_points(eps, self.domain, self.names)
         return times, points, checked_order(order, self.domain, self.names)
 

@@ -59,6 +59,7 @@ class Solution:
             polynomial=is_polynomial(pieces),
             coefficients=problem.output_coefficients,
             names=problem.names.parameters,
+            earliest=problem.earliest,
         )
         self._step_tilings = {
             step.name: replace(self._tiling, results=[piece.result for piece in step.pieces])
@@ -89,10 +90,11 @@ class Solution:
     def __repr__(self) -> str:
         problem = self._problem
         stopped = "" if self.t == problem.t_end else f" (stopped short of {problem.t_end:.12g})"
+        first = problem.earliest if abs(problem.earliest) <= abs(self.t) else 0.0
         return (
-            f"<parkrylov.Solution: {problem.layout.size} unknowns, t from 0 to {self.t:.12g}"
-            f"{stopped}, eps in {' x '.join(map(str, problem.domain))}, rtol {problem.rtol:g}, "
-            f"{self.stats.method} method>"
+            f"<parkrylov.Solution: {problem.layout.size} unknowns, t from {first:.12g} to "
+            f"{self.t:.12g}{stopped}, eps in {' x '.join(map(str, problem.domain))}, "
+            f"rtol {problem.rtol:g}, {self.stats.method} method>"
         )
 
     def __call__(self, t: float, eps: Values) -> PETSc.Vec:

@@ -36,6 +36,7 @@ def solve(
     rtol: float = 1e-8,
     atol: float = 0.0,
     t_eval: Any = (),
+    earliest: float = 0.0,
     mass: Any = None,
     source: Any = None,
     outputs: Any = None,
@@ -68,6 +69,7 @@ def solve(
         t: The end time, of either sign.
         eps: `(lo, hi)`, a `LogRange` or a `Disc`; a list of them, or a dictionary by name.
         t_eval: Times that must be cheap to evaluate. Each costs the memory of one state.
+        earliest: Give up the times between 0 and this one, which spares the stiff method work.
         mass, source, outputs: M, b (given like u0), and the C of y = C u. Each may be terms.
         inputs: Pairs (b_i, g_i), in a list or by name. A signal g_i is an expression in t, a
             callable of one time, a table (times, values), or None for an open input.
@@ -93,7 +95,8 @@ def solve(
         rtol, atol = options.checked_tolerances(rtol, atol)
         times = options.checked_t_eval(t_eval, t_end)
         parameters = checked_parameters(eps)
-        numbers = (parameters, domain, t_end, times, rtol, atol)
+        earliest = options.checked_earliest(earliest, t_end, times)
+        numbers = (parameters, domain, t_end, times, earliest, rtol, atol)
         options.checked_choice(method, "method", ("auto", "krylov", "stiff"))
         options.checked_choice(orthogonalization, "orthogonalization", options.ORTHOGONALIZATIONS)
         options.check_hooks(progress, options_prefix)
@@ -105,6 +108,11 @@ def solve(
         parts = {"mass": mass, "source": source, "outputs": outputs, "inputs": forcing}
         parts["walls"] = stated_walls(fixed, t_end, comm)
         system = checked_system(A, u0, **parts, domain=domain, names=parameters, comm=comm)
+        if earliest and any(each.signal is None for each in system.inputs):
+            raise InputError(
+                "the response to an open input needs its first instants; leave out earliest, or "
+                "give the input a signal"
+            )
         check_powers(system, domain)
         check_dirichlet_rows(system)
         with collective(comm):
@@ -118,6 +126,7 @@ def solve(
             rtol=rtol,
             atol=atol,
             names=names,
+            earliest=earliest,
         )
         settings = Settings(budget(comm, memory), orthogonalization, bool(tuned), options_prefix)
         return run(problem, settings, method, domains, checkpoint, watch, progress)
@@ -161,6 +170,7 @@ def resume(
         times = options.checked_t_eval(
             [*problem.t_eval, *options.checked_t_eval(t_eval, t_end)], t_end
         )
+        options.checked_earliest(problem.earliest, t_end, times)
         options.check_hooks(progress, options_prefix)
     check_same(comm, t_end, times, options_prefix)
     longer = replace(extended(problem, t_end, signals), t_eval=times)

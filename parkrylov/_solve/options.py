@@ -48,6 +48,18 @@ def checked_t_eval(t_eval: Any, t_end: float) -> tuple[float, ...]:
     return tuple(sorted({min(max(t, lo), hi) for t in times}, key=abs))
 
 
+def checked_earliest(earliest: Any, t_end: float, t_eval: tuple[float, ...]) -> float:
+    earliest = checked_number(0.0 if earliest is None else earliest, "earliest")
+    if not min(0.0, t_end) <= earliest <= max(0.0, t_end):
+        raise InputError(f"earliest = {earliest:.12g} is not between 0 and t = {t_end:.12g}")
+    if skipped := [t for t in t_eval if 0 < abs(t) < abs(earliest) * (1 - 1e-15)]:
+        raise InputError(
+            f"t_eval holds {skipped[0]:.12g}, which comes before earliest = {earliest:.12g}; "
+            "leave it out, or solve with a smaller earliest"
+        )
+    return earliest
+
+
 def checked_tolerances(rtol: Any, atol: Any) -> tuple[float, float]:
     rtol, atol = checked_number(rtol, "rtol"), checked_number(atol, "atol")
     if rtol < 0 or atol < 0:

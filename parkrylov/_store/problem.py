@@ -49,6 +49,7 @@ def problem_record(problem: Problem) -> Record:
         "inputs": inputs(problem.inputs),
         "fixed": problem.fixed is not None and Rows(problem.fixed.astype("u1")),
         "walls": inputs(problem.walls),
+        "earliest": float(problem.earliest),
         "names": problem.names != Names() and problem.names.record(),
     }
     return {
@@ -88,6 +89,7 @@ def problem_from(record: Record, layout: Layout) -> Problem:
         rtol=record["rtol"],
         atol=record["atol"],
         names=names_of(record),
+        earliest=record.get("earliest", 0.0),
     )
 
 
