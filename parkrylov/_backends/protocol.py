@@ -62,9 +62,8 @@ class Recurrence:
     steps: range
     first: BlockVector
     couplings: Any
-    # The blocks of the new vectors, and how many of them need double precision.
+    # Of the new vectors.
     blocks: int
-    precise: int
     # Each q_j that is read joins this sum, times coordinates[j]. None stands for zero.
     total: BlockVector | None
     coordinates: NDArray[Any]
@@ -114,8 +113,6 @@ class Backend(ABC):
     temporaries: int = 0
     # What an Arnoldi step costs, in steps of a recurrence.
     arnoldi_cost: ClassVar[float]
-    # The relative rounding in storing a block that needs no double precision.
-    coarse_roundoff: ClassVar[float] = 0.0
 
     def __init__(
         self, layout: Layout, monomials: Sequence[Powers], bounds: OperatorBounds, pool: VectorPool
@@ -148,9 +145,7 @@ class Backend(ABC):
         """A vector with undefined content, among others of up to `room` blocks."""
         # Vectors that meet wider ones fill a register, or they would slow those down.
         width = self.pool.padded(max(blocks, min(room, self.pool.register)))
-        return BlockVector(
-            self.pool.take(width, 2 * room), blocks, width, width, width
-        )
+        return BlockVector(self.pool.take(width, 2 * room), blocks, width, width)
 
     def reduce(self, local: NDArray[Any]) -> NDArray[Any]:
         self.counts.reductions += 1

@@ -34,14 +34,13 @@ class _Slot:
 class BlockVector:
     """The coefficients c_0, c_1, … of a function of ε, as one Vec in its back end's own order.
 
-    It has `width` blocks, of which those from `blocks` on are zero. The back end may hold those
-    from `precise` on in float32, so that one of its rows takes only `row_length` scalars.
+    It has `width` blocks, of which those from `blocks` on are zero. Its memory has
+    `row_length` scalars for each row, which is more than that once blocks have been dropped.
     """
 
     slot: _Slot
     blocks: int
     width: int
-    precise: int
     row_length: int
 
 

@@ -91,7 +91,9 @@ def _krylov_piece(
                 return KrylovPiece(problem, settings, history, context)
             if history.budget.excess <= 1:
                 history.forget_steps()
-                return KrylovPiece(problem, settings, history, context if settings.is_alone else None)
+                return KrylovPiece(
+                    problem, settings, history, context if settings.is_alone else None
+                )
         except BelowRounding as error:
             if error.axis is not None:
                 raise

@@ -131,31 +131,30 @@ def recurrence_matrix(rng, steps):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_recurrence_that_widens_changes_precision_and_drops_blocks(comm, tuned, seed):
+def test_a_recurrence_that_widens_and_drops_blocks(comm, tuned, seed):
     case = case_of(seed)
     rng, narrow = case.rng, int(case.rng.integers(1, 12))
-    wide, kept = narrow + int(rng.integers(0, 50)), 8
-    # The steps, the blocks, and how many of them are precise.
-    sweeps = [(range(4), narrow, narrow), (range(4, 10), wide, wide), (range(10, 14), wide, 3)]
-    sweeps += [(range(14, 16), kept, kept)] * (wide > kept)
+    wide, kept, tolerance = narrow + int(rng.integers(0, 70)), 8, 1e-12
+    # The steps, with their blocks.
+    sweeps = [(range(4), narrow), (range(4, 10), wide), (range(10, 14), wide)]
+    sweeps += [(range(14, 16), kept)] * (wide > kept)
     H, coordinates = recurrence_matrix(rng, 16), rng.standard_normal(16)
     q, b = [case.values(narrow)], case.values(1) * (seed % 3 == 0)
     with backend_of(comm, case.matrices, case.outputs, tuned=tuned) as backend:
         latest, total, w = loaded(backend, q[0]), None, weights_of(backend)
         source = loaded(backend, b) if b.any() else None
-        for steps, blocks, precise in sweeps:
+        for steps, blocks in sweeps:
             couplings = couplings_of(case.shape, max(blocks, latest.blocks))
             if blocks < latest.blocks:
                 latest = replace(latest, blocks=blocks, width=blocks)
             keeps = bool(rng.integers(2))
-            given = latest, backend.prepare(couplings), blocks, precise, total, coordinates, source
+            given = latest, backend.prepare(couplings), blocks, total, coordinates, source
             swept = backend.recur(Recurrence(H, steps, *given, keeps_basis=keeps, observes=True))
             latest, total, q[-1] = swept.last, swept.total, widened(q[-1], blocks)
             for j in steps:
                 y = times_L(case.matrices, couplings, q[j])[:, :blocks] - H[j, j] * q[j]
                 y += -H[j - 1, j] * q[j - 1] if j % 2 else widened(b, blocks) * (j == 0)
                 q.append(y / H[j + 1, j])
-            tolerance = 1e-5 if steps.start >= 10 and tuned else 1e-12
             read, made = np.array(q[steps.start : -1]), np.array(q[steps.start + 1 :])
             assert_close(w * whole(backend, latest), w * q[-1], tolerance)
             assert_close(swept.norms, np.linalg.norm(w * made, axis=1), tolerance)

@@ -1,1 +1,1 @@
-"""The compiled back end. Its numbering, its float32 and its fused steps are its own affair."""
+"""The compiled back end. Its numbering and its fused steps are its own affair."""

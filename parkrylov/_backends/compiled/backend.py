@@ -18,7 +18,7 @@ from ..._linalg.nodes import NodalSystem
 from ..._linalg.sparse_rows import is_diagonal
 from ..._parallel.collective import largest
 from ..._parallel.layout import Layout
-from ..._parallel.petsc import COARSE, SCALAR, logged
+from ..._parallel.petsc import SCALAR, logged
 from ..._small.gram import gram_of
 from ..._small.ranges import Powers
 from ..protocol import NO_UPDATE, Backend, Couplings, Recurrence, Sums, Swept, Update
@@ -31,7 +31,6 @@ from .sweep import COLUMNS, Measured, Prepared, Step, Sweeper
 class CompiledBackend(Backend):
     path = "tuned"
     arnoldi_cost = 3.0
-    coarse_roundoff = float(np.finfo(COARSE).eps / 2)
 
     def __init__(
         self,
@@ -67,16 +66,8 @@ class CompiledBackend(Backend):
     def store(self, vector: BlockVector, blocks: NDArray[Any], out: Sequence[NDArray[Any]]) -> None:
         is_run = np.all(np.diff(blocks) == 1)
         columns = slice(blocks[0], blocks[-1] + 1) if is_run else blocks
-
-        def chosen(rows: NDArray[Any]) -> NDArray[Any]:
-            if blocks.max() >= vector.precise:
-                rows = np.hstack(
-                    [rows[:, : vector.precise], rows[:, vector.precise :].view(COARSE)]
-                )
-            return rows[:, columns]
-
         with logged("Copy"):
-            self._numbering.store(self._sweeper.rows(vector), out, chosen)
+            self._numbering.store(self._sweeper.rows(vector), out, columns)
 
     def prepare(self, couplings: Couplings) -> Prepared:
         return Prepared(couplings)
@@ -105,8 +96,8 @@ class CompiledBackend(Backend):
         is_fused = self._can_fuse and source is None
         is_fleeting = is_fused and not recurrence.keeps_basis
         total = recurrence.total
-        total = total if total and total.blocks >= blocks else self._reshaped(total, blocks, blocks)
-        first = self._reshaped(recurrence.first, blocks, recurrence.precise)
+        total = total if total and total.blocks >= blocks else self._widened(total, blocks)
+        first = self._widened(recurrence.first, blocks)
         vectors, steps = self._basis(first, len(numbers), recurrence.keeps_basis, is_fleeting), []
         for k, j in enumerate(numbers):
             sources, scale = [source] if source and not j else [], 1 / H[j + 1, j]
@@ -145,30 +136,25 @@ class CompiledBackend(Backend):
         return self.reduce(local[: vector.blocks, : vector.blocks])
 
     def observe(self, vector: BlockVector) -> NDArray[Any]:
-        step = Step(replace(vector, width=0, precise=0), [], [], vector, observes=True)
+        step = Step(replace(vector, width=0), [], [], vector, observes=True)
         return self._sweeper.run([step], self.counts, measures=False).outputs[0, : vector.blocks]
 
     def solve_mass(self, rows: NDArray[Any]) -> NDArray[Any]:
         return rows if self._mass_diagonal is None else rows / self._mass_diagonal
 
-    def _reshaped(self, vector: BlockVector | None, blocks: int, precise: int) -> BlockVector:
-        """The vector, or zero, with so many blocks and precise ones. It may take a new place."""
-        width = self.pool.padded(blocks)
-        # Whole cache lines of float32.
-        coarse = (width - max(precise, 1)) // (2 * CACHE_LINE) * 2 * CACHE_LINE
-        if vector and (vector.width, min(vector.precise, width)) == (width, width - coarse):
+    def _widened(self, vector: BlockVector | None, blocks: int) -> BlockVector:
+        """The vector, or zero, with so many blocks. It may take a new place."""
+        if vector and vector.width == self.pool.padded(blocks):
             return replace(vector, blocks=blocks)
-        shaped, old = self._roomy(blocks, width, width - coarse), [vector] if vector else []
-        self.combine([Update(0.0, old, np.ones(len(old)))], [shaped])
+        wider, old = self._roomy(blocks), [vector] if vector else []
+        self.combine([Update(0.0, old, np.ones(len(old)))], [wider])
         self.pool.free(*old)
-        return shaped
+        return wider
 
-    def _roomy(self, blocks: int, width: int, precise: int) -> BlockVector:
+    def _roomy(self, blocks: int) -> BlockVector:
         """A new vector whose memory allows for the blocks that later steps may add."""
-        length = (width + precise) // 2
-        return BlockVector(
-            self.pool.take(length, 2 * width + 2 * CACHE_LINE), blocks, width, precise, length
-        )
+        width = self.pool.padded(blocks)
+        return BlockVector(self.pool.take(width, 2 * (width + CACHE_LINE)), blocks, width, width)
 
     def _basis(
         self, first: BlockVector, steps: int, is_kept: bool, is_fleeting: bool
@@ -177,9 +163,10 @@ class CompiledBackend(Backend):
 
         Unless the basis is kept, a vector takes the place of the last but one that was stored.
         """
-        stored, shape = [first], (first.blocks, first.width, min(first.precise, first.width))
+        stored = [first]
         for _ in range(steps // (1 + is_fleeting)):
-            stored.append(stored[-2] if len(stored) > 1 and not is_kept else self._roomy(*shape))
+            is_reused = len(stored) > 1 and not is_kept
+            stored.append(stored[-2] if is_reused else self._roomy(first.blocks))
         return [v for each in stored for v in (each, stored[1])][:-1] if is_fleeting else stored
 
     def _sums(self, measured: Measured) -> Sums:

@@ -1,6 +1,6 @@
 """The back end's own numbering of the unknowns, and the way to it from the user's and back."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -73,17 +73,14 @@ class Numbering:
             )
 
     def store(
-        self,
-        rows: NDArray[Any],
-        out: Sequence[NDArray[Any]],
-        chosen: Callable[[NDArray[Any]], NDArray[Any]],
+        self, rows: NDArray[Any], out: Sequence[NDArray[Any]], columns: slice | NDArray[Any]
     ) -> None:
-        """Put what is `chosen` of each row in the user's rows of the arrays, side by side."""
+        """Put these columns of each row in the user's rows of the arrays, side by side."""
         if self._across_ranks:
             rows = self._across_ranks.fetch(rows)
         cuts = np.cumsum([array.shape[1] for array in out])
         for run in _runs(len(out[0]), rows):
-            parts = np.hsplit(chosen(rows.take(self._to_user[run], 0)), cuts[:-1])
+            parts = np.hsplit(rows.take(self._to_user[run], 0)[:, columns], cuts[:-1])
             for array, part in zip(out, parts, strict=True):
                 array[run] = part
 

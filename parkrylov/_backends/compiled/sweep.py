@@ -132,8 +132,7 @@ class Sweeper:
         """Take the steps in turn. `kind` has the flags of a `Sweep` in csrc/interface.h."""
         vectors = [v for step in steps for v in (step.x, step.y, *step.vectors, *step.window) if v]
         columns = COLUMNS * max(vector.width for vector in vectors)
-        edges = [edge for vector in vectors for edge in (vector.width, vector.precise)]
-        lanes = gcd(self._lanes, *(COLUMNS * edge for edge in (*edges, steps[0].first)))
+        lanes = gcd(self._lanes, COLUMNS * steps[0].first, *(COLUMNS * v.width for v in vectors))
         squares = np.zeros((len(steps), _COPIES + len(self.patterns.terms), columns))
         dots = np.zeros((len(steps), len(steps[-1].window), 2, kernel.MOST_LANES))
         outputs = np.zeros((len(steps), self._output_count * steps[0].observes, columns))
@@ -221,11 +220,10 @@ def _for_kernel(step: Step, squares: Any, dots: NDArray[Any], outputs: NDArray[A
 
 
 def _vector(vector: BlockVector, first: int = 0) -> Any:
-    """From the block `first` on, which is held in double precision."""
+    """From the block `first` on."""
     return kernel.new(
         "Vector",
         data=vector.slot.address + first * SCALAR.itemsize,
-        row_bytes=vector.row_length * SCALAR.itemsize,
-        precise=COLUMNS * (min(vector.precise, vector.width) - first),
+        stride=COLUMNS * vector.row_length,
         width=COLUMNS * (vector.width - first),
     )

@@ -1,4 +1,4 @@
-/* Linear combinations and inner products of vectors of any widths and precisions.
+/* Linear combinations and inner products of vectors of any widths.
  *
  * A panel is one register of columns, from one field of a few nodes. It stays in registers, and
  * what it costs to look up a vector is shared by all its rows.
@@ -15,22 +15,19 @@ TARGET INLINE V NAME(times_i)(V v) {
 }
 
 /* The processor does not foresee the order in which panels are read. */
-INLINE void NAME(prefetch)(const char *first, int64_t bytes, int64_t column, int rows) {
-  if (column % (CACHE_LINE / 8) == 0) EACH(r, rows) __builtin_prefetch(first + (r + LEAD) * bytes);
+INLINE void NAME(prefetch)(const double *first, int64_t stride, int64_t column, int rows) {
+  if (column % CACHE_LINE == 0) EACH(r, rows) __builtin_prefetch(first + (r + LEAD) * stride);
 }
 
 /* Runs the statement with `value` as each row r of the vector's panel. */
 #define FOR_PANEL(v, at, rows, statement) \
   do { \
-    const char *first = place(v, (at).row, (at).column); \
-    const int64_t bytes = (at).fields * (v)->row_bytes; \
     if ((at).column >= (v)->width) break; \
-    NAME(prefetch)(first, bytes, (at).column, rows); \
-    if ((at).column >= (v)->precise) EACH(r, rows) { \
-      const V value = NAME(load)(first + r * bytes, 0, 1); \
-      statement; \
-    } else EACH(r, rows) { \
-      const V value = NAME(load)(first + r * bytes, 0, 0); \
+    const double *first = place(v, (at).row, (at).column); \
+    const int64_t stride = (at).fields * (v)->stride; \
+    NAME(prefetch)(first, stride, (at).column, rows); \
+    EACH(r, rows) { \
+      const V value = AT(first + r * stride); \
       statement; \
     } \
   } while (0)
@@ -87,11 +84,10 @@ TARGET INLINE void NAME(combine_rows)(const Sweep *s, const Step *step, NAME(Pan
     FOR_PANEL(z, in_z, rows, sums[r] = scale * value);
     for (int64_t i = 0; i < step->count; i++)
       NAME(add)(sums, step->coefficients + 2 * i, step->vectors + i, at, rows);
-    char *first = place(y, in_y.row, in_y.column);
-    const int64_t bytes = in_y.fields * y->row_bytes;
-    NAME(prefetch)(first, bytes, at.column, rows);
-    if (at.column >= y->precise) EACH(r, rows) NAME(store)(sums[r], first + r * bytes, 0, 1);
-    else EACH(r, rows) NAME(store)(sums[r], first + r * bytes, 0, 0);
+    double *first = place(y, in_y.row, in_y.column);
+    const int64_t stride = in_y.fields * y->stride;
+    NAME(prefetch)(first, stride, at.column, rows);
+    EACH(r, rows) AT(first + r * stride) = sums[r];
     if (is_measured) NAME(measure)(sums, s, step, at, rows);
   }
 }
@@ -99,9 +95,12 @@ TARGET INLINE void NAME(combine_rows)(const Sweep *s, const Step *step, NAME(Pan
 TARGET static void NAME(combine)(const Sweep *s, const Step *step, NAME(Panel) at, double scale,
                                  const Vector *z, NAME(Panel) in_z, const Vector *y,
                                  NAME(Panel) in_y, int is_measured, int64_t rows) {
-  for (int64_t n; rows; rows -= n, at.row += n * at.fields, in_z.row += n * in_z.fields, in_y.row += n * in_y.fields)
-    if (rows >= PANEL) NAME(combine_rows)(s, step, at, scale, z, in_z, y, in_y, is_measured, n = PANEL);
-    else NAME(combine_rows)(s, step, at, scale, z, in_z, y, in_y, is_measured, n = 1);
+  for (int64_t n; rows; rows -= n) {
+    n = rows >= PANEL ? PANEL : 1;
+    if (n == PANEL) NAME(combine_rows)(s, step, at, scale, z, in_z, y, in_y, is_measured, PANEL);
+    else NAME(combine_rows)(s, step, at, scale, z, in_z, y, in_y, is_measured, 1);
+    at.row += n * at.fields, in_z.row += n * in_z.fields, in_y.row += n * in_y.fields;
+  }
 }
 
 TARGET static void NAME(general_step)(const Sweep *s, const Step *step, int64_t node, int64_t rows) {
@@ -110,7 +109,8 @@ TARGET static void NAME(general_step)(const Sweep *s, const Step *step, int64_t 
   const NAME(Panel) at = {s->fields * (node + 1) - 1, 0, s->fields}, position = {at.row - 1, 0, 2};
   const int is_measured = step->squares != 0;
   if (s->fields == 2)
-    NAME(combine)(s, step, position, s->rate * step->scale, &step->x, at, &step->y, position, is_measured, rows);
+    NAME(combine)(s, step, position, s->rate * step->scale, &step->x, at, &step->y, position,
+                  is_measured, rows);
   NAME(combine)(s, step, at, step->scale, &z, (NAME(Panel)){0, 0, 1}, &step->y, at, is_measured, rows);
 }
 

@@ -3,12 +3,11 @@
  * Columns count real numbers, so a complex block takes two. Indices are local to the rank.
  */
 SHARED(
-  /* A block vector, with all blocks of a row side by side. The first `precise` columns are
-   * doubles and the others float32. The columns from `width` on count as zero. */
+  /* A block vector, with all blocks of a row side by side, and a row every `stride` numbers. The
+   * columns from `width` on count as zero. */
   typedef struct {
-    char *data;
-    int64_t row_bytes;
-    int64_t precise;
+    double *data;
+    int64_t stride;
     int64_t width;
   } Vector;
 
@@ -42,8 +41,8 @@ SHARED(
     const Vector *vectors;
     const double *coefficients;
     /* In a recurrence the vectors are sources, which join L x. Then y gains x_factor x, and in an
-     * odd step before_factor times the x before; these have y's width and precision. In an even
-     * step `total` gains x_weight x + y_weight y. */
+     * odd step before_factor times the x before; these have y's width. In an even step `total`
+     * gains x_weight x + y_weight y. */
     double x_factor;
     double before_factor;
     Vector before;
@@ -57,7 +56,7 @@ SHARED(
     int64_t window_count;
     const Vector *window;
     double *dots;
-    /* If given, gains C x as outputs by columns. Outside a recurrence the step does nothing else. */
+    /* If given, gains C x as outputs by columns. Outside a recurrence the step does no more. */
     double *outputs;
   } Step;
 

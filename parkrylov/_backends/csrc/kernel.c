@@ -7,10 +7,6 @@
 #include <stdint.h>
 #include <string.h>
 
-#if defined(__x86_64__)
-#include <immintrin.h>
-#endif
-
 #define SHARED(...) \
   __VA_ARGS__ const char *parkrylov_interface(void) { return #__VA_ARGS__; }
 #include "interface.h"
@@ -24,13 +20,13 @@
 
 /* The rows of a panel; and the copies of a sum of squares, so that no row waits for the one before. */
 enum { PANEL = 8, COPIES = 4 };
-enum { CACHE_LINE = 64, MOST_LANES = 8 };
+/* In doubles. */
+enum { CACHE_LINE = 8, MOST_LANES = 8 };
 /* How many nodes ahead the vectors are prefetched. */
 enum { LEAD = 8 };
 
-INLINE char *place(const Vector *v, int64_t row, int64_t column) {
-  const int64_t precise = MIN(column, v->precise);
-  return v->data + row * v->row_bytes + 8 * precise + 4 * (column - precise);
+INLINE double *place(const Vector *v, int64_t row, int64_t column) {
+  return v->data + row * v->stride + column;
 }
 
 INLINE int has_entries(const Pattern *pattern, int64_t first, int64_t rows) {
@@ -47,7 +43,7 @@ INLINE double *product_of(const Sweep *s, int64_t term, int64_t half) {
 }
 
 INLINE Vector in_scratch(const Sweep *s, double *tile) {
-  return (Vector){(char *)tile, 8 * scratch_stride(s), s->columns, s->columns};
+  return (Vector){tile, scratch_stride(s), s->columns};
 }
 
 int64_t parkrylov_scratch_length(const Sweep *s) {
@@ -63,8 +59,6 @@ int64_t parkrylov_scratch_length(const Sweep *s) {
 #define LANES 4
 #define NAME(name) name##_avx2
 #define TARGET __attribute__((target("avx2,fma")))
-#define WIDENED(p) _mm256_cvtps_pd(_mm_loadu_ps(p))
-#define NARROW(p, v) _mm_storeu_ps(p, _mm256_cvtpd_ps(v))
 #include "lanes.h"
 
 #define LANES 8
@@ -73,8 +67,6 @@ int64_t parkrylov_scratch_length(const Sweep *s) {
 #define TARGET
 #else
 #define TARGET __attribute__((target("avx512f,avx512vl,fma")))
-#define WIDENED(p) _mm512_cvtps_pd(_mm256_loadu_ps(p))
-#define NARROW(p, v) _mm256_storeu_ps(p, _mm512_cvtpd_ps(v))
 #endif
 #include "lanes.h"
 
@@ -89,11 +81,7 @@ int64_t parkrylov_lanes(void) {
 
 /* The CPU must have the sweep's lanes, and they must divide the widths of all vectors. */
 void parkrylov_sweep(const Sweep *s) {
-  /* Tiny numbers in float32 would be subnormal, which is slow. */
-  const unsigned int mode = _mm_getcsr();
-  if (s->steps->y.precise < s->steps->y.width) _MM_SET_FLUSH_ZERO_MODE(_MM_FLUSH_ZERO_ON);
   s->lanes == 8 ? sweep_avx512(s) : s->lanes == 4 ? sweep_avx2(s) : sweep_portable(s);
-  _mm_setcsr(mode);
 }
 #else
 int64_t parkrylov_lanes(void) { return 2; }

@@ -7,25 +7,12 @@ typedef double NAME(Unaligned) __attribute__((vector_size(8 * LANES), aligned(8)
 #define AT(address) (*(NAME(Unaligned) *)(address))
 #define ZERO ((V){0})
 
-#ifndef WIDENED
-#define WIDENED(p) ({ V wide = ZERO; EACH(lane, LANES) wide[lane] = (p)[lane]; wide; })
-#define NARROW(p, v) ({ EACH(lane, LANES) (p)[lane] = (v)[lane]; })
+#if LANES == 2 || defined(EMULATE_AVX512)
 #define IN_REGISTER(v) (void)0
 #else
 /* Or the compiler loads it again for each use. */
 #define IN_REGISTER(v) __asm__("" : "+v"(v))
 #endif
-
-/* The register at the k-th number after `first`. */
-TARGET INLINE V NAME(load)(const char *first, int64_t k, int is_float32) {
-  if (is_float32) return WIDENED((const float *)first + k);
-  return AT((const double *)first + k);
-}
-
-TARGET INLINE void NAME(store)(V value, char *first, int64_t k, int is_float32) {
-  if (is_float32) NARROW((float *)first + k, value);
-  else AT((double *)first + k) = value;
-}
 
 #include "product.h"
 #include "combination.h"
@@ -48,6 +35,4 @@ TARGET static void NAME(sweep)(const Sweep *s) {
 #undef LANES
 #undef NAME
 #undef TARGET
-#undef WIDENED
-#undef NARROW
 #undef IN_REGISTER

@@ -1,56 +1,60 @@
 /* L x on a tile of nodes: each sparse term times x, and then its coupling. All goes to the scratch. */
 
-/* For n registers from the column k on, of so many fields. With constant counts the sums stay in
- * registers, and each neighbour is loaded once for all terms. */
+/* For the columns from k to `end` of so many fields, n registers at a time. With constant counts
+ * the sums stay in registers, and each neighbour is loaded once for all terms. */
 TARGET INLINE void NAME(multiply_columns)(const Sweep *s, const Pattern *pattern, const Step *step,
                                           double *out, int64_t node, int64_t rows, int64_t k,
-                                          int is_float32, int terms, int fields, int n) {
-  const char *source = place(&step->x, pattern->field, k);
+                                          int64_t end, int terms, int fields, int n) {
+  const double *first = place(&step->x, pattern->field, k), *values = pattern->values;
   const double a = step->scale * s->rate, b = step->x_factor;
-  const int64_t row_bytes = step->x.row_bytes, node_bytes = s->fields * row_bytes;
-  const int64_t stride = scratch_stride(s), *starts = pattern->starts + node;
-  const int64_t tile = s->tile * stride;
+  const int64_t row_stride = step->x.stride, node_stride = s->fields * row_stride;
+  const int64_t stride = scratch_stride(s), tile = s->tile * stride;
+  const int64_t *starts = pattern->starts + node;
   const int32_t *columns = pattern->columns;
-  const double *values = pattern->values;
-  const int lines = (n * LANES * (is_float32 ? 4 : 8) + CACHE_LINE - 1) / CACHE_LINE;
+  const int lines = (n * LANES + CACHE_LINE - 1) / CACHE_LINE;
   for (int64_t r = 0; r < rows; r++, out += stride) {
-    /* A row's last neighbour lies in the next level, and is the one that is new to the cache. */
-    const char *later = source + columns[MAX(starts[r + LEAD], 1) - 1] * node_bytes;
-    EACH(f, fields) EACH(i, lines) __builtin_prefetch(later + f * row_bytes + i * CACHE_LINE);
-    V sums[4][2][6];
-    EACH(t, terms) EACH(f, fields) EACH(i, n) sums[t][f][i] = ZERO;
-    for (int64_t entry = starts[r], last = starts[r + 1]; entry < last; entry++) {
-      const char *neighbour = source + columns[entry] * node_bytes;
-      EACH(f, fields) EACH(i, n) {
-        V value = NAME(load)(neighbour + f * row_bytes, i * LANES, is_float32);
-        if (terms > 1) IN_REGISTER(value);
-        EACH(t, terms) sums[t][f][i] += values[terms * entry + t] * value;
+    const double *source = first;
+    double *to = out + k;
+    do {
+      /* A row's last neighbour lies in the next level, and is the one that is new to the cache. */
+      const double *later = source + columns[MAX(starts[r + LEAD], 1) - 1] * node_stride;
+      EACH(f, fields) EACH(i, lines) __builtin_prefetch(later + f * row_stride + i * CACHE_LINE);
+      V sums[4][2][6];
+      EACH(t, terms) EACH(f, fields) EACH(i, n) sums[t][f][i] = ZERO;
+      for (int64_t entry = starts[r], last = starts[r + 1]; entry < last; entry++) {
+        const double *neighbour = source + columns[entry] * node_stride;
+        EACH(f, fields) EACH(i, n) {
+          V value = AT(neighbour + f * row_stride + i * LANES);
+          if (terms > 1) IN_REGISTER(value);
+          EACH(t, terms) sums[t][f][i] += values[terms * entry + t] * value;
+        }
       }
-    }
-    /* After a step on a wave, the new position is a v + b u. So K times it is a K v + b K u. */
-    if (fields == 2) EACH(t, terms) EACH(i, n) sums[t][1][i] = a * sums[t][1][i] + b * sums[t][0][i];
-    EACH(t, terms) EACH(f, fields) EACH(i, n)
-      AT(out + (2 * t + f) * tile + k + i * LANES) = sums[t][f][i];
+      /* After a step on a wave, the new position is a v + b u. So K times it is a K v + b K u. */
+      if (fields == 2)
+        EACH(t, terms) EACH(i, n) sums[t][1][i] = a * sums[t][1][i] + b * sums[t][0][i];
+      EACH(t, terms) EACH(f, fields) EACH(i, n)
+        AT(to + (2 * t + f) * tile + i * LANES) = sums[t][f][i];
+      source += n * LANES, to += n * LANES;
+    } while (to < out + end);
   }
 }
 
-/* All terms of a pattern times their own field of x, or times the positions before and after a step. */
+/* A pattern's terms times their field of x, or times the positions before and after a step. */
 TARGET static void NAME(multiply)(const Sweep *s, const Pattern *pattern, const Step *step,
                                   double *out, int64_t fields, int64_t node, int64_t rows) {
-  const Vector *x = &step->x;
   enum { SUMS = LANES == 8 ? 24 : 12 };
   static const int most_for[] = {0, 6, 6, MIN(SUMS / 3, 6), SUMS / 4, 0, SUMS / 6, 0, SUMS / 8};
-  const int64_t terms = pattern->terms, most = most_for[terms * fields];
-  for (int64_t k = 0, n; k < x->width; k += n * LANES) {
-    const int is_float32 = k >= x->precise;
-    n = MIN(((is_float32 ? x->width : x->precise) - k) / LANES, most);
+  const int64_t terms = pattern->terms, width = step->x.width, stride = scratch_stride(s);
+  for (int64_t k = 0, end; k < width; k = end) {
+    const int64_t left = (width - k) / LANES, n = MIN(left, most_for[terms * fields]);
+    end = k + (left == n ? n : left / n * n) * LANES;
 #define CASE(t, f, n) \
   case 16 * t + 8 * (f - 1) + n: \
     if (t * f * n > SUMS) break; \
-    if (is_float32) NAME(multiply_columns)(s, pattern, step, out, node, rows, k, 1, t, f, n); \
-    else NAME(multiply_columns)(s, pattern, step, out, node, rows, k, 0, t, f, n); \
+    NAME(multiply_columns)(s, pattern, step, out, node, rows, k, end, t, f, n); \
     break;
-#define WIDTHS(t, f) CASE(t, f, 1) CASE(t, f, 2) CASE(t, f, 3) CASE(t, f, 4) CASE(t, f, 5) CASE(t, f, 6)
+#define WIDTHS(t, f) \
+  CASE(t, f, 1) CASE(t, f, 2) CASE(t, f, 3) CASE(t, f, 4) CASE(t, f, 5) CASE(t, f, 6)
 #define CASES(t) WIDTHS(t, 1) WIDTHS(t, 2)
     switch (16 * terms + 8 * (fields - 1) + n) { CASES(1) CASES(2) CASES(3) CASES(4) }
 #undef CASES
@@ -58,9 +62,9 @@ TARGET static void NAME(multiply)(const Sweep *s, const Pattern *pattern, const 
 #undef CASE
   }
   /* A wider vector may have left its products in the further columns. */
-  for (int64_t k = x->width; k < s->columns; k += LANES)
+  for (int64_t k = width; k < s->columns; k += LANES)
     for (int64_t t = 0; t < terms; t++)
-      for (int64_t r = 0; r < rows; r++) AT(out + (2 * t * s->tile + r) * scratch_stride(s) + k) = ZERO;
+      for (int64_t r = 0; r < rows; r++) AT(out + (2 * t * s->tile + r) * stride + k) = ZERO;
 }
 
 /* sum += G z on a panel's rows, where z is a term's product with a vector of this width. */
@@ -84,8 +88,10 @@ TARGET APART void NAME(add_squares)(double *squares, const double *z, int64_t st
                                      int64_t width, const double *metric) {
   for (int64_t k = 0; k < width; k += LANES) {
     V sums[2] = {AT(squares + k), ZERO};
-    if (metric) EACH(r, PANEL) sums[r % 2] += metric[r] * AT(z + k + r * stride) * AT(z + k + r * stride);
-    else EACH(r, PANEL) sums[r % 2] += AT(z + k + r * stride) * AT(z + k + r * stride);
+    const double *first = z + k;
+    if (metric)
+      EACH(r, PANEL) sums[r % 2] += metric[r] * AT(first + r * stride) * AT(first + r * stride);
+    else EACH(r, PANEL) sums[r % 2] += AT(first + r * stride) * AT(first + r * stride);
     AT(squares + k) = sums[0] + sums[1];
   }
 }
@@ -119,8 +125,10 @@ TARGET static Vector NAME(apply)(const Sweep *s, const Step *step, int64_t half,
         if (count < PANEL) memset(z + count * stride, 0, (PANEL - count) * stride * sizeof(double));
         NAME(couple)(sum + r * stride, s->couplings + term, z, stride, width, step->y.width);
         if (!s->is_recurrence || !s->couplings[term].is_measured) continue;
-        if (s->metric) EACH(i, PANEL) metric[i] = s->metric[s->fields * (node + r + MIN(i + 1, count)) - 1];
-        NAME(add_squares)(step->squares + (COPIES + term) * s->columns, z, stride, width, s->metric ? metric : 0);
+        if (s->metric)
+          EACH(i, PANEL) metric[i] = s->metric[s->fields * (node + r + MIN(i + 1, count)) - 1];
+        double *squares = step->squares + (COPIES + term) * s->columns;
+        NAME(add_squares)(squares, z, stride, width, s->metric ? metric : 0);
       }
     }
   return in_scratch(s, sum);

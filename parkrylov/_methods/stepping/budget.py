@@ -33,13 +33,12 @@ class Shares:
     truncation: tuple[float, float]
     # The blocks that are dropped from the last state.
     cut: float = 0.1
-    float32: tuple[float, float] = (0.0, 0.0)
 
 
 # An Arnoldi step can only guess its truncation beforehand.
 ARNOLDI = Shares(krylov=0.45, truncation=(0.3, 0.85))
 # A tenth of the Krylov error costs a few steps; a tenth of the truncation, many blocks.
-NEWTON = Shares(krylov=0.15, truncation=(0.6, 1.0), float32=(0.2, 0.4))
+NEWTON = Shares(krylov=0.15, truncation=(0.75, 1.4))
 # Of the rate, for the rounding of a basis that is not orthogonalised.
 NEWTON_ROUNDING = 0.3
 # Of the rounding. No share needs to be smaller than this.

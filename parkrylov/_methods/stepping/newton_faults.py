@@ -12,17 +12,13 @@ from numpy.typing import NDArray
 
 from ..._krylov.newton import MOST_STEPS, Newton
 from .context import Context
-from .precision import Precision
 
 
 class Faults:
     """For the states at these rising spans."""
 
-    def __init__(
-        self, context: Context, newton: Newton, spans: NDArray[Any], precision: Precision
-    ) -> None:
+    def __init__(self, context: Context, newton: Newton, spans: NDArray[Any]) -> None:
         self._context, self._newton, self._spans = context, newton, spans
-        self.precision = precision
         # By steps: the error at the end for a fault of norm 1, and the truncation.
         self.weights, self.truncation = newton.weights(spans[-1]), np.zeros(MOST_STEPS)
         # By steps and states: the Krylov error, if the last vector has norm 1.
@@ -54,7 +50,7 @@ class Faults:
         passed = np.searchsorted(self._spans * (1 - 1e-12), spans)
         early = np.maximum.accumulate([0.0, *self.finished])[passed]
         krylov = np.maximum(newton.residuals(spans)[m - 1] * self.residual_size, early)
-        errors = krylov + self.truncation @ newton.weights(spans) + self.precision.errors(spans)
+        errors = krylov + self.truncation @ newton.weights(spans)
         in_source = context.source_error * newton.H[1, 0] * self.sizes[1]
         rounding = newton.rounding(
             spans, np.array(self.sizes[:m]), context.backend.product_error + in_source

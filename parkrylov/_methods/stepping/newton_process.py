@@ -28,7 +28,6 @@ from .context import Context
 from .export import Export
 from .front import Front, inflows
 from .newton_faults import Faults
-from .precision import Precision
 from .state import State
 from .step import Cause, Goal, Origin, Segment
 
@@ -50,7 +49,6 @@ class Plan:
     active: ActiveSet
     front: Front
     buffer_depth: int
-    allows_float32: bool
 
 
 @dataclass(frozen=True)
@@ -61,9 +59,8 @@ class _Verdict:
     done: int
     steps: int = 0
     added: Sequence[Powers] = ()
-    # The blocks that stay, if some are dropped; and those that need double precision.
+    # The blocks that stay, if some are dropped.
     kept: int = 0
-    precise: int = 0
 
 
 class NewtonProcess:
@@ -78,11 +75,7 @@ class NewtonProcess:
             self._y = orbit_at(plan.newton.H[:-1], self._spans)
         self._buffer = BasisBuffer(context.backend, self._y[:, :-1], plan.buffer_depth)
         self._use(plan.active)
-        roundoff = context.backend.coarse_roundoff * self._peaks.max()
-        aim = NEWTON.float32[0] * self._allowed
-        precision = Precision(plan.newton, self._spans[-1], roundoff, aim)
-        precision.watch(origin.block_norms, 0)
-        self._faults = Faults(context, plan.newton, self._spans, precision)
+        self._faults = Faults(context, plan.newton, self._spans)
         self._latest, self._source = origin.load(context, len(self.active))
         self._total: BlockVector | None = None
         self._stops: list[State] = []
@@ -92,9 +85,9 @@ class NewtonProcess:
 
     def run(self) -> Segment | Cause:
         # A short first sweep shows in which directions the blocks grow.
-        verdict = self._context.agreed(_Verdict(0, 2, precise=self._precise(self._live)))
+        verdict = _Verdict(0, 2)
         while verdict.steps:
-            inflow = self._sweep(verdict.steps, verdict.precise)
+            inflow = self._sweep(verdict.steps)
             judged = self._context.agreed(self._judge(inflow))
             if isinstance(judged, Cause):
                 return judged
@@ -119,10 +112,7 @@ class NewtonProcess:
         space = active.space
         self._peaks = space.largest_values if isinstance(space, Expansion) else np.ones(len(space))
 
-    def _precise(self, blocks: int) -> int:
-        return self._faults.precision.precise(blocks) if self._plan.allows_float32 else blocks
-
-    def _sweep(self, count: int, precise: int) -> NDArray[Any] | None:
+    def _sweep(self, count: int) -> NDArray[Any] | None:
         """Take so many steps, and return their inflows."""
         backend, faults, size = self._context.backend, self._faults, len(self.active)
         steps = range(faults.steps, faults.steps + count)
@@ -133,7 +123,6 @@ class NewtonProcess:
                 self._latest,
                 self._couplings,
                 self._live,
-                precise,
                 self._total,
                 self._y[:, -1],
                 self._source,
@@ -147,7 +136,6 @@ class NewtonProcess:
         self._buffer.add(swept.basis)
         self._observed += [] if swept.outputs is None else list(swept.outputs)
         faults.sizes += np.linalg.norm(swept.norms, axis=1).tolist()
-        faults.precision.enter(steps, swept.norms, swept.last.precise)
         # A bound on each block of the last vector, times its polynomial.
         self._block_sizes = swept.norms[-1] * self._peaks[: self._live]
         is_expansion = isinstance(self.active.space, Expansion)
@@ -170,8 +158,6 @@ class NewtonProcess:
             return Cause.ENCLOSURE
         if spent > limit:
             return Cause.TRUNCATION
-        if not faults.precision.spent <= NEWTON.float32[1] * self._allowed:
-            return Cause.FLOAT32
         good = (
             faults.krylov_errors()
             <= NEWTON.krylov * self._rate * self._spans[len(faults.finished) :]
@@ -184,7 +170,7 @@ class NewtonProcess:
         to_come = 2 * int(np.append(good[:-1, -1], True).argmax()) or 2
         steps = min(to_come, SWEEP_STEPS, m if front.is_starting else to_come)
         steps = min(steps, self._buffer.depth) if self._buffer.open else steps
-        verdict = _Verdict(done, steps, precise=self._precise(self._live))
+        verdict = _Verdict(done, steps)
         if inflow is None:
             return verdict
         left, weight = max(aim - spent, (limit - spent) / 4), faults.weights[m : m + to_come].sum()
@@ -192,8 +178,7 @@ class NewtonProcess:
             added := front.needed(self.active, inflow, left / weight, steps)
         ):
             blocks = self._context.backend.pool.padded(self._live + len(added))
-            wider = replace(verdict, added=added, precise=self._precise(blocks))
-            return Cause.HOPELESS if blocks > MOST_BLOCKS - 8 else wider
+            return Cause.HOPELESS if blocks > MOST_BLOCKS - 8 else replace(verdict, added=added)
         if weight > _TAIL * self._spans[-1] or not front.may_recede(inflow):
             return verdict
         costs = _DROPPED_GROWTH * weight * inflow.max(axis=0)

@@ -62,8 +62,7 @@ class NewtonStep:
         started = frozenset(space.indices if isinstance(space, Expansion) else ())
         caution = _MORE_CAUTION ** causes.count(Cause.TRUNCATION)
         front = Front(backend, started, not self.costs, caution)
-        # Where a try has failed, the blocks may grow too fast for float32.
-        plan = Plan(self.newton, taus, active, front, depth, allows_float32=not rejections)
+        plan = Plan(self.newton, taus, active, front, depth)
         if len(taus) > 1 and not context.room.fits(
             len(active), VECTORS + len(taus) + depth, len(taus) - 1
         ):

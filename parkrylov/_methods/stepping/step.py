@@ -82,7 +82,6 @@ class Cause(Enum):
     TRUNCATION = auto()
     # The spectrum reaches beyond its enclosure.
     ENCLOSURE = auto()
-    FLOAT32 = auto()
     # The output states do not fit in memory.
     CROWDED = auto()
     # Too much rounding, or too many blocks, for this kind of step.
