@@ -53,9 +53,9 @@ class Sums:
 
 @dataclass(frozen=True)
 class Recurrence:
-    """Some `steps` j of H[j+1,j] q_{j+1} = L q_j − H[j,j] q_j − H[j−1,j] q_{j−1}, from q_j = `first`.
+    """Some `steps` j of H[j+1,j] q_{j+1} = L q_j − H[j,j] q_j − H[j−1,j] q_{j−1}, in pairs.
 
-    They come in pairs. H is real, and has nothing above the diagonal in even columns.
+    They start from `first`. H is real, and has nothing above the diagonal in even columns.
     """
 
     H: NDArray[Any]
@@ -75,7 +75,7 @@ class Recurrence:
 
 @dataclass(frozen=True)
 class Swept:
-    """The outcome of a `Recurrence`. The vectors that it was given and that are not here are free."""
+    """The outcome of a `Recurrence`. Of the vectors that it was given, those not here are free."""
 
     last: BlockVector
     total: BlockVector
@@ -158,7 +158,7 @@ class Backend(ABC):
 
     @abstractmethod
     def load(self, blocks: NDArray[Any], factor: float = 1.0, room: int = 0) -> BlockVector:
-        """A new vector that holds `factor` times these blocks, given as the user's rows by blocks."""
+        """A new vector: `factor` times this array of the user's rows by blocks."""
 
     @abstractmethod
     def store(self, vector: BlockVector, blocks: NDArray[Any], out: Sequence[NDArray[Any]]) -> None:

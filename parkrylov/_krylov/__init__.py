@@ -1,1 +1,1 @@
-"""The Arnoldi process, small exponentials and error measures."""
+"""Krylov bases: the Arnoldi process and the Newton basis."""

@@ -1,9 +1,9 @@
 """A Krylov basis whose recurrence is known beforehand: q_{j+1} ∝ (L − z_j) q_j.
 
-The shifts z_j are Leja points on a *spectral enclosure*, the convex hull of some Ritz values, so that
-the vectors stay independent without inner products. They come in pairs, conjugate or real, which
-keeps H real and tridiagonal. L Q_m = Q_{m+1} H holds for any shifts.
-Poor ones cost steps, never accuracy.
+The shifts z_j are Leja points on a *spectral enclosure*, the convex hull of some Ritz values, so
+that the vectors stay independent without inner products. They come in pairs, conjugate or real,
+which keeps H real and tridiagonal. L Q_m = Q_{m+1} H holds for any shifts. Poor ones cost steps,
+never accuracy.
 
 Source: Bai, Hu and Reichel, A Newton basis GMRES implementation.
 """

@@ -27,7 +27,7 @@ _ABOVE_ROUNDING = 10.0
 
 
 class Weighting(IntEnum):
-    """Where the weights of the norm come from, the plainest first. Files hold these numbers."""
+    """Where the weights of the norm come from, the plainest first."""
 
     NONE, BALANCE, ENERGY = 0, 1, 2
 

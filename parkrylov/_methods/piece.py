@@ -75,7 +75,7 @@ class Stats(Mapping[str, Any]):
     # The most blocks in a state, or the size of the stiff method's basis.
     blocks: int = 0
     reductions: int = 0
-    # Halo messages sent by the busiest rank.
+    # Halo messages received by the busiest rank.
     messages: int = 0
     factorizations: int = 0
     # Linear solves with one right-hand side.

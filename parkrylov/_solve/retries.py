@@ -1,4 +1,4 @@
-"""Solve on one range, and decide what to try when a run fails. No other place starts a run again."""
+"""Solve on one range, and decide what to try when a run fails. Nothing else starts a run again."""
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""Number a rank's nodes by breadth-first levels, so that several steps share one pass through memory.
+"""Number a rank's nodes by breadth-first levels, so that steps share one pass through memory.
 
 Neighbours lie in the same level or in adjacent ones. So a step may work on a level as soon as the
 step before has done the next, and finds its rows in cache: a wavefront. Whole levels of a 3D mesh

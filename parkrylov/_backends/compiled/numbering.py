@@ -61,7 +61,7 @@ class Numbering:
         return scattered(matrix, self._places, self.rows)
 
     def load(self, blocks: NDArray[Any], out: NDArray[Any], factor: float = 1.0) -> None:
-        """Put `factor` times the user's rows in the first columns of `out`, and zeros after them."""
+        """Put `factor` times the user's rows in the first columns of `out`, and then zeros."""
         blocks = np.ascontiguousarray(blocks, out.dtype)
         if self._across_ranks:
             given, blocks = blocks, np.empty((len(out), blocks.shape[1]), blocks.dtype)

@@ -75,9 +75,9 @@ TARGET static void NAME(observe)(const Sweep *s, const Step *step, int64_t node,
 
 /* y = the step's combination + a coefficient times z, for one field of some nodes. The panels of
  * y and of z start as given; those of the step's vectors start `at`. */
-TARGET INLINE void NAME(combine_rows)(const Sweep *s, const Step *step, NAME(Panel) at, double scale,
-                                      const Vector *z, NAME(Panel) in_z, const Vector *y,
-                                      NAME(Panel) in_y, int is_measured, int rows) {
+TARGET INLINE void NAME(combine_rows)(const Sweep *s, const Step *step, NAME(Panel) at,
+                                      double scale, const Vector *z, NAME(Panel) in_z,
+                                      const Vector *y, NAME(Panel) in_y, int is_measured, int rows) {
   for (; at.column < y->width; in_y.column = in_z.column = at.column += LANES) {
     V sums[PANEL];
     EACH(r, rows) sums[r] = ZERO;
@@ -103,7 +103,8 @@ TARGET static void NAME(combine)(const Sweep *s, const Step *step, NAME(Panel) a
   }
 }
 
-TARGET static void NAME(general_step)(const Sweep *s, const Step *step, int64_t node, int64_t rows) {
+TARGET static void NAME(general_step)(const Sweep *s, const Step *step, int64_t node,
+                                      int64_t rows) {
   if (step->outputs) return NAME(observe)(s, step, node, rows);
   const Vector z = step->x.width ? NAME(apply)(s, step, 0, node, rows) : step->x;
   const NAME(Panel) at = {s->fields * (node + 1) - 1, 0, s->fields}, position = {at.row - 1, 0, 2};
@@ -111,7 +112,8 @@ TARGET static void NAME(general_step)(const Sweep *s, const Step *step, int64_t 
   if (s->fields == 2)
     NAME(combine)(s, step, position, s->rate * step->scale, &step->x, at, &step->y, position,
                   is_measured, rows);
-  NAME(combine)(s, step, at, step->scale, &z, (NAME(Panel)){0, 0, 1}, &step->y, at, is_measured, rows);
+  const NAME(Panel) tile = {0, 0, 1};
+  NAME(combine)(s, step, at, step->scale, &z, tile, &step->y, at, is_measured, rows);
 }
 
 #undef FOR_PANEL

@@ -1,5 +1,5 @@
 /* Two steps of a recurrence on a wave whose damping is diagonal, and whose sources leave the
- * positions alone. They reach no farther than one, and the vector between them stays in registers. */
+ * positions alone. They reach no farther than one, and the vector between stays in registers. */
 
 /* z is the velocities' part of L x, and `next` that of the second product. */
 TARGET INLINE void NAME(double_rows)(const Sweep *s, const Step *steps, const double *z,
@@ -40,7 +40,7 @@ TARGET INLINE void NAME(double_rows)(const Sweep *s, const Step *steps, const do
   }
 }
 
-/* Whether the second step reads the vector between on these nodes, through a damping or an output. */
+/* Whether the second step reads the vector between on these nodes, by a damping or an output. */
 INLINE int NAME(reads_between)(const Sweep *s, const Step *step, int64_t node, int64_t rows) {
   for (const Pattern *p = s->patterns; p < s->patterns + s->pattern_count; p++)
     if (p->field && has_entries(p, node, rows)) return 1;

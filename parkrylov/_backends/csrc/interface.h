@@ -84,7 +84,7 @@ SHARED(
     int64_t is_fleeting;
     /* No vector is wider. */
     int64_t columns;
-    /* The nodes that pass through all stages of a step together, in the first cache. Whole panels. */
+    /* The nodes that pass through all stages of a step together, in the first cache. */
     int64_t tile;
     double *scratch;
     /* Triples of a step, the first node, and the node after the last. */

@@ -18,7 +18,7 @@
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define EACH(k, n) _Pragma("GCC unroll 8") for (int k = 0; k < (n); k++)
 
-/* The rows of a panel; and the copies of a sum of squares, so that no row waits for the one before. */
+/* The rows of a panel; and the copies of a sum of squares, so that no row waits for another. */
 enum { PANEL = 8, COPIES = 4 };
 /* In doubles. */
 enum { CACHE_LINE = 8, MOST_LANES = 8 };

@@ -1,4 +1,4 @@
-/* L x on a tile of nodes: each sparse term times x, and then its coupling. All goes to the scratch. */
+/* L x on a tile of nodes: each sparse term times x, and then its coupling. All goes to scratch. */
 
 /* For the columns from k to `end` of so many fields, n registers at a time. With constant counts
  * the sums stay in registers, and each neighbour is loaded once for all terms. */

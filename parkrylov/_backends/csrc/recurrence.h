@@ -1,4 +1,4 @@
-/* The steps of a three-term recurrence. Their vectors have one width, so a row is one short loop. */
+/* The steps of a three-term recurrence. Their vectors have one width, so a row is one loop. */
 
 /* y = scale z + the multiples of x and of the x before, on one field. */
 TARGET INLINE void NAME(recur_rows)(const Sweep *s, const Step *step, NAME(Panel) at, double scale,

@@ -15,7 +15,7 @@ _STEPS, _WINDOW = 18, 3
 
 
 def newton_for(context: Context) -> Newton | None:
-    """The shifts; None if the process does not fit in memory, or finds nothing but 0. Collective."""
+    """The shifts; None if the process does not fit in memory, or finds only 0. Collective."""
     backend, families = context.backend, context.families
     is_linear = max(map(max, backend.monomials), default=0) <= 1 and set(families) == {Chebyshev}
     nodes = Nodes.spread(

@@ -65,7 +65,7 @@ class Origin:
 @dataclass(frozen=True)
 class Segment:
     start: float
-    # From spans since the start to the error committed on each cell, and apart from it the rounding.
+    # From spans since the start to the error on each cell, and apart from it the rounding.
     errors: Callable[[NDArray[Any]], tuple[NDArray[Any], NDArray[Any]]]
     # The output states, and the last state with a bound on the blocks that were cut from it.
     stops: Sequence[State]
@@ -107,4 +107,4 @@ class Step(Protocol):
     def advance(
         self, context: Context, origin: Origin, goal: Goal, rejections: Sequence[Rejection]
     ) -> Segment | Rejection:
-        """Try a segment, in the light of the tries from this origin that have failed. Collective."""
+        """Try a segment, in the light of the failed tries from this origin. Collective."""
