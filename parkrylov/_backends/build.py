@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 from scipy import sparse
 
 from .._errors import InputError
@@ -15,50 +14,57 @@ from .._linalg.nodes import NodalSystem
 from .._linalg.sparse_rows import is_diagonal, with_data
 from .._parallel.collective import largest, summed
 from .._parallel.layout import Layout
-from .._parallel.petsc import Matrix, logged
+from .._parallel.petsc import logged
 from .._problem.affine import AffineOperator
-from .._small.centring import monomial_in_x
-from .._small.families import family_of
+from .._problem.fitting import Fits
 from .._small.growth import GrowthBound
-from .._small.ranges import Domain
+from .._small.multipliers import Multiplier
 from .compiled import kernel
 from .compiled.backend import CompiledBackend
 from .compiled.partition import well_distributed
-from .petsc import PetscBackend, Term
+from .petsc import PetscBackend
 from .protocol import Backend
+from .terms import Term
+from .varying_mass import central_mass
 
 
 def build_backend(
     layout: Layout,
-    matrices: AffineOperator,
-    domain: Domain,
+    matrices: AffineOperator[Any],
+    fits: Fits,
     *,
-    mass: Matrix | None = None,
+    mass: AffineOperator[Any] | None = None,
     outputs_transposed: sparse.csr_matrix | None = None,
     time_unit: float = 1.0,
     weighting: Weighting = Weighting.ENERGY,
+    weights: NDArray[Any] | None = None,
     tolerance: float = 1.0,
     tuned: bool = True,
     options_prefix: str = "",
 ) -> Backend:
-    """For `time_unit` · M⁻¹ A(ε), with ε centred and scaled to `domain`. Collective.
+    """For `time_unit` · M⁻¹ A, as a function of the x of `fits`. Collective.
 
-    `weighting` and `tolerance` are as for `operator_bounds`.
+    `weighting` and `tolerance` are as for `operator_bounds`. The `weights` serve where there are no
+    entries to find them from.
     """
     with logged("Setup"):
         backend: Backend | None = None
-        bounds, cancellation = OperatorBounds(), 1.0
-        if not matrices.has_shells and not isinstance(mass, PETSc.Mat):
-            is_lumped = mass is None or is_diagonal(layout, mass)
-            diagonal = _regular_diagonal(layout, mass, is_lumped)
-            terms, cancellation = _centred_terms(layout, matrices, diagonal, domain, time_unit)
+        mass, cancellation = mass or AffineOperator({}), 1.0
+        is_weighted = weighting and weights is not None
+        bounds = OperatorBounds(weights, Weighting.BALANCE) if is_weighted else OperatorBounds()
+        mass_terms = _terms(mass, fits)
+        if not matrices.has_shells and not mass.has_shells:
+            central = (
+                central_mass(layout, mass_terms) if mass.varies else next(iter(mass.values()), None)
+            )
+            is_lumped = central is None or (not mass.varies and is_diagonal(layout, central))
+            diagonal = _regular_diagonal(layout, central, is_lumped)
+            terms, cancellation = _centred_terms(layout, matrices, diagonal, fits, time_unit)
             system = NodalSystem.of(layout, terms) if is_lumped else None
             is_compiled = tuned and all(layout.comm.allgather(kernel.library() is not None))
             if system and is_compiled:
                 system = well_distributed(system)
-            families = tuple(map(family_of, domain))
-            tolerance /= cancellation
-            bounds = operator_bounds(layout, terms, families, weighting, system, tolerance)
+            bounds = operator_bounds(layout, terms, weighting, system, tolerance / cancellation)
             if not is_lumped:
                 # M's diagonal stood in for M: good for scales, but it proves nothing.
                 bounds = replace(bounds, growth=GrowthBound())
@@ -67,15 +73,22 @@ def build_backend(
                     layout, list(terms), system, diagonal, outputs_transposed, bounds
                 )
         if backend is None:
-            polynomials = [
-                Term(matrix, {k: time_unit * w for k, w in monomial_in_x(domain, powers).items()})
-                for powers, matrix in matrices.items()
-            ]
-            backend = PetscBackend(
-                layout, polynomials, mass, outputs_transposed, options_prefix, bounds
-            )
-        backend.product_error *= cancellation
+            parts = _terms(matrices, fits, time_unit), mass_terms
+            backend = PetscBackend(layout, *parts, outputs_transposed, options_prefix, bounds)
+        misfits = (fits.of(each) for each in (*matrices.coefficients, *mass.coefficients))
+        backend.misfit = max((fit.error / fit.size for fit in misfits if fit.size), default=0.0)
+        backend.product_error = (
+            backend.product_error + backend.misfit * bounds.norm
+        ) * cancellation
         return backend
+
+
+def _terms(operator: AffineOperator[Any], fits: Fits, factor: float = 1.0) -> list[Term]:
+    terms = [
+        Term(matrix, {key: factor * weight for key, weight in fits.of(coefficient).weights.items()})
+        for coefficient, matrix in zip(operator.coefficients, operator.values(), strict=True)
+    ]
+    return [term for term in terms if term.weights]
 
 
 def _regular_diagonal(layout: Layout, mass: Any, is_lumped: bool) -> NDArray[Any] | None:
@@ -93,25 +106,24 @@ def _regular_diagonal(layout: Layout, mass: Any, is_lumped: bool) -> NDArray[Any
 @np.errstate(over="ignore", invalid="ignore")
 def _centred_terms(
     layout: Layout,
-    matrices: AffineOperator,
+    matrices: AffineOperator[Any],
     mass_diagonal: NDArray[Any] | None,
-    domain: Domain,
+    fits: Fits,
     time_unit: float,
-) -> tuple[AffineOperator, float]:
-    """The nonzero coefficients in x, and the factor by which their entries cancelled."""
+) -> tuple[AffineOperator[Multiplier], float]:
+    """The nonzero terms in x, and the factor by which their entries cancelled."""
     if mass_diagonal is not None:
         matrices = matrices.mapped(
             lambda A: with_data(A, A.data / np.repeat(mass_diagonal, np.diff(A.indptr)))
         )
-    terms = matrices.centred(domain, time_unit)
+    terms = fits.centred(matrices, time_unit)
     before = sum(
-        abs(matrix.data).sum() * abs(time_unit * weight)
-        for powers, matrix in matrices.items()
-        for weight in monomial_in_x(domain, powers).values()
+        abs(matrix.data).sum() * abs(time_unit) * fits.of(coefficient).size
+        for coefficient, matrix in zip(matrices.coefficients, matrices.values(), strict=True)
     )
     sizes = [abs(term.data).sum() for term in terms.values()]
     before, *after = summed(layout.comm, np.array([before, *sizes], float))
     if not np.isfinite(before):
         raise InputError("t times A(ε) overflows on this range; narrow it, or rescale the problem")
-    nonzero = {powers: terms[powers] for powers, size in zip(terms, after, strict=True) if size}
+    nonzero = {key: terms[key] for key, size in zip(terms, after, strict=True) if size}
     return AffineOperator(nonzero), before / sum(after) if nonzero else 1.0

@@ -5,7 +5,6 @@ It is also the reference for the compiled one. A rank holds one block after the 
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,26 +17,16 @@ from .._linalg.bounds import OperatorBounds
 from .._linalg.mass import mass_solver
 from .._parallel.layout import Layout
 from .._parallel.noise import noise
-from .._parallel.petsc import SCALAR, Matrix, as_mat, logged, new_mat, new_vec, user_code
-from .._small.ranges import Powers
+from .._parallel.petsc import SCALAR, logged, new_mat, new_vec
+from . import varying_mass
 from .protocol import NO_UPDATE, Backend, Couplings, Recurrence, Sums, Swept, Update
+from .terms import Products, Term, add_coupled
+from .varying_mass import VaryingMass, central_mass
 from .vectors import BlockVector, VectorPool
-
-# For each block of x: the monomials that act on it, with the blocks of y reached and their weights.
-_Targets = list[dict[Powers, list[tuple[int, Any]]]]
-
-
-@dataclass(frozen=True)
-class Term:
-    """A matrix, and the polynomial in x that multiplies it. Shell matrices cannot be added."""
-
-    matrix: Matrix
-    polynomial: dict[Powers, complex]
 
 
 class PetscBackend(Backend):
     path = "plain"
-    temporaries = 2
     # The products outweigh the inner products.
     arnoldi_cost = 1.0
 
@@ -45,13 +34,15 @@ class PetscBackend(Backend):
         self,
         layout: Layout,
         terms: Sequence[Term],
-        mass: Matrix | None,
+        mass: Sequence[Term],
         outputs_transposed: sparse.csr_matrix | None,
         options_prefix: str,
         bounds: OperatorBounds,
     ) -> None:
-        monomials = sorted({powers for term in terms for powers in term.polynomial})
-        super().__init__(layout, monomials, bounds, VectorPool(layout))
+        multipliers = dict.fromkeys(key for term in (*terms, *mass) for key in term.weights)
+        super().__init__(layout, list(multipliers), bounds, VectorPool(layout))
+        self.has_varying_mass = any(key.axes for term in mass for key in term.weights)
+        self.temporaries = 2 + varying_mass.VECTORS * self.has_varying_mass
         self._terms, self._mass, self._options_prefix = terms, mass, options_prefix
         self._outputs_transposed = outputs_transposed
         own = sum(12 * term.matrix.nnz for term in terms if sparse.issparse(term.matrix))
@@ -63,12 +54,8 @@ class PetscBackend(Backend):
             return thing
 
         layout, rows = self.layout, self.layout.local_size
-        self._mats = [stack.enter_context(as_mat(layout, term.matrix)) for term in self._terms]
-        # A shell may rely on the block size or the type of its own Vecs.
-        self._operands = [list(map(owned, mat.createVecs())) for mat in self._mats]
-        self._block, self._product, self._work = (
-            owned(new_vec(layout, np.zeros(1))) for _ in range(3)
-        )
+        self._products = Products(layout, self._terms, stack)
+        self._block, self._work = (owned(new_vec(layout, np.zeros(1))) for _ in range(2))
         self._local = owned(PETSc.Vec().createSeq(rows, comm=PETSc.COMM_SELF))
         weights = self.bounds.weights
         self._metric = None if weights is None else owned(new_vec(layout, weights**2))
@@ -77,15 +64,25 @@ class PetscBackend(Backend):
             alone = [Layout(PETSc.COMM_SELF.tompi4py(), (0, size)) for size in (count, rows)]
             self._C = owned(new_mat(alone[0], self._outputs_transposed.T.tocsr(), alone[1]))
             self._y = owned(self._C.createVecLeft())
-        self._solver = None
-        if self._mass is not None:
-            self._solver = stack.enter_context(
-                mass_solver(layout, self._mass, self._options_prefix)
+        self._solver, self._varying = None, None
+        accuracy = np.finfo(float).eps / 2
+        if self._mass:
+            products = Products(layout, self._mass, stack) if self.has_varying_mass else None
+            central = (
+                central_mass(layout, self._mass, products) if products else self._mass[0].matrix
             )
+            self._solver = stack.enter_context(mass_solver(layout, central, self._options_prefix))
+            accuracy += self._solver.error
+            if products:
+                self._varying = VaryingMass(products, self._solver)
+                accuracy = (accuracy + varying_mass.RESIDUAL) * self._spread
         # Entries tell nothing of a shell matrix, and too little of M⁻¹A.
-        accuracy = np.finfo(float).eps / 2 + (self._solver.error if self._solver else 0)
-        self.norm = max(self.norm, self._sampled_norm())
-        self.product_error = max(self.product_error, float(accuracy * self.norm))
+        self.norm = max(self.bounds.norm, self._sampled_norm()) * self._spread
+        self.product_error = max(self.product_error, float((accuracy + self.misfit) * self.norm))
+
+    @property
+    def _spread(self) -> float:
+        return self._varying.spread if self._varying else 1.0
 
     def load(self, blocks: NDArray[Any], factor: float = 1.0, room: int = 0) -> BlockVector:
         vector = self.new(blocks.shape[1], room)
@@ -98,20 +95,25 @@ class PetscBackend(Backend):
         for column, block in zip((c for array in out for c in array.T), blocks, strict=True):
             column[:] = self._table(vector)[block]
 
-    def prepare(self, couplings: Couplings) -> _Targets:
-        targets: _Targets = [
-            {} for _ in range(max((G.shape[1] for G in couplings.values()), default=0))
-        ]
-        for powers, G in couplings.items():
-            for row, column in zip(*np.nonzero(G), strict=True):
-                targets[column].setdefault(powers, []).append((int(row), G[row, column]))
-        return targets
+    def prepare(self, couplings: Couplings) -> Couplings:
+        return couplings
+
+    def residual(self, x: BlockVector, inside: Any, outside: Any, y: BlockVector) -> None:
+        self._table(y)[:] = 0
+        self._add_products(self._products, x, outside, y)
+        if self._varying:
+            self._apply(x, inside, slope := self.new(len(next(iter(inside.values())))))
+            self.pool.vec(slope).scale(-1.0)
+            self._add_products(self._varying.products, slope, outside, y)
+            self.pool.free(slope)
+        self._divide_by_mass(self._table(y))
+        self.pool.vec(y).scale(self._spread)
 
     def multiply(
         self,
         x: BlockVector,
         update: Update,
-        couplings: _Targets,
+        couplings: Couplings,
         y: BlockVector,
         window: Sequence[BlockVector],
         finish: Update = NO_UPDATE,
@@ -133,14 +135,15 @@ class PetscBackend(Backend):
             earlier, total = [total] if total else [], self.new(blocks)
             self._update(total, Update(0.0, earlier, np.ones(len(earlier))))
             self.pool.free(*earlier)
-        varying = [powers for powers in self.monomials if any(powers)]
-        squares = np.zeros((len(steps), 1 + len(varying), blocks))
+        terms = [*self._terms, *self._mass]
+        squares = np.zeros((len(steps), 1 + len(terms), blocks))
         basis, outputs = [recurrence.first], []
         for j, (of_vector, *of_products) in zip(steps, squares, strict=True):
             x, y = basis[-1], self.new(blocks)
-            self._apply(x, recurrence.couplings, y, dict(zip(varying, of_products, strict=True)))
+            self._apply(x, recurrence.couplings, y, of_products)
             parts = [(x, -H[j, j])] + [(before, -H[j - 1, j]) for before in basis[-2:-1] if j % 2]
-            parts += [(recurrence.source, 1.0)] if recurrence.source and not j else []
+            added = recurrence.sources.at(j)
+            parts += zip(added.vectors, added.coefficients, strict=True)
             vectors, coefficients = zip(*parts, strict=True)
             self._update(y, Update(1 / H[j + 1, j], vectors, np.array(coefficients) / H[j + 1, j]))
             self._update(total, Update(1.0, [x], recurrence.coordinates[j : j + 1]))
@@ -152,9 +155,13 @@ class PetscBackend(Backend):
                 self.pool.free(*basis[:-1])
                 basis = [y]
         norms, *products = np.sqrt(self.reduce(squares)).swapaxes(0, 1)
-        by_monomial = dict(zip(varying, products, strict=True))
+        by_multiplier = {
+            key: self._spread
+            * np.tensordot([abs(t.weights.get(key, 0)) for t in terms], products, 1)
+            for key in self.varying
+        }
         observed = np.array(outputs) if outputs else None
-        return Swept(basis[-1], total, basis[:-1], norms, by_monomial, observed)
+        return Swept(basis[-1], total, basis[:-1], norms, by_multiplier, observed)
 
     def combine(
         self, updates: Sequence[Update], targets: Sequence[BlockVector], first: int = 0
@@ -188,10 +195,10 @@ class PetscBackend(Backend):
             out[:] = self._y.array_r
         return outputs
 
-    def solve_mass(self, rows: NDArray[Any]) -> NDArray[Any]:
-        self._product.array[:] = rows
-        self._divide_by_mass(self._product)
-        return self._product.array_r.copy()
+    def solve_mass(self, blocks: NDArray[Any], couplings: Couplings) -> NDArray[Any]:
+        table = blocks.T.astype(SCALAR, order="C")
+        self._divide_by_mass(table, couplings)
+        return table.T
 
     def _table(self, vector: BlockVector) -> NDArray[Any]:
         """This rank's part, as blocks by rows."""
@@ -199,59 +206,60 @@ class PetscBackend(Backend):
         return vector.slot.memory[: shape[0] * shape[1]].reshape(shape)
 
     def _apply(
-        self,
-        x: BlockVector,
-        couplings: _Targets,
-        y: BlockVector,
-        squares: dict[Powers, NDArray[Any]] | None = None,
+        self, x: BlockVector, couplings: Couplings, y: BlockVector, squares: Sequence[Any] = ()
     ) -> None:
-        """y = L x. `squares` gets this rank's part of ‖M⁻¹A_k x_b‖², which takes more solves."""
-        blocks, reached = self._table(y), set()
+        """y = L x. For each term of A and then of M, `squares` gets those of its products."""
         # Not zeroEntries: recent PETSc skips that on a Vec that it believes to be zero still.
-        blocks[:] = 0
+        self._table(y)[:] = 0
+        # The products must be divided by M to be measured, and then their sum need not be.
+        divides = bool(squares) and not self._varying
         with logged("Sweep"):
-            for b, (rows, targets) in enumerate(
-                zip(self._table(x)[: x.blocks], couplings, strict=False)
-            ):
-                wanted = [*targets, *(k for k in squares or () if k not in targets)]
-                for powers, product in self._products(rows, wanted):
-                    if squares is not None:
-                        self._divide_by_mass(product)
-                        if powers in squares:
-                            squares[powers][b] = self._local_square(product.array_r)
-                    for row, weight in targets.get(powers, ()):
-                        if row < y.blocks:
-                            reached.add(row)
-                            with _placed(self._block, blocks[row]) as block:
-                                block.axpy(weight, product)
-        for row in sorted(reached) if squares is None and self._solver else ():
-            with _placed(self._block, blocks[row]) as block:
-                self._divide_by_mass(block)
+            self._add_products(self._products, x, couplings, y, squares, divides)
+        if not divides:
+            self._divide_by_mass(self._table(y), couplings)
+        if squares and self._varying:
+            self._add_products(self._varying.products, y, {}, y, squares[len(self._terms) :])
 
-    def _products(
-        self, rows: NDArray[Any], monomials: Sequence[Powers]
-    ) -> Iterator[tuple[Powers, PETSc.Vec]]:
-        """A_k times one block, for each of these monomials. Each lasts until the next."""
-        used = [k for k, term in enumerate(self._terms) if term.polynomial.keys() & monomials]
-        results = [self._times(k, rows) for k in used]
-        self.counts.products += len(used)
-        for powers in monomials:
-            self._product.array[:] = 0
-            self._product.maxpy([self._terms[k].polynomial.get(powers, 0) for k in used], results)
-            yield powers, self._product
+    def _add_products(
+        self,
+        products: Products,
+        x: BlockVector,
+        couplings: Couplings,
+        y: BlockVector,
+        squares: Sequence[Any] = (),
+        divides: bool = False,
+    ) -> None:
+        product = self.new(x.blocks)
+        table = self._table(product)
+        for k, term in enumerate(products.terms):
+            G = term.coupling(couplings)
+            is_measured = bool(squares) and any(key.axes for key in term.weights)
+            if G is None and not is_measured:
+                continue
+            products.multiply(k, self._table(x)[: x.blocks], table)
+            self.counts.products += x.blocks
+            if divides:
+                self._divide_by_mass(table)
+            if G is not None:
+                add_coupled(G, table, self._table(y))
+            if is_measured:
+                if not divides:
+                    self._divide_by_mass(table)
+                squares[k][: x.blocks] = self._local_squares(product)
+        self.pool.free(product)
 
-    def _times(self, term: int, rows: NDArray[Any]) -> PETSc.Vec:
-        right, left = self._operands[term]
-        right.array[:] = rows
-        with user_code(self.layout, isinstance(self._terms[term].matrix, PETSc.Mat)):
-            self._mats[term].mult(right, left)
-        return left
-
-    def _divide_by_mass(self, vec: PETSc.Vec) -> None:
-        if self._solver is not None:
-            self._solver.solve(vec, self._work)
-            self._work.copy(vec)
-            self.counts.solves += 1
+    def _divide_by_mass(self, table: NDArray[Any], couplings: Couplings | None = None) -> None:
+        """In place, for blocks by rows. Without couplings, M(0) stands in for M(x)."""
+        if self._varying and couplings:
+            self._varying.solve(couplings, table)
+            self.counts.solves += self._varying.solves
+            self._varying.solves = 0
+        elif self._solver:
+            self.counts.solves += len(table)
+            for rows in table:
+                with _placed(self._block, rows) as block:
+                    self._solver.solve(block, self._work)
+                    self._work.copy(block)
 
     def _update(self, x: BlockVector, update: Update, first: int = 0) -> None:
         if not update.scale:
@@ -303,11 +311,13 @@ class PetscBackend(Backend):
 
     def _sampled_norm(self) -> float:
         weights = 1.0 if self.bounds.weights is None else self.bounds.weights
-        sample = noise(self.layout, 1)[:, 0] / weights
-        norm = 0.0
+        sample = (noise(self.layout, 1).T / weights).astype(SCALAR)
+        norm, image = 0.0, np.empty_like(sample)
         for k, term in enumerate(self._terms):
-            scaled = self._times(k, sample).array_r * sum(map(abs, term.polynomial.values()))
-            norm += self._weighted(self._work, self.solve_mass(scaled)).norm()
+            self._products.multiply(k, sample, image)
+            image *= sum(map(abs, term.weights.values()))
+            self._divide_by_mass(image)
+            norm += self._weighted(self._work, image[0]).norm()
         # A random vector meets the average singular value, not the largest.
         return 2 * norm / np.sqrt(self.layout.size)
 

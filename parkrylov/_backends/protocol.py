@@ -1,6 +1,7 @@
 """What a back end offers to the Krylov methods: L = Σ G_k ⊗ M⁻¹A_k on block vectors.
 
-A_k is the coefficient of the monomial x^k, and G_k the matrix of multiplication by it.
+A_k is the term of the multiplier p_k(x), and G_k the matrix of multiplication by that. If M has
+such terms too, L = (Σ G_k ⊗ M_k)⁻¹ Σ G_k ⊗ A_k.
 """
 
 from abc import ABC, abstractmethod
@@ -16,11 +17,11 @@ from .._linalg.bounds import OperatorBounds
 from .._parallel.collective import summed
 from .._parallel.layout import Layout
 from .._parallel.petsc import SCALAR, logged
-from .._small.ranges import Powers
+from .._small.multipliers import Multiplier
 from .vectors import BlockVector, VectorPool
 
-# G_k for each monomial, as blocks of y by blocks of x. A monomial that is left out does not act.
-Couplings: TypeAlias = dict[Powers, NDArray[Any]]
+# G_k for each multiplier, as blocks of y by blocks of x. One that is left out does not act.
+Couplings: TypeAlias = dict[Multiplier, NDArray[Any]]
 
 # The steps of a recurrence that share one pass through memory and one reduction.
 SWEEP_STEPS = 6
@@ -52,6 +53,21 @@ class Sums:
 
 
 @dataclass(frozen=True)
+class Sources:
+    """Step j of a recurrence adds Σ weights[j, i] · vectors[i] to L q_j."""
+
+    vectors: Sequence[BlockVector] = ()
+    weights: NDArray[Any] = field(default_factory=lambda: np.empty((0, 0)))
+    # Whether the back end has seen that they are zero in the positions of a wave.
+    are_forces: bool = False
+
+    def at(self, step: int) -> Update:
+        weights = self.weights[step] if step < len(self.weights) else np.zeros(0)
+        acting = np.flatnonzero(weights)
+        return Update(1.0, [self.vectors[k] for k in acting], weights[acting])
+
+
+@dataclass(frozen=True)
 class Recurrence:
     """Some `steps` j of H[j+1,j] q_{j+1} = L q_j − H[j,j] q_j − H[j−1,j] q_{j−1}, in pairs.
 
@@ -67,8 +83,7 @@ class Recurrence:
     # Each q_j that is read joins this sum, times coordinates[j]. None stands for zero.
     total: BlockVector | None
     coordinates: NDArray[Any]
-    # It is added to L q_0.
-    source: BlockVector | None = None
+    sources: Sources = field(default_factory=Sources)
     keeps_basis: bool = False
     observes: bool = False
 
@@ -81,9 +96,9 @@ class Swept:
     total: BlockVector
     # If they were to be kept, the vectors that the steps read.
     basis: Sequence[BlockVector]
-    # By steps and blocks: the norms of the vector made, and of each varying M⁻¹A_k times that read.
+    # By steps and blocks: the norms of the vector made, and of what each varying G_k acts on.
     norms: NDArray[Any]
-    product_norms: dict[Powers, NDArray[Any]]
+    product_norms: dict[Multiplier, NDArray[Any]]
     # If observed, this rank's part of C times each vector read, as steps by blocks by outputs.
     outputs: NDArray[Any] | None
 
@@ -111,15 +126,21 @@ class Backend(ABC):
     path: ClassVar[str]
     # How many block vectors a call allocates for itself.
     temporaries: int = 0
+    # Whether M depends on x. Then a product with L fills all blocks.
+    has_varying_mass: bool = False
     # What an Arnoldi step costs, in steps of a recurrence.
     arnoldi_cost: ClassVar[float]
 
     def __init__(
-        self, layout: Layout, monomials: Sequence[Powers], bounds: OperatorBounds, pool: VectorPool
+        self, layout: Layout, keys: Sequence[Multiplier], bounds: OperatorBounds, pool: VectorPool
     ) -> None:
         # That of the user's rows.
         self.layout = layout
-        self.monomials = tuple(monomials)
+        self.multipliers = tuple(keys)
+        self.varying = tuple(key for key in keys if key.axes)
+        # The indices by which a product mostly moves the blocks up, and all by which it may.
+        self.strides = sorted({index for key in self.varying for index in key.leading})
+        self.reach = sorted({index for key in self.varying for index in key.polynomial})
         self.bounds = bounds
         self.pool = pool
         self.counts = Counts()
@@ -127,7 +148,9 @@ class Backend(ABC):
         # Of the back end's own data, on the fullest rank.
         self.bytes = 0
         self.norm = bounds.norm
-        # The error of a product with a vector of norm 1.
+        # The relative error of the terms against the user's, and that of a product with a vector of
+        # norm 1.
+        self.misfit = 0.0
         self.product_error = float(bounds.norm * np.finfo(float).eps / 2)
 
     def __enter__(self) -> "Backend":
@@ -151,6 +174,16 @@ class Backend(ABC):
         self.counts.reductions += 1
         with logged("Reduce"):
             return summed(self.layout.comm, local)
+
+    def sources(self, vectors: Sequence[BlockVector], weights: NDArray[Any]) -> Sources:
+        return Sources(vectors, weights)
+
+    def residual(self, x: BlockVector, inside: Any, outside: Any, y: BlockVector) -> None:
+        """The truncation residual of x, or a larger vector, from the couplings that lead `outside`.
+
+        A mass that varies needs all blocks of x, and the couplings `inside` the active set.
+        """
+        self.multiply(x, NO_UPDATE, outside, y, [])
 
     @abstractmethod
     def _open(self, stack: ExitStack) -> None:
@@ -210,5 +243,5 @@ class Backend(ABC):
         """This rank's part of C times each block, as blocks by outputs."""
 
     @abstractmethod
-    def solve_mass(self, rows: NDArray[Any]) -> NDArray[Any]:
-        """M⁻¹ times a vector of the user's rows."""
+    def solve_mass(self, blocks: NDArray[Any], couplings: Couplings) -> NDArray[Any]:
+        """M⁻¹ times an array of the user's rows by blocks."""

@@ -75,7 +75,7 @@ class Arnoldi:
         """Set the matrices of multiplication. Their size limits the number of blocks."""
         self._prepared = self._backend.prepare(couplings)
         size = max(map(len, couplings.values()), default=self.basis[-1].blocks)
-        reached = np.eye(size, dtype=bool)
+        reached = np.eye(size, dtype=bool) | self._backend.has_varying_mass
         for coupling in couplings.values():
             reached |= coupling != 0
         # Entry k is the number of blocks of L x, if x has k + 1.

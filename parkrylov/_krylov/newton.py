@@ -61,6 +61,11 @@ class Newton:
         too_long = self.H[steps, steps - 1] * integrals[steps - 1] > rate * times
         return float(times[too_long.argmax() - 1])
 
+    def steps(self, spans: Any, rate: float) -> Any:
+        """The steps that keep the Krylov error to this rate over each span; more if none do."""
+        enough = self.residuals(spans)[1::2] <= rate * spans
+        return 2 * np.concatenate([enough, np.ones_like(enough[:1])]).argmax(axis=0) + 2
+
     def rounding(self, spans: Any, sizes: NDArray[Any], product_error: float) -> NDArray[Any]:
         """As in `Residual`, for vectors of these norms."""
         times, y, _ = self._orbit

@@ -11,8 +11,8 @@ from .._parallel.collective import largest, summed
 from .._parallel.exchange import Halo
 from .._parallel.layout import Layout
 from .._problem.affine import AffineOperator
-from .._small.families import Family
 from .._small.growth import GrowthBound
+from .._small.multipliers import Multiplier
 from .energy import energy_bound
 from .gershgorin import log_norm_bound
 from .nodes import NodalSystem
@@ -48,8 +48,7 @@ class OperatorBounds:
 
 def operator_bounds(
     layout: Layout,
-    terms: AffineOperator,
-    families: tuple[Family, ...],
+    terms: AffineOperator[Multiplier],
     weighting: Weighting,
     system: NodalSystem | None = None,
     tolerance: float = 1.0,
@@ -61,7 +60,7 @@ def operator_bounds(
     """
     comm = layout.comm
     wave = system if system and system.fields == 2 and weighting == Weighting.ENERGY else None
-    energy = energy_bound(wave, families) if wave else None
+    energy = energy_bound(wave) if wave else None
     with Halo(layout, terms.values()) as halo:
         magnitudes = _Magnitudes(terms, halo)
         if energy:
@@ -70,12 +69,9 @@ def operator_bounds(
             rounding = norm * np.finfo(float).eps / 2 * largest(comm, weights)
         if not energy or tolerance < _ABOVE_ROUNDING * rounding:
             balanced, rows, norm = _balance(magnitudes, _BALANCING_SWEEPS if weighting else 0)
-            weights, growth = (
-                balanced,
-                GrowthBound(log_norm_bound(layout, terms, families, balanced)),
-            )
+            weights, growth = balanced, GrowthBound(log_norm_bound(layout, terms, balanced))
             weighting = Weighting.NONE if weights is None else Weighting.BALANCE
-    constant = terms.get((0,) * len(families))
+    constant = next((term for key, term in terms.items() if not key.axes), None)
     trace = 0.0 if constant is None else constant.diagonal(layout.owned.start).real.sum()
     trace, total = summed(comm, np.array([trace, rows.sum()]))
     return OperatorBounds(weights, weighting, norm, -trace / (total or 1), growth)

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._parallel.collective import largest
-from .._small.families import Family
 from .._small.growth import GrowthBound
 from .gershgorin import log_norm_bound
 from .nodes import NodalSystem
@@ -24,13 +23,11 @@ MOST_OVERRATED = 16.0
 _LONGEST = 2.0
 
 
-def energy_bound(
-    wave: NodalSystem, families: tuple[Family, ...]
-) -> tuple[NDArray[Any], GrowthBound] | None:
+def energy_bound(wave: NodalSystem) -> tuple[NDArray[Any], GrowthBound] | None:
     """Weights for the user's rows, and the bound in their norm; None if not useful. Collective."""
     nodes, comm, rate = wave.nodes, wave.nodes.comm, abs(wave.rate)
     stiffness, damping = wave.parts
-    if rate * _LONGEST >= MOST_OVERRATED or not stiffness or stiffness.varies:
+    if rate * _LONGEST >= MOST_OVERRATED or not stiffness or any(key.axes for key in stiffness):
         return None
     (K,) = stiffness.values()
     if largest(comm, np.iscomplexobj(K.data) and K.data.imag.any()):
@@ -43,7 +40,7 @@ def energy_bound(
     sums, diagonal = row_sums(S), S.diagonal(nodes.owned.start)
     lack = largest(comm, skew) + max(largest(comm, sums + skew - diagonal - abs(diagonal)), 0)
     frequency = max(np.sqrt(largest(comm, sums) + 2 * lack), rate)
-    log_norm = np.sqrt(lack) + max(log_norm_bound(nodes, damping, families, np.sqrt(D)), 0)
+    log_norm = np.sqrt(lack) + max(log_norm_bound(nodes, damping, np.sqrt(D)), 0)
     bound = GrowthBound(float(log_norm), float(rate / frequency), rate)
     if not np.log(largest(comm, D)) / 2 + bound.logarithm(_LONGEST) <= np.log(MOST_OVERRATED):
         return None

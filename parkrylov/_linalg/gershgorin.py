@@ -11,33 +11,29 @@ from .._parallel.collective import largest
 from .._parallel.exchange import Halo
 from .._parallel.layout import Layout
 from .._problem.affine import AffineOperator
-from .._small.families import Family, range_of_monomial
+from .._small.multipliers import Multiplier
 from .sparse_rows import adjoint, row_sums, with_data
 
 _MOST_CORNER_TERMS = 5
 
 
 def log_norm_bound(
-    layout: Layout,
-    terms: AffineOperator,
-    families: tuple[Family, ...],
-    weights: NDArray[Any] | None,
+    layout: Layout, terms: AffineOperator[Multiplier], weights: NDArray[Any] | None
 ) -> float:
     """A bound on the largest eigenvalue of the Hermitian part of W A(x) W⁻¹. Collective.
 
-    It is convex in the values of the monomials, so the corners of their box decide. Past a few
+    It is convex in the values of the multipliers, so the corners of their box decide. Past a few
     terms, and on a disc, the triangle inequality stands in.
     """
     rest = np.zeros(layout.local_size)
     fixed = sparse.csr_matrix((layout.local_size, layout.size))
     varying: list[tuple[sparse.csr_matrix, tuple[int, int]]] = []
-    for powers, term in (terms if weights is None else _weighted(layout, terms, weights)).items():
+    for key, term in (terms if weights is None else _weighted(layout, terms, weights)).items():
         mirrored = adjoint(layout, term)
-        ends = range_of_monomial(families, powers)
-        if not any(powers):
+        if not key.axes:
             fixed = term + mirrored
-        elif ends and len(varying) < _MOST_CORNER_TERMS:
-            varying.append((term + mirrored, ends))
+        elif key.least is not None and len(varying) < _MOST_CORNER_TERMS:
+            varying.append((term + mirrored, (key.least, 1)))
         else:
             rest += row_sums(term) + row_sums(mirrored)
     varying = [(part, ends) for part, ends in varying if part.nnz]

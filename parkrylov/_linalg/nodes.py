@@ -77,10 +77,10 @@ class NodalSystem:
 
 def _as_wave(layout: Layout, terms: AffineOperator) -> NodalSystem | None:
     """None unless half of the rows read u' = r v, with one real r and each with a v of its own."""
-    if not terms or any(min(terms)) or layout.size % 2:
+    constant = next((term for key, term in terms.items() if not key.axes), None)
+    if constant is None or layout.size % 2:
         return None
-    comm, constant = layout.comm, terms[min(terms)]
-    rows = np.arange(layout.owned.start, layout.owned.stop)
+    comm, rows = layout.comm, np.arange(layout.owned.start, layout.owned.stop)
     lengths = sum(np.diff(term.indptr) for term in terms.values())
     alone = np.flatnonzero((lengths == 1) & (np.diff(constant.indptr) == 1))
     if 2 * comm.allreduce(len(alone)) < layout.size:
@@ -106,12 +106,12 @@ def _as_wave(layout: Layout, terms: AffineOperator) -> NodalSystem | None:
     with Halo(layout, terms.values()) as halo:
         columns = halo.extend(places)
     parts: tuple[dict[Any, Any], ...] = {}, {}
-    for powers, term in terms.items():
+    for key, term in terms.items():
         own = halo.localised(term)[velocities]
         for field, part in enumerate(parts):
             matrix = _columns_of_field(own, columns, field, nodes)
             if comm.allreduce(matrix.nnz):
-                part[powers] = matrix
+                part[key] = matrix
     return NodalSystem(nodes, tuple(map(AffineOperator, parts)), places, rate)
 
 

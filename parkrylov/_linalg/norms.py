@@ -23,6 +23,7 @@ from .._parallel.petsc import Matrix, as_mat, new_vec, user_code
 from .._parallel.threads import one_blas_thread
 from .._problem.affine import AffineOperator
 from .._small.families import Taylor
+from .._small.multipliers import Multiplier
 from .bounds import OperatorBounds, Weighting, operator_bounds
 
 Product = Callable[[NDArray[Any]], NDArray[Any]]
@@ -83,7 +84,8 @@ def has_transpose(layout: Layout, matrix: Matrix) -> bool:
 def _from_entries(layout: Layout, matrix: Matrix, sign: float) -> OperatorBounds:
     if isinstance(matrix, PETSc.Mat):
         return OperatorBounds(norm=np.inf)
-    return operator_bounds(layout, AffineOperator({(0,): sign * matrix}), (Taylor,), Weighting.NONE)
+    terms = AffineOperator({Multiplier.monomial((Taylor,), (0,)): sign * matrix})
+    return operator_bounds(layout, terms, Weighting.NONE)
 
 
 @contextmanager

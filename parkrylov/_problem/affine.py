@@ -7,9 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from petsc4py import PETSc
 
-from .._small.centring import monomial_in_x
 from .._small.coefficients import Coefficient, Monomial
-from .._small.ranges import Domain, Powers
 
 Key = TypeVar("Key")
 
@@ -18,9 +16,9 @@ Key = TypeVar("Key")
 class AffineOperator(Mapping[Key, Any]):
     """Σ θ_i A_i, as a mapping from each θ_i to its term A_i.
 
-    A key is a `Coefficient`, or the exponents of a monomial. A term is this rank's rows of a vector
-    or of a sparse matrix, or a Mat that offers only products. With no terms the sum is zero.
-    Nothing here is collective.
+    A key is a `Coefficient`, the exponents of a monomial, or a `Multiplier` in x. A term is this
+    rank's rows of a vector or of a sparse matrix, or a Mat that offers only products. With no terms
+    the sum is zero. Nothing here is collective.
     """
 
     terms: dict[Key, Any]
@@ -64,14 +62,3 @@ class AffineOperator(Mapping[Key, Any]):
         """θ_i(ε) A_i for each i."""
         weights = (each.values(np.array([point]))[0] for each in self.coefficients)
         return [weight * term for weight, term in zip(weights, self.values(), strict=True)]
-
-    def centred(
-        self: "AffineOperator[Any]", domain: Domain, factor: float = 1.0
-    ) -> "AffineOperator[Powers]":
-        """`factor` times this polynomial, in the x that maps `domain` linearly to its unit set."""
-        terms: dict[Powers, Any] = {}
-        for powers, term in self.items():
-            for lower, weight in monomial_in_x(domain, powers).items():
-                part = term * (weight * factor)
-                terms[lower] = terms[lower] + part if lower in terms else part
-        return AffineOperator(terms)

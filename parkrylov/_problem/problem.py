@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._parallel.layout import Layout
-from .._parallel.petsc import Matrix
 from .._small.coefficients import Coefficient
 from .._small.names import Names, parameter_names
 from .._small.ranges import Domain
@@ -68,12 +67,6 @@ class System:
         sums = [getattr(self, name) for name in _SUMS]
         sums += [each.vector for each in self.inputs + self.walls]
         return list(dict.fromkeys(key for terms in sums for key in terms))
-
-    @property
-    def constant_mass(self) -> Matrix | None:
-        """M, which must not depend on ε, or None for the identity."""
-        assert len(self.mass) <= 1 and not self.mass.varies
-        return next(iter(self.mass.values()), None)
 
     @property
     def has_shells(self) -> bool:

@@ -16,7 +16,7 @@ from .._small.exponential import EPSILON
 from .._small.ranges import Disc, Domain, Powers
 from .._small.signals import Signal
 from .._small.variables import from_unit, graded
-from .result import Result, in_time
+from .result import Result
 from .statistics import safe_norms
 
 # The search for the least norm: samples in each round, rounds, and how fast the box shrinks.
@@ -89,7 +89,7 @@ class LiftedResult:
     ) -> NDArray[Any]:
         weights = self.weights.in_time(times, time_order)[:, None]
         feedthrough = (weights * self.weights.in_eps(points, order)) @ self.observed
-        return self.free.outputs(times, points, order, **in_time(time_order)) + feedthrough
+        return self.free.outputs(times, points, order, time_order) + feedthrough
 
     def error(self, t: float, point: NDArray[Any], order: Powers, time_order: int = 0) -> float:
         weights = self.weights
@@ -97,7 +97,7 @@ class LiftedResult:
         errors = abs(weights.in_time(np.array([t]), time_order)[0]) * doubts
         errors += weights.misfits(t, time_order)
         own = abs(weights.in_eps(point[None], order)[0]) * errors @ self.norms
-        return float(np.hypot(self.free.error(t, point, order, **in_time(time_order)), own))
+        return float(np.hypot(self.free.error(t, point, order, time_order), own))
 
 
 def least_norm(weights: Weights, factor: NDArray[Any], domain: Domain) -> float:

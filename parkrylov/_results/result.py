@@ -27,8 +27,3 @@ class Result(Protocol):
 
     def error(self, t: float, point: NDArray[Any], order: Powers, time_order: int = 0) -> float:
         """The absolute 2-norm error of a derivative of u. For one in time it is an estimate."""
-
-
-def in_time(time_order: int) -> dict[str, int]:
-    """The keyword that asks a result for a derivative in time, if one is wanted."""
-    return {"time_order": time_order} if time_order else {}

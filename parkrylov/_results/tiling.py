@@ -24,7 +24,7 @@ from .arguments import (
     clipped,
 )
 from .marginals import Marginal, marginals
-from .result import Result, in_time
+from .result import Result
 from .segments import Segment, segments
 from .statistics import OutputStatistics, output_statistics
 
@@ -148,13 +148,13 @@ class Tiling:
         self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int = 0
     ) -> NDArray[Any]:
         """`error` for checked arguments, as times by points."""
-        errors, keyword = np.empty((len(times), len(points))), in_time(time_order)
+        errors = np.empty((len(times), len(points)))
         with np.errstate(all="ignore"):
             for tile, chosen in self.by_tile(points):
                 result, pairs = self.results[tile], list(product(range(len(times)), chosen))
                 # A result may keep its work for one time, or with several parameters for one ε.
                 for i, j in pairs if len(order) == 1 else sorted(pairs, key=lambda pair: pair[1]):
-                    errors[i, j] = result.error(float(times[i]), points[j], order, **keyword)
+                    errors[i, j] = result.error(float(times[i]), points[j], order, time_order)
         # An estimate that has overflowed must not pass a test such as `not error > limit`.
         errors[np.isnan(errors)] = np.inf
         return errors
@@ -234,7 +234,7 @@ class Tiling:
         if values.size:
             for tile, chosen in self.by_tile(points):
                 values[:, chosen] = self.typed(
-                    self.results[tile].outputs(times, points[chosen], order, **in_time(time_order))
+                    self.results[tile].outputs(times, points[chosen], order, time_order)
                 )
         return values
 

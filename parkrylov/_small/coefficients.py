@@ -208,6 +208,32 @@ class Product(Coefficient):
         return {"factors": [factor.record() for factor in self.factors]}
 
 
+@dataclass(frozen=True)
+class Quotient(Coefficient):
+    """It arises only inside a run, so no file holds one."""
+
+    above: Coefficient
+    below: Coefficient
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return Product((self.above, self.below)).axes
+
+    @property
+    def error(self) -> float:
+        return self.above.error + self.below.error
+
+    @np.errstate(all="ignore")
+    def of(self, parameters: Sequence[Any]) -> Any:
+        return np.divide(self.above.of(parameters), self.below.of(parameters))
+
+    def text(self, names: Sequence[str]) -> str:
+        return f"{self.above.text(names)}, divided by the mass's {self.below.text(names)},"
+
+    def record(self) -> dict[str, Any]:
+        raise TypeError("a quotient is not stored")
+
+
 def constant(parameters: int) -> Monomial:
     return Monomial((0,) * parameters)
 

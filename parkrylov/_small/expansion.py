@@ -1,8 +1,8 @@
 """What the blocks of a block vector mean: coefficients of polynomials, or values at nodes."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import product
 from typing import Any, TypeAlias
 
@@ -58,25 +58,12 @@ class Expansion:
 
     def grown(self, monomials: Iterable[Powers]) -> "Expansion":
         """This expansion, followed by all that one product with these monomials reaches."""
-        return self.joined(
-            tuple(k + p for k, p in zip(index, powers, strict=True))
-            for powers, index in product(monomials, self.indices)
-        )
+        steps = np.reshape(list(monomials), (-1, len(self.families))).astype(int)
+        reached = (steps[:, None] + np.array(self.indices)).reshape(-1, len(self.families))
+        return self.joined(set(map(tuple, reached.tolist())))
 
     def select(self, blocks: Iterable[int]) -> "Expansion":
         return Expansion(self.families, tuple(self.indices[k] for k in blocks))
-
-    def coupling(self, powers: Powers) -> NDArray[Any]:
-        """The matrix of multiplication by x^powers, cut to this expansion."""
-        matrix = np.ones((len(self), len(self)))
-        for family, power, degrees in zip(self.families, powers, self._degrees, strict=True):
-            size = 1 << int(degrees.max() + power).bit_length()
-            matrix *= _power(family.multiplication, power, size)[np.ix_(degrees, degrees)]
-        return matrix
-
-    def monomial(self, powers: Powers) -> NDArray[Any]:
-        """The blocks of x^powers."""
-        return self.coupling(powers)[:, 0]
 
     def values(self, points: NDArray[Any], order: Powers | None = None) -> NDArray[Any]:
         """A derivative in x of each polynomial, as points by blocks."""
@@ -124,29 +111,22 @@ class Nodes:
         return cls(np.repeat(grid, copies, axis=0), real)
 
     @property
-    def _parts(self) -> int:
-        return 2 if self.real and np.iscomplexobj(self.points) else 1
+    def is_paired(self) -> bool:
+        return self.real and np.iscomplexobj(self.points)
 
     def __len__(self) -> int:
-        return len(self.points) * self._parts
+        return len(self.points) * (1 + self.is_paired)
 
     def to_blocks(self, values: NDArray[Any]) -> NDArray[Any]:
         """Blocks from an array with one value for each node along its last axis."""
-        return np.ascontiguousarray(values, complex).view(float) if self._parts == 2 else values
+        return np.ascontiguousarray(values, complex).view(float) if self.is_paired else values
 
     def to_values(self, blocks: NDArray[Any]) -> NDArray[Any]:
-        return np.ascontiguousarray(blocks).view(complex) if self._parts == 2 else blocks
-
-    def monomial(self, powers: Powers) -> NDArray[Any]:
-        return self.to_blocks(np.prod(self.points ** np.array(powers), axis=1))
-
-    def coupling(self, powers: Powers) -> NDArray[Any]:
-        matrix = np.diag(self.to_values(self.monomial(powers)))
-        return on_real_pairs(matrix) if self._parts == 2 else matrix
+        return np.ascontiguousarray(blocks).view(complex) if self.is_paired else blocks
 
     def norms(self, block_norms: NDArray[Any]) -> NDArray[Any]:
         """The norm at each node."""
-        return np.linalg.norm(block_norms[: len(self)].reshape(-1, self._parts), axis=1)
+        return np.linalg.norm(block_norms[: len(self)].reshape(-1, 1 + self.is_paired), axis=1)
 
 
 # How the blocks of a vector represent a function of x.
@@ -164,8 +144,3 @@ def _graded(index: Powers) -> tuple[int, Powers]:
 
 def just_below(index: Powers) -> list[Powers]:
     return [(*index[:axis], k - 1, *index[axis + 1 :]) for axis, k in enumerate(index) if k]
-
-
-@lru_cache(maxsize=16)
-def _power(multiplication: Callable[[int], NDArray[Any]], power: int, size: int) -> NDArray[Any]:
-    return np.linalg.matrix_power(multiplication(size), power)

@@ -1,15 +1,16 @@
 """Polynomial bases in one variable x: Chebyshev on [-1, 1] and Taylor on the unit disc.
 
-A family gives its matrix J of multiplication by x, its values, and a partition of its set into
-cells on which errors are tracked.
+A family gives the products and the values of its polynomials, and a partition of its set into
+cells on which errors are tracked. J is the matrix of multiplication by x.
 """
 
+from math import comb
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .ranges import Disc, Powers, Range
+from .ranges import Disc, Range
 
 
 class Chebyshev:
@@ -18,10 +19,15 @@ class Chebyshev:
     largest_value = np.sqrt(2.0)
 
     @staticmethod
-    def multiplication(size: int) -> NDArray[Any]:
-        band = np.full(size - 1, 0.5)
-        band[:1] = np.sqrt(0.5)
-        return np.diag(band, 1) + np.diag(band, -1)
+    def power(k: int) -> dict[int, float]:
+        """The coefficients of x^k, by degree."""
+        return {d: comb(k, (k - d) // 2) / 2**k * (2**0.5 if d else 1) for d in range(k, -1, -2)}
+
+    @staticmethod
+    def links(i: NDArray[Any], j: NDArray[Any]) -> list[tuple[NDArray[Any], Any]]:
+        """Each degree k for which p_k p_j holds p_i, and how much of it."""
+        halves = np.sign(i) + np.sign(j) - 2
+        return [(k, 2.0 ** ((halves - np.sign(k)) / 2)) for k in (i + j, abs(i - j))]
 
     @staticmethod
     def values(x: NDArray[Any], size: int, order: int = 0) -> NDArray[Any]:
@@ -63,8 +69,12 @@ class Taylor:
     _RINGS = 2
 
     @staticmethod
-    def multiplication(size: int) -> NDArray[Any]:
-        return np.eye(size, k=-1)
+    def power(k: int) -> dict[int, float]:
+        return {k: 1.0}
+
+    @staticmethod
+    def links(i: NDArray[Any], j: NDArray[Any]) -> list[tuple[NDArray[Any], Any]]:
+        return [(abs(i - j), i >= j)]
 
     @staticmethod
     def values(x: NDArray[Any], size: int, order: int = 0) -> NDArray[Any]:
@@ -104,12 +114,3 @@ Family: TypeAlias = type[Chebyshev] | type[Taylor]
 
 def family_of(parameter_range: Range) -> Family:
     return Taylor if isinstance(parameter_range, Disc) else Chebyshev
-
-
-def range_of_monomial(families: tuple[Family, ...], powers: Powers) -> tuple[int, int] | None:
-    """Its least and greatest value on the unit set, or None if it takes complex ones."""
-    if any(
-        family is not Chebyshev for family, power in zip(families, powers, strict=True) if power
-    ):
-        return None
-    return -1 if any(power % 2 for power in powers) else int(not any(powers)), 1

@@ -54,6 +54,11 @@ class Polynomial(Mapping[Powers, Any]):
         """The highest along each parameter."""
         return tuple(map(max, zip(*self.indices, strict=True)))
 
+    @property
+    def bound(self) -> float:
+        """On its modulus, by the triangle inequality."""
+        return float(np.abs(self.coefficients) @ self._basis.largest_values)
+
     def at(self, x: NDArray[Any], order: Powers | None = None) -> NDArray[Any]:
         """The value, or a derivative in x, at each point."""
         weights, entries = np.array(self.coefficients), len(x) * (len(self) + max(self.degrees))

@@ -3,7 +3,6 @@
 from functools import partial
 
 from .._errors import ComputationError
-from .._linalg.bounds import Weighting
 from .._methods.piece import Piece, Stats
 from .._methods.reduced import run as stiff
 from .._methods.reduced.piece import StiffPiece
@@ -80,10 +79,10 @@ def _krylov_piece(
     """Run until the promise holds to the end, or the run is asked to stop."""
     if previous and len(previous.history.states) > 1:
         previous.keep(problem.t_eval)
-        context, history = previous.context, previous.history
+        context, history = previous.context_for(problem), previous.history
     else:
         context = context or Context(problem, settings)
-        history = History.starting(context, problem, settings.orthogonalization)
+        history = History.starting(context, settings.orthogonalization)
     for _ in range(_MOST_ATTEMPTS):
         orthogonalization = history.orthogonalization
         try:
@@ -100,15 +99,15 @@ def _krylov_piece(
             if history.controller and history.controller.newton:
                 # A basis that is not orthogonalised rounds somewhat more.
                 orthogonalization = "window"
-            elif weighting := context.backend.bounds.weighting:
+            elif frame := context.frame.with_less_rounding(context.frequency):
                 # The weights overrate the rounding where the solution never feels them.
-                context = Context(problem, settings, Weighting(weighting - 1))
+                context = Context(problem, settings, frame)
             else:
                 raise
-            history = History.starting(context, problem, orthogonalization)
+            history = History.starting(context, orthogonalization)
         else:
             # Errors grew more than the solution did. Start again, knowing by how much.
-            exceeded, history = history, History.starting(context, problem, orthogonalization)
+            exceeded, history = history, History.starting(context, orthogonalization)
             history.budget.learn_from(exceeded.budget)
             history.estimator = exceeded.estimator
             del exceeded

@@ -10,9 +10,12 @@ from parkrylov._parallel.collective import private_comm
 from parkrylov._parallel.layout import Layout
 from parkrylov._parallel.petsc import SCALAR
 from parkrylov._problem.affine import AffineOperator
+from parkrylov._problem.fitting import Fits
 from parkrylov._small.expansion import Expansion
 from parkrylov._small.families import Chebyshev, Taylor
+from parkrylov._small.multipliers import Multiplier
 from parkrylov._small.ranges import Interval
+from parkrylov._small.variables import linear
 
 SHAPES = {
     "constant": ((Chebyshev,), [(0,)]),
@@ -24,12 +27,18 @@ SHAPES = {
 }
 
 
+def key(powers):
+    """What a back end for the unit box calls a monomial."""
+    return Multiplier.monomial((Chebyshev,) * len(powers), powers)
+
+
 def couplings_of(shape, blocks):
     families, monomials = SHAPES[shape]
     expansion = Expansion.spanning(families, [])
     while len(expansion) < blocks:
         expansion = expansion.grown(np.eye(len(families), dtype=int).tolist())
-    return {k: expansion.select(range(blocks)).coupling(k) for k in monomials}
+    expansion = expansion.select(range(blocks))
+    return {key(k): Multiplier.monomial(families, k).coupling(expansion) for k in monomials}
 
 
 def draw(rng, *shape):
@@ -65,7 +74,7 @@ def backend_of(comm, matrices, outputs=None, **options):
     if outputs is not None:
         options["outputs_transposed"] = own(outputs.T)
     terms, domain = AffineOperator(matrices).mapped(own), (Interval(-1, 1),) * len(powers)
-    with build_backend(layout, terms, domain, **options) as backend:
+    with build_backend(layout, terms, Fits(layout.comm, linear(domain)), **options) as backend:
         yield backend
 
 
@@ -85,4 +94,4 @@ def widened(values, blocks):
 
 
 def times_L(matrices, couplings, values):
-    return sum(matrices[k] @ values @ couplings[k][:, : values.shape[1]].T for k in matrices)
+    return sum(matrices[k] @ values @ couplings[key(k)][:, : values.shape[1]].T for k in matrices)

@@ -14,6 +14,7 @@ from tests.backends.systems import (
     banded,
     couplings_of,
     draw,
+    key,
     loaded,
     times_L,
     whole,
@@ -30,6 +31,8 @@ class Case:
     shape: str
     matrices: dict
     outputs: np.ndarray
+    # The rows that a force acts on: all, or the velocities of a wave.
+    forced: np.ndarray
 
     @property
     def size(self):
@@ -61,7 +64,8 @@ def case_of(seed):
     matrices = {k: A.tocsr()[order][:, order] for k, A in matrices.items()}
     for matrix in matrices.values():
         matrix.eliminate_zeros()
-    return Case(rng, shape, matrices, draw(rng, 3, size) * (rng.random((3, size)) < 0.05))
+    outputs = draw(rng, 3, size) * (rng.random((3, size)) < 0.05)
+    return Case(rng, shape, matrices, outputs, order >= size - n)
 
 
 def weights_of(backend):
@@ -139,10 +143,12 @@ def test_a_recurrence_that_widens_and_drops_blocks(comm, tuned, seed):
     sweeps = [(range(4), narrow), (range(4, 10), wide), (range(10, 14), wide)]
     sweeps += [(range(14, 16), kept)] * (wide > kept)
     H, coordinates = recurrence_matrix(rng, 16), rng.standard_normal(16)
-    q, b = [case.values(narrow)], case.values(1) * (seed % 3 == 0)
+    q, b = [case.values(narrow)], [case.values(1) for _ in range(rng.integers(3))]
+    b = [each * case.forced[:, None] for each in b] if rng.random() < 0.6 else b
+    weights = draw(rng, 16, len(b)) * (np.arange(16) < rng.choice([1, 7, 16]))[:, None]
     with backend_of(comm, case.matrices, case.outputs, tuned=tuned) as backend:
         latest, total, w = loaded(backend, q[0]), None, weights_of(backend)
-        source = loaded(backend, b) if b.any() else None
+        source = backend.sources([loaded(backend, each) for each in b], weights)
         for steps, blocks in sweeps:
             couplings = couplings_of(case.shape, max(blocks, latest.blocks))
             if blocks < latest.blocks:
@@ -153,7 +159,8 @@ def test_a_recurrence_that_widens_and_drops_blocks(comm, tuned, seed):
             latest, total, q[-1] = swept.last, swept.total, widened(q[-1], blocks)
             for j in steps:
                 y = times_L(case.matrices, couplings, q[j])[:, :blocks] - H[j, j] * q[j]
-                y += -H[j - 1, j] * q[j - 1] if j % 2 else widened(b, blocks) * (j == 0)
+                y -= H[j - 1, j] * q[j - 1] if j % 2 else 0
+                y += sum(c * widened(each, blocks) for c, each in zip(weights[j], b, strict=True))
                 q.append(y / H[j + 1, j])
             read, made = np.array(q[steps.start : -1]), np.array(q[steps.start + 1 :])
             assert_close(w * whole(backend, latest), w * q[-1], tolerance)
@@ -165,7 +172,8 @@ def test_a_recurrence_that_widens_and_drops_blocks(comm, tuned, seed):
                 [whole(backend, v, blocks) for v in swept.basis], read if keeps else [], tolerance
             )
             backend.pool.free(*swept.basis)
-            for powers, bounds in swept.product_norms.items():
+            for powers in filter(any, case.matrices):
+                bounds = swept.product_norms[key(powers)]
                 norms = np.array(
                     [np.linalg.norm(w * (case.matrices[powers] @ x), axis=0) for x in read]
                 )

@@ -7,7 +7,7 @@ from parkrylov._krylov.arnoldi import Arnoldi
 from parkrylov._parallel.petsc import SCALAR
 from parkrylov._small.expansion import Expansion
 from parkrylov._small.families import Chebyshev
-from tests.backends.systems import backend_of, draw, loaded, times_L, whole
+from tests.backends.systems import backend_of, draw, key, loaded, times_L, whole
 
 BLOCKS = 12
 EXPANSION = Expansion.spanning((Chebyshev,), [(BLOCKS - 1,)])
@@ -20,7 +20,7 @@ def transport(n):
 
 def iterate(comm, matrices, u0, steps, window, tuned=True):
     """The process, its basis as vectors by rows by blocks, and the count of reductions."""
-    couplings = {k: EXPANSION.coupling(k) for k in matrices}
+    couplings = {key(k): key(k).coupling(EXPANSION) for k in matrices}
     with backend_of(comm, matrices, tuned=tuned) as backend:
         start = loaded(backend, u0[:, None])
         arnoldi = Arnoldi(backend, couplings, start, np.linalg.norm(u0), window=window)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
-from parkrylov import InputError, LogRange, infinite_arnoldi, solve, solve_second_order
+from parkrylov import InputError, LogRange, infinite_arnoldi, solve
 from tests.solve.models import as_mat, as_shell, as_vec
 
 RNG = np.random.default_rng(0)
@@ -31,20 +31,6 @@ def test_polynomial_expressions(method, convert):
     assert_allclose(sol.array(0.3, {"c": c, "k": k}), expected, atol=1e-6)
     assert list(sol._problem.matrices) == [(0, 0), (1, 1), (2, 0)]
     assert sol.eps == EPS
-
-
-@pytest.mark.parametrize("method", ["auto", "krylov"])
-def test_a_form_that_a_method_lacks_is_refused(method):
-    for words, form in {
-        "coefficient 1/k": {"A": {"1/k": A0}},
-        "coefficient cos": {"u0": {"cos(c)": U}},
-        "mass matrix": {"mass": {"k": MASS}},
-        "inputs": {"inputs": [(B, "t")]},
-    }.items():
-        with pytest.raises(InputError, match=f"cannot yet solve.*{words}"):
-            solve(**{"A": A0, "u0": U} | form, t=1, eps=EPS, method=method)
-    with pytest.raises(InputError, match="cannot yet solve.*second-order"):
-        solve_second_order(MASS, None, MASS, U, 1, EPS, method=method)
 
 
 @pytest.mark.parametrize(

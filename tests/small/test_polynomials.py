@@ -10,6 +10,8 @@ from parkrylov._small.centring import centred
 from parkrylov._small.expansion import Expansion
 from parkrylov._small.extremes import greatest_norms, least_norms
 from parkrylov._small.families import Chebyshev, Taylor
+from parkrylov._small.multipliers import Multiplier, in_multipliers
+from parkrylov._small.polynomials import Polynomial
 from parkrylov._small.ranges import Disc, Interval
 from parkrylov._small.variables import linear, to_unit
 
@@ -27,8 +29,22 @@ def test_chebyshev_derivatives(order):
 def test_a_coupling_multiplies_by_its_monomial():
     inner = Expansion.spanning((Chebyshev, Taylor), [(4, 1), (1, 3)])
     outer, x = inner.grown([(2, 1)]), np.array([[0.3, 0.5 - 0.4j], [-1, 1j]])
-    product = outer.values(x) @ outer.coupling((2, 1))[:, : len(inner)]
+    product = outer.values(x) @ Multiplier.monomial(inner.families, (2, 1)).between(outer, inner)
     assert_allclose(product, (x[:, :1] ** 2 * x[:, 1:]) * inner.values(x), atol=1e-14)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_multipliers_add_up_to_their_polynomial_and_stay_in_the_unit_disc(seed):
+    rng = np.random.default_rng(seed)
+    families = [(Chebyshev,), (Chebyshev, Chebyshev), (Chebyshev, Taylor)][seed % 3]
+    terms = Expansion.spanning(families, [tuple(rng.integers(1, 6, len(families)))])
+    polynomial = Polynomial(families, terms.indices, tuple(rng.normal(size=len(terms))))
+    x = np.column_stack([rng.choice(family.probes(999), 4000) for family in families])
+    weights = in_multipliers(polynomial)
+    assert max(abs(key.polynomial.at(x)).max() for key in weights) <= 1 + 1e-12
+    outer = terms.grown(terms.indices)
+    G = sum(weight * key.between(outer, terms) for key, weight in weights.items())
+    assert_allclose(outer.values(x) @ G, polynomial.at(x)[:, None] * terms.values(x), atol=1e-11)
 
 
 def test_centring_keeps_the_values_of_a_polynomial():
@@ -54,7 +70,7 @@ def test_the_greatest_norm_bounds_every_point_of_its_cell(family, degree, seed):
 @pytest.mark.parametrize("power", [1, 2])
 def test_a_dip_between_samples_is_found(family, root, power):
     expansion = Expansion.spanning((family,), [(power,)])
-    shift = expansion.coupling((1,)) - root * np.eye(power + 1)
+    shift = Multiplier.monomial((family,), (1,)).coupling(expansion) - root * np.eye(power + 1)
     blocks = np.array([np.linalg.matrix_power(shift, power)[:, 0], 1e-5 * np.eye(power + 1)[0]])
     lower = least_norms(expansion, blocks.conj().T @ blocks)
     assert lower[locate_cell((family,), np.array([root]))] == pytest.approx(1e-5, rel=0.1)

@@ -7,6 +7,7 @@ import numpy as np
 from parkrylov import LogRange
 from tests.conftest import COMPLEX
 from tests.solve.equations import ONE, Equation, called, duty, sine, table
+from tests.solve.models import as_shell
 from tests.solve.random_cases import Case
 
 # Each lies between 0.1 and 4 for k from 0.25 to 4 and c from -1 to 1.
@@ -87,3 +88,17 @@ def random_equation(seed):
         f"{len(model.opened)} open, {len(model.walls)} wall(s), {eps}, {options}"
     )
     return Case(words, model, t, eps, options)
+
+
+def as_if_large(seed):
+    """For the Krylov method, with any of its steps and back ends."""
+    case, rng = random_equation(10_000 + seed), np.random.default_rng([seed, 4])
+    more = {
+        "method": "krylov",
+        "orthogonalization": str(rng.choice(["none", "auto", "window"], p=[0.6, 0.25, 0.15])),
+        "tuned": bool(rng.random() < 0.8),
+        "t_eval": np.sort(case.t * rng.random(rng.choice([0, 2, 9]))).tolist(),
+    }
+    shells = {"convert": as_shell} if rng.random() < 0.12 else {}
+    words = f"{case.words}, {more}{', shells' * bool(shells)}"
+    return Case(words, case.model, case.t, case.eps, case.options | more | shells)

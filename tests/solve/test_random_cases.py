@@ -7,7 +7,7 @@ import pytest
 
 from parkrylov import ParkrylovError
 from tests.solve.random_cases import random_case
-from tests.solve.random_equations import random_equation
+from tests.solve.random_equations import as_if_large, random_equation
 from tests.solve.truth import assert_right, judge
 
 
@@ -22,6 +22,13 @@ def test_a_few(comm, number):
 @pytest.mark.parametrize("number", range(4))
 def test_a_few_general_equations(comm, number):
     case = random_equation(4 * (comm.size - 1) + number)
+    case.model.check(case.model.solve(**case.options), case.options["rtol"])
+
+
+@pytest.mark.parametrize("number", range(3))
+def test_a_few_general_equations_by_the_steps_of_large_ones(comm, number, monkeypatch):
+    monkeypatch.setattr("parkrylov._methods.stepping.context._SMALL", 0)
+    case = as_if_large(3 * (comm.size - 1) + number)
     case.model.check(case.model.solve(**case.options), case.options["rtol"])
 
 
@@ -49,6 +56,13 @@ def test_many(comm):
 def test_many_general_equations(comm):
     count = int(os.environ.get("PARKRYLOV_CASES", 500))
     tally(comm, random_equation, lambda sol, model, rtol: model.judge(sol, rtol), count)
+
+
+@pytest.mark.slow
+def test_many_general_equations_by_the_steps_of_large_ones(comm, monkeypatch):
+    monkeypatch.setattr("parkrylov._methods.stepping.context._SMALL", 0)
+    count = int(os.environ.get("PARKRYLOV_CASES", 200))
+    tally(comm, as_if_large, lambda sol, model, rtol: model.judge(sol, rtol), count)
 
 
 def tally(comm, make, judge, count):

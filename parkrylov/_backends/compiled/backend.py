@@ -20,8 +20,8 @@ from ..._parallel.collective import largest
 from ..._parallel.layout import Layout
 from ..._parallel.petsc import SCALAR, logged
 from ..._small.gram import gram_of
-from ..._small.ranges import Powers
-from ..protocol import NO_UPDATE, Backend, Couplings, Recurrence, Sums, Swept, Update
+from ..._small.multipliers import Multiplier
+from ..protocol import NO_UPDATE, Backend, Couplings, Recurrence, Sources, Sums, Swept, Update
 from ..vectors import CACHE_LINE, BlockVector, VectorPool
 from . import kernel
 from .numbering import Numbering
@@ -35,7 +35,7 @@ class CompiledBackend(Backend):
     def __init__(
         self,
         layout: Layout,
-        monomials: Sequence[Powers],
+        multipliers: Sequence[Multiplier],
         system: NodalSystem,
         mass_diagonal: NDArray[Any] | None,
         outputs_transposed: sparse.csr_matrix | None,
@@ -45,7 +45,7 @@ class CompiledBackend(Backend):
         lanes = min(layout.comm.allgather(kernel.lanes()))
         widths = [columns // COLUMNS for columns in (2, 4, 8) if columns <= lanes]
         pool = VectorPool(system.rows, system.fields * numbering.halo.size, widths)
-        super().__init__(layout, sorted(monomials), bounds, pool)
+        super().__init__(layout, multipliers, bounds, pool)
         self._numbering, self._mass_diagonal = numbering, mass_diagonal
         self._sweeper = Sweeper(system, numbering, bounds.weights, outputs_transposed)
         self._can_fuse = system.fields == 2 and all(
@@ -72,6 +72,11 @@ class CompiledBackend(Backend):
     def prepare(self, couplings: Couplings) -> Prepared:
         return Prepared(couplings)
 
+    def sources(self, vectors: Sequence[BlockVector], weights: NDArray[Any]) -> Sources:
+        positions = (self._sweeper.rows(vector)[::2] for vector in vectors)
+        are_forces = self._can_fuse and not largest(self.layout.comm, any(map(np.any, positions)))
+        return Sources(vectors, weights, are_forces)
+
     def multiply(
         self,
         x: BlockVector,
@@ -91,17 +96,18 @@ class CompiledBackend(Backend):
 
     def recur(self, recurrence: Recurrence) -> Swept:
         H, numbers, blocks = recurrence.H, recurrence.steps, recurrence.blocks
-        source = None if numbers.start else recurrence.source
-        # K times the source's positions is not at hand, so the pair that it enters is not fused.
-        is_fused = self._can_fuse and source is None
+        sources = [recurrence.sources.at(j) for j in numbers]
+        # K times a source's positions is not at hand, so the pair that they enter is not fused.
+        moves_positions = any(s.vectors for s in sources) and not recurrence.sources.are_forces
+        is_fused = self._can_fuse and not moves_positions
         is_fleeting = is_fused and not recurrence.keeps_basis
         total = recurrence.total
         total = total if total and total.blocks >= blocks else self._widened(total, blocks)
         first = self._widened(recurrence.first, blocks)
         vectors, steps = self._basis(first, len(numbers), recurrence.keeps_basis, is_fleeting), []
-        for k, j in enumerate(numbers):
-            sources, scale = [source] if source and not j else [], 1 / H[j + 1, j]
-            step = Step(vectors[k + 1], sources, [1.0] * len(sources), vectors[k], scale)
+        for k, (j, added) in enumerate(zip(numbers, sources, strict=True)):
+            scale = 1 / H[j + 1, j]
+            step = Step(vectors[k + 1], added.vectors, added.coefficients, vectors[k], scale)
             step.observes, step.factors["x_factor"] = recurrence.observes, -scale * H[j, j]
             if j % 2:
                 step.before, step.factors["before_factor"] = vectors[k - 1], -scale * H[j - 1, j]
@@ -139,8 +145,8 @@ class CompiledBackend(Backend):
         step = Step(replace(vector, width=0), [], [], vector, observes=True)
         return self._sweeper.run([step], self.counts, measures=False).outputs[0, : vector.blocks]
 
-    def solve_mass(self, rows: NDArray[Any]) -> NDArray[Any]:
-        return rows if self._mass_diagonal is None else rows / self._mass_diagonal
+    def solve_mass(self, blocks: NDArray[Any], couplings: Couplings) -> NDArray[Any]:
+        return blocks if self._mass_diagonal is None else blocks / self._mass_diagonal[:, None]
 
     def _widened(self, vector: BlockVector | None, blocks: int) -> BlockVector:
         """The vector, or zero, with so many blocks. It may take a new place."""
@@ -175,18 +181,17 @@ class CompiledBackend(Backend):
         return Sums(sums[0].real, sums[1].real, sums[2:])
 
     def _norms(self, measured: Measured, blocks: slice) -> tuple[NDArray[Any], dict[Any, Any]]:
-        """Those of the vectors, and for each varying monomial a bound on those of its products."""
-        varying = [powers for powers in self.monomials if any(powers)]
+        """Those of the vectors, and for each varying multiplier a bound on those of its products."""
+        varying = self.varying
         # Ranks have terms of their own, so they are sorted into the same places first.
         squares = np.zeros((1 + len(varying), 4, *measured.squares[:, blocks].shape))
         squares[0, 0] = measured.squares[:, blocks]
         for term, own in zip(
             self._sweeper.patterns.terms, measured.product_squares.swapaxes(0, 1), strict=True
         ):
-            if any(term.powers):
-                squares[1 + varying.index(term.powers), 2 * term.field + (term.unit != 1)] = own[
-                    :, blocks
-                ]
+            if term.multiplier.axes:
+                kind = 2 * term.field + (term.unit != 1)
+                squares[1 + varying.index(term.multiplier), kind] = own[:, blocks]
         norms, *products = np.sqrt(self.reduce(squares)).sum(axis=1)
         return norms, dict(zip(varying, products, strict=True))
 
@@ -199,4 +204,4 @@ class CompiledBackend(Backend):
         row_bytes = sum(vector.row_length for vector in moved if vector) * SCALAR.itemsize
         self.counts.traffic += self._numbering.rows.local_size * row_bytes
         self.counts.traffic += products * self._sweeper.patterns.bytes
-        self.counts.products += sum(step.x.blocks for step in steps if step.x) * len(self.monomials)
+        self.counts.products += len(self.multipliers) * sum(s.x.blocks for s in steps if s.x)

@@ -13,7 +13,7 @@ from ..._linalg.sparse_rows import pattern_of, with_data
 from ..._parallel.petsc import SCALAR
 from ..._problem.affine import AffineOperator
 from ..._small.expansion import on_real_pairs
-from ..._small.ranges import Powers
+from ..._small.multipliers import Multiplier
 from ..protocol import Couplings
 from . import kernel
 
@@ -27,9 +27,9 @@ _LEAD = 8
 
 @dataclass(frozen=True)
 class Term:
-    """A real matrix times `unit` times x^powers, on one field. A complex matrix makes two."""
+    """A real matrix times `unit` times p(x), on one field. A complex matrix makes two."""
 
-    powers: Powers
+    multiplier: Multiplier
     field: int
     unit: complex
 
@@ -68,9 +68,9 @@ class Patterns:
 
     def coupled(self, couplings: Couplings, lanes: int, columns: int) -> dict[str, Any]:
         """The members of a `Sweep` that say how the terms' products are mixed."""
-        matrices = [term.unit * couplings.get(term.powers, np.zeros((0, 1))) for term in self.terms]
+        matrices = [t.unit * couplings.get(t.multiplier, np.zeros((0, 1))) for t in self.terms]
         is_base = [
-            not any(term.powers) and np.array_equal(G, np.eye(len(G)))
+            not term.multiplier.axes and np.array_equal(G, np.eye(len(G)))
             for term, G in zip(self.terms, matrices, strict=True)
         ]
         return {
@@ -82,10 +82,10 @@ class Patterns:
 
 
 def _real_terms(part: AffineOperator, field: int) -> Iterator[tuple[Term, sparse.csr_matrix]]:
-    for powers, matrix in part.items():
+    for key, matrix in part.items():
         for unit, values in ((1, matrix.data.real), (1j, matrix.data.imag)):
             if values.any():
-                yield Term(powers, field, unit), with_data(matrix, values)
+                yield Term(key, field, unit), with_data(matrix, values)
 
 
 def _groups(
@@ -136,5 +136,5 @@ def _coupling(term: Term, G: NDArray[Any], lanes: int, columns: int) -> Any:
         starts=starts.astype(np.int32),
         offsets=(loads % span - lanes).astype(np.int32),
         weights=weights,
-        is_measured=any(term.powers),
+        is_measured=bool(term.multiplier.axes),
     )

@@ -20,10 +20,12 @@ from ..._parallel.layout import Layout
 from ..._parallel.petsc import SCALAR
 from ..._parallel.threads import one_blas_thread
 from ..._problem.affine import AffineOperator
+from ..._problem.fitting import Fits
 from ..._small.expansion import Expansion
 from ..._small.families import family_of
 from ..._small.graded import graded_phi
 from ..._small.ranges import Range
+from ..._small.variables import linear
 
 # Gram-Schmidt squares the norm of L q.
 _SAFE_NORMS = (1e-130, 1e130)
@@ -43,8 +45,9 @@ class Basis:
         self.family = family_of(unit)
         self.initial_norm = vector_norm(layout, u0)
         self._block_norms: list[NDArray[Any]] = []
-        self._backend = build_backend(layout, matrices, (unit,), weighting=Weighting.NONE)
-        self.degree = max((power for (power,) in self._backend.monomials), default=0)
+        fits = Fits(layout.comm, linear((unit,)))
+        self._backend = build_backend(layout, matrices, fits, weighting=Weighting.NONE)
+        self.degree = max((power for (power,) in self._backend.reach), default=0)
         self._coupled, self._room = 1, self._backend.pool.register if self.degree else 1
         with self.growing():
             if self._backend.norm and not _SAFE_NORMS[0] < self._backend.norm < _SAFE_NORMS[1]:
@@ -124,7 +127,7 @@ class Basis:
 
     def _couplings(self) -> Couplings:
         expansion = Expansion.spanning((self.family,), [(self._coupled - 1,)])
-        return {powers: expansion.coupling(powers) for powers in self._backend.monomials}
+        return {key: key.coupling(expansion) for key in self._backend.multipliers}
 
     def _rows(self, vector: BlockVector) -> NDArray[Any]:
         with collective(self.layout.comm):

@@ -62,25 +62,28 @@ class ActiveSet:
         blocks: int = 0,
     ) -> "ActiveSet":
         """With at least so many layers around the blocks to include, and so many blocks in all."""
-        monomials = backend.monomials
-        if isinstance(space, Nodes) or not any(map(any, monomials)):
-            return cls(space, (len(space),), {k: space.coupling(k) for k in monomials}, None)
+        if isinstance(space, Nodes) or not backend.varying:
+            return cls(
+                space, (len(space),), {k: k.coupling(space) for k in backend.multipliers}, None
+            )
         grown = space.joined(including)
         ends = [len(grown)]
         while ends[-1] <= MOST_BLOCKS and (len(ends) <= layers or ends[-1] < blocks):
-            grown = grown.grown(monomials)
+            grown = grown.grown(backend.strides)
             ends.append(len(grown))
         # The padding is paid for, so it is used.
         size = backend.pool.padded(ends[-1])
         while ends[-1] < size:
-            grown = grown.grown(monomials)
+            grown = grown.grown(backend.strides)
             ends.append(min(len(grown), size))
         inner = grown.select(range(size))
-        outer = inner.grown(monomials)
-        couplings = {k: outer.coupling(k)[:, :size] for k in monomials}
-        leading_out = {k: G[size:] for k, G in couplings.items() if any(k)}
+        reached = inner.grown(backend.reach)
+        outside = reached.select(range(size, len(reached)))
+        leading_out = {key: key.between(outside, inner) for key in backend.varying}
         first = int(np.argmax(sum(G.any(axis=0) for G in leading_out.values()) > 0))
-        first -= first % backend.pool.register
-        from_edge = {k: G[:, first:] for k, G in leading_out.items()}
-        boundary = Boundary(first, from_edge, outer.indices[size:], outer.largest_values[size:])
-        return cls(inner, tuple(ends), {k: G[:size] for k, G in couplings.items()}, boundary)
+        first = 0 if backend.has_varying_mass else first - first % backend.pool.register
+        from_edge = {key: G[:, first:] for key, G in leading_out.items()}
+        boundary = Boundary(first, from_edge, outside.indices, outside.largest_values)
+        return cls(
+            inner, tuple(ends), {k: k.coupling(inner) for k in backend.multipliers}, boundary
+        )

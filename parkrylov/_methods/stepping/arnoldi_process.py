@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends.protocol import NO_UPDATE, Update
+from ..._backends.protocol import Update
 from ..._backends.vectors import BlockVector
 from ..._krylov.arnoldi import Arnoldi
 from ..._krylov.residual import Residual, integrate_residual
@@ -20,7 +20,7 @@ from ..._small.extremes import greatest_norms
 from .active_set import ActiveSet
 from .budget import ARNOLDI, BELOW_ROUNDING
 from .context import Context
-from .step import Goal, Origin
+from .step import Drive, Goal, Origin
 
 # Limits the cancellation in Q y, and the growth that one segment has to follow.
 HIGHEST_PEAK = 30.0
@@ -51,14 +51,14 @@ class ArnoldiProcess:
     ) -> None:
         self._context, self._active, self._rate = context, active, goal.rate
         self.start, self.scale = origin.state.tau, origin.scale
-        first, source = origin.load(context, len(active))
+        first, *sources = origin.load(context, len(active))
         arnoldi = Arnoldi(
             context.backend,
             active.couplings,
             first,
             1.0,
             window=plan.window,
-            source=source,
+            source=sources[0] if sources else None,
             room=len(active),
         )
         self.residual = self._iterate(arnoldi, plan, goal.end - self.start)
@@ -75,11 +75,15 @@ class ArnoldiProcess:
         self.stations, self.truncated = np.array([np.inf]), np.zeros(1)
         self.truncation_sizes: NDArray[Any] | None = None
 
-    def combinations(self, spans: Any, first: int = 0) -> list[BlockVector]:
+    def combinations(
+        self, spans: Any, first: int = 0, drive: Drive | None = None
+    ) -> list[BlockVector]:
         """New vectors that hold the blocks of Q y(s) from `first` on, for each s."""
         backend, blocks = self._context.backend, len(self._active) - first
         with logged("Small"):
-            updates = [Update(0.0, self.basis[:-1], expm(s * self.H[:-1])[:, 0]) for s in spans]
+            H = self.H[:-1]
+            columns = drive.coordinates(H, spans).T if drive else [expm(s * H)[:, 0] for s in spans]
+        updates = [Update(0.0, self.basis[:-1], y) for y in columns]
         targets = [backend.new(blocks, blocks) for _ in updates]
         backend.combine(updates, targets, first)
         return targets
@@ -91,9 +95,9 @@ class ArnoldiProcess:
             return np.inf
         self.stations = self._context.agreed(self._stations(span))
         prepared, outside = backend.prepare(boundary.couplings), backend.new(len(boundary.indices))
-        sizes = []
+        inside, sizes = backend.prepare(self._active.couplings), []
         for edge in self.combinations(self.stations, boundary.first):
-            backend.multiply(edge, NO_UPDATE, prepared, outside, [])
+            backend.residual(edge, inside, prepared, outside)
             sizes.append(boundary.largest_values * backend.block_norms(outside))
             backend.pool.free(edge)
         backend.pool.free(outside)
@@ -131,10 +135,7 @@ class ArnoldiProcess:
             nearly_invariant = abs(H[-1, -1]) <= 1e-6 * abs(H[:, -1]).max()
             if steps < check and not nearly_invariant:
                 continue
-            source_error = context.source_error * float(np.linalg.norm(H[:, 0]))
-            residual = integrate_residual(
-                H, remaining, context.backend.product_error + source_error
-            )
+            residual = integrate_residual(H, remaining, context.backend.product_error)
             length = self._krylov_reach(residual, np.array(plan.residual_size))
             at_peak = length >= residual.times[residual.peak <= HIGHEST_PEAK][-1]
             length, at_peak = context.agreed((length, at_peak))

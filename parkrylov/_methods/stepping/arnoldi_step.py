@@ -73,7 +73,7 @@ class ArnoldiStep:
         safe = process.measure_truncation(end - start)
         is_rejected = safe < _WORTH_KEEPING * process.reach
         end = end if is_rejected else min(end, start + safe)
-        (last,) = process.combinations([end - start])
+        (last,) = process.combinations([end - start], drive=goal.drive)
         norms = context.backend.block_norms(last)
         outcome = Outcome.of(active, process, end, norms)
         if is_rejected:
@@ -82,7 +82,8 @@ class ArnoldiStep:
 
         self.steps = process.H.shape[1]
         self.pace = process.reach / self.steps
-        if self.may_widen_window and context.agreed(_has_lost_rank(process, end - start, norms)):
+        may_widen = self.may_widen_window and not goal.drive
+        if may_widen and context.agreed(_has_lost_rank(process, end - start, norms)):
             self.window = _WINDOWS[1] if self.window == _WINDOWS[0] else None
         export = Export(context, active.space, origin.scale)
         if active.boundary is None:
@@ -90,11 +91,13 @@ class ArnoldiStep:
         else:
             allowed = process.allowed(ARNOLDI.cut, end - start)
             state, cut, kept = export.last_state(last, end, norms, allowed)
+            # A response starts from its load each time.
+            kept = np.arange(len(space)) if goal.drive else kept
             self.sizer = context.agreed(self.sizer.learn(outcome, kept))
         context.backend.pool.free(last)
         observed = list(map(context.backend.observe, process.basis[:-1] if goal.observes else ()))
-        outputs = export.outputs(start, process.H[:-1], observed)
-        stops = _output_states(process, export, goal.stops(start, end), goal.output_error)
+        outputs = export.outputs(start, process.H[:-1], observed, goal.drive)
+        stops = _output_states(process, export, goal.stops(start, end), goal)
         residual = partial(export.whole, process.basis[-1], end)
         return Segment(start, process.errors, stops, state, cut, outputs, residual, self.steps)
 
@@ -131,7 +134,7 @@ class ArnoldiStep:
 
 
 def _output_states(
-    process: ArnoldiProcess, export: Export, taus: Sequence[float], allowed: float
+    process: ArnoldiProcess, export: Export, taus: Sequence[float], goal: Goal
 ) -> list[State]:
     context, blocks, states = export.context, len(export.space), []
     if taus:
@@ -140,10 +143,9 @@ def _output_states(
     at_once = int(np.clip(spare, 1, _STATES_AT_ONCE))
     for first in range(0, len(taus), at_once):
         batch = np.array(taus[first : first + at_once])
-        for tau, vector in zip(
-            batch.tolist(), process.combinations(batch - process.start), strict=True
-        ):
-            states.append(export.output_state(vector, tau, allowed, len(taus)))
+        vectors = process.combinations(batch - process.start, drive=goal.drive)
+        for tau, vector in zip(batch.tolist(), vectors, strict=True):
+            states.append(export.output_state(vector, tau, goal.output_error, len(taus)))
             context.backend.pool.free(vector)
     return states
 

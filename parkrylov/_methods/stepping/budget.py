@@ -4,6 +4,7 @@ A run may commit an error at some *rate* per unit of time, on each cell of the r
 that rate among its own sources of error by its `Shares`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,11 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._linalg.energy import MOST_OVERRATED
-from ..._problem.problem import Problem
+from ..._parallel.collective import largest
 from ..._results.stepping.errors import ESTIMATOR_SAFETY, CommittedErrors, log_of
 from ..._small.extremes import greatest_norms, least_norms
+from ..._small.gram import gram_of
 from ..._small.growth import GrowthBound
-from .context import Context, centring_error
+from .context import Context
 from .refusals import below_rounding, check_overflow
 from .state import State
 from .step import Segment
@@ -39,8 +41,8 @@ class Shares:
 ARNOLDI = Shares(krylov=0.45, truncation=(0.3, 0.85))
 # A tenth of the Krylov error costs a few steps; a tenth of the truncation, many blocks.
 NEWTON = Shares(krylov=0.15, truncation=(0.75, 1.4))
-# Of the rate, for the rounding of a basis that is not orthogonalised.
-NEWTON_ROUNDING = 0.3
+# Of the rate, for the rounding of a basis that is not orthogonalised, and for its fit of signals.
+NEWTON_ROUNDING, NEWTON_SIGNALS = 0.3, 0.04
 # Of the rounding. No share needs to be smaller than this.
 BELOW_ROUNDING = 0.2
 # Of an output state's own error: for the blocks that it drops, and for those in float32.
@@ -62,7 +64,10 @@ _ROWS_PER_SEGMENT = 8
 
 @dataclass
 class Budget:
-    """The error at each ε may reach `atol` + `rtol` · (the largest ‖u‖ so far). Collective."""
+    """The error at each ε may reach `atol` + `rtol` · (the largest ‖u‖ so far). Collective.
+
+    With inputs the largest ‖u‖ of the whole run counts, which is known only at its end.
+    """
 
     rtol: float
     atol: float
@@ -71,25 +76,31 @@ class Budget:
     caution: float
     # The greatest ratio so far of the error to the tolerance.
     excess: float = 0.0
+    # With inputs, a low guess of that largest ‖u‖ on each cell.
+    expected: Any = 0.0
 
     @classmethod
-    def opened(cls, context: Context, problem: Problem, state: State) -> "Budget":
-        """For a run from this state."""
+    def opened(cls, context: Context, state: State, error: float) -> "Budget":
+        """For a run from this state, which is off by so much."""
+        problem = context.problem
         growth, end = context.backend.bounds.growth, abs(problem.t_end / context.time_unit)
         growth = replace(growth, log_norm=max(growth.log_norm, 0.0))
         if not growth or growth.log_norm * end > np.log(_USEFUL_BOUND):
             growth = GrowthBound()
         log_size = log_of(least_norms(state.expansion, context.gram(state.array)), state.scale)
-        if rounding := centring_error(problem, problem.initial):
-            norms = context.block_norms(state.array)
-            rounding *= state.scale * (norms @ state.expansion.largest_values)
-        errors = CommittedErrors.initial(growth, log_size, not problem.source, rounding)
+        # The size of u says nothing of that of u'.
+        is_unforced = not (problem.source or problem.inputs or context.fields == 2)
+        errors = CommittedErrors.initial(growth, log_size, is_unforced, error)
         caution = np.exp(growth.log_norm * end) if growth else ESTIMATOR_SAFETY
         return cls(problem.rtol, problem.atol, errors, float(caution))
 
     @property
+    def size(self) -> NDArray[Any]:
+        return np.exp(self.errors.size.logs[-1])
+
+    @property
     def tolerance(self) -> NDArray[Any]:
-        return self.atol + self.rtol * np.exp(self.errors.size.logs[-1])
+        return self.atol + self.rtol * self.size
 
     @property
     def for_output_state(self) -> float:
@@ -98,7 +109,8 @@ class Budget:
 
     def rate(self, tau: float, end: float) -> NDArray[Any]:
         """For the segment that starts at τ."""
-        whole, errors = _SEGMENTS * self.tolerance, self.errors
+        whole = _SEGMENTS * (self.atol + self.rtol * np.maximum(self.size, self.expected))
+        errors = self.errors
         left = np.maximum(whole - errors.at(tau)[0], 0.1 * whole * (1 - tau / end))
         rate = np.minimum(left / (end - tau), _MOST_SAVINGS * whole / end)
         to_come = replace(errors.growth, log_norm=0.0).logarithm(end - tau)
@@ -125,10 +137,17 @@ class Budget:
         is_useful = growth and growth.logarithm(end) <= np.log(2 * _USEFUL_BOUND)
         is_lost = self._has_lost_energy(context)
         self.errors.growth = growth if is_useful and not is_lost else GrowthBound()
+        if context.inputs and not np.any(self.expected):
+            self.expected = _least_response(context, end)
 
-    def charge(self, context: Context, segment: Segment) -> None:
-        """Enter a segment's errors, and the size of its last state."""
+    def charge(self, context: Context, segment: Segment, samples: Sequence[State] = ()) -> None:
+        """Enter a segment's errors, and the sizes of these states and of its last one."""
         start, state = segment.start, segment.state
+        for sample in samples:
+            norms = least_norms(
+                sample.expansion, context.gram(sample.blocks.astype(state.array.dtype))
+            )
+            self.errors.size.extend(sample.tau, log_of(norms, sample.scale))
         gram = context.gram(state.array)
         upper = greatest_norms(state.expansion, gram).max()
         check_overflow(state.tau * context.time_unit, state.scale, upper)
@@ -136,6 +155,7 @@ class Budget:
         taus = np.union1d(even, [stop.tau for stop in segment.stops])
         errors, rounding = (np.diff(total, axis=0) for total in segment.errors(taus - start))
         errors[-1] += segment.cut
+        rounding += sum(np.diff(load.errors(taus)) for load in context.loads)
         self.errors.add(taus[:-1], errors, rounding)
         self.errors.size.extend(state.tau, log_of(least_norms(state.expansion, gram), state.scale))
 
@@ -143,11 +163,16 @@ class Budget:
         """Whether the promise has held up to the segment's end. Raises if rounding breaks it."""
         tau = segment.state.tau
         (error, rounding), tolerance = context.agreed((self.errors.at(tau), self.tolerance))
-        if np.any(rounding > _ROUNDING * tolerance):
+        may_grow = context.inputs and tau < context.problem.t_end / context.time_unit
+        if np.any(rounding > _ROUNDING * tolerance) and not may_grow:
             t, log_size = tau * context.time_unit, self.errors.size.logs[-1]
             raise below_rounding(self.rtol, t, len(context.families), log_size, rounding)
         worst = error + max((stop.error for stop in segment.stops), default=0)
-        ratios = np.divide(worst, tolerance, out=np.zeros_like(worst), where=worst > 0)
+        if context.inputs:
+            # Errors never fall, so the last time speaks for all.
+            worst, self.excess = error + _OUTPUT_STATE * tolerance.min(), 0.0
+        with np.errstate(divide="ignore", over="ignore"):
+            ratios = np.divide(worst, tolerance, out=np.zeros_like(worst), where=worst > 0)
         self.excess = max(self.excess, float(ratios.max()))
         return self.excess <= 1
 
@@ -155,7 +180,23 @@ class Budget:
         """Start with the growth that an earlier run has seen, and leave room for its excess."""
         self.caution = _MOST_SAVINGS * exceeded.excess * exceeded.caution
         self.errors.gain = exceeded.errors.gain
+        if np.any(exceeded.expected):
+            # What the guess was too high by is mended by knowing the size.
+            self.expected = np.maximum(exceeded.size, np.finfo(float).tiny)
+            overrated = np.max(exceeded.expected / self.expected)
+            self.caution = max(self.caution / max(overrated, 1), _MOST_SAVINGS * exceeded.caution)
 
     def _has_lost_energy(self, context: Context) -> bool:
         """Whether the bound rests on an energy that these ranks have not found."""
         return bool(self.errors.growth.slope and not context.backend.bounds.growth.slope)
+
+
+def _least_response(context: Context, end: float) -> NDArray[Any]:
+    """On each cell, the size of u if L took away what each input brings as fast as it can."""
+    weights, sizes = context.backend.bounds.weights, []
+    heaviest = 1.0 if weights is None else largest(context.layout.comm, weights)
+    for load in context.inputs:
+        vector, mean = load.vector, load.area(np.array([end]))[0] / end
+        gram = context.backend.reduce(gram_of(vector.array))
+        sizes.append(least_norms(vector.expansion, gram) * vector.scale * mean)
+    return np.max(sizes, axis=0) / (context.backend.norm + 2 / end) / heaviest

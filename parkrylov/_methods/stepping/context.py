@@ -1,7 +1,9 @@
-"""What the segments of one run share: the back end, the source and the room in memory."""
+"""What the segments of one run share: the back end, the loads and the room in memory."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,74 +11,90 @@ from numpy.typing import NDArray
 
 from ..._backends.build import build_backend
 from ..._krylov.newton import Newton
-from ..._krylov.residual import ROUNDOFF
-from ..._linalg.bounds import Weighting
 from ..._parallel.collective import largest
 from ..._parallel.threads import one_blas_thread
-from ..._problem.affine import AffineOperator
+from ..._problem.first_order import divided, first_order, frequency_of
+from ..._problem.fitting import Fits
 from ..._problem.problem import Problem, Settings
-from ..._problem.unsupported import refuse_forms
-from ..._small.families import family_of
-from ..._small.gram import gram_of, squares_of
-from ..._small.ranges import largest_moduli
+from ..._small.gram import gram_of
+from .frame import Frame
+from .loads import Load, block_norms, load_of
 from .room import Room
-from .state import power_of_two
 
 T = TypeVar("T")
 
 # Up to this many unknowns Python's overhead outweighs the sweeps, and thoroughness is free.
 _SMALL = 1500
+# Of the tolerance, for the fits in x of a load's coefficients.
+_LOAD_FITS = 1e-4
 
 
 class Context:
-    """c' = L c + b in the time τ. Every call is collective.
+    """c' = L c + b + Σ b_i g_i(τ). Every call is collective."""
 
-    A run that goes on gives the unit of time and the kind of norm that it began with.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        settings: Settings,
-        weighting: Weighting = Weighting.ENERGY,
-        time_unit: float | None = None,
-    ) -> None:
-        refuse_forms(problem, "Krylov", "order", "inputs", "mass", "coefficients")
-        self._problem, self.layout = problem, problem.layout
-        self.families = tuple(map(family_of, problem.domain))
-        self.is_small = self.layout.size <= _SMALL
-        # τ ends between 1 and 2, whatever the sign and the size of t.
-        self.time_unit = (
-            time_unit or np.copysign(power_of_two(abs(problem.t_end)), problem.t_end) or 1.0
-        )
+    def __init__(self, problem: Problem, settings: Settings, frame: Frame | None = None) -> None:
+        self.is_small, self.fields = problem.layout.size <= _SMALL, problem.order
+        problem = divided(problem)
+        tolerance = 1.0 if frame else _relative_tolerance(problem)
+        frame = frame or Frame.of(problem, tolerance)
+        self.frequency, weights = 0.0, None
+        if problem.order == 2:
+            self.frequency = frequency_of(problem)
+            of_positions = max(self.frequency / frame.velocity_unit, 1)
+            weights = np.tile([of_positions, 1.0], problem.layout.local_size)
+            problem = first_order(problem, frame.velocity_unit)
+        # It is of the first order, with `fields` rows for each of the user's unknowns.
+        self.problem, self.layout, self.time_unit = problem, problem.layout, frame.time_unit
+        self.fits = Fits(self.layout.comm, frame.variables, problem.parameter_names)
+        self.families = self.fits.families
         self.backend = build_backend(
             self.layout,
             problem.matrices,
-            problem.domain,
-            mass=problem.constant_mass,
+            self.fits,
+            mass=problem.mass,
             outputs_transposed=problem.outputs_transposed,
             time_unit=self.time_unit,
-            weighting=weighting,
-            tolerance=1.0 if time_unit else _relative_tolerance(problem),
+            weighting=frame.weighting,
+            weights=weights,
+            tolerance=tolerance,
             tuned=settings.tuned,
             options_prefix=settings.options_prefix,
         )
-        self.source_error = centring_error(problem, problem.source)
+        self.frame = replace(frame, weighting=self.backend.bounds.weighting)
         # The shifts on the spectral enclosure, once they have been found.
         self.newton: Newton | None = None
 
     @contextmanager
     def running(self, room: Room) -> Iterator[None]:
         """Segments are made inside this block."""
-        problem, self.room = self._problem, room
+        self.room = room
         with one_blas_thread(), self.backend:
-            source = problem.source.centred(problem.domain, self.time_unit)
-            self.source = source.mapped(self.backend.solve_mass)
             try:
                 yield
             finally:
                 self.backend.pool.free_all()
-                del self.source, self.room
+                del self.room
+
+    @cached_property
+    def loads(self) -> list[Load]:
+        """The inputs, and then the source if there is one. Only while `running`."""
+        problem, unit = self.problem, self.time_unit
+        terms = [
+            (each.vector, each.signal and each.signal.window(0, problem.t_end, unit))
+            for each in problem.inputs
+        ]
+        terms += [(problem.source, None)] * bool(problem.source)
+        # The solution may be smaller than a load by the norm of L, once for each order in time.
+        accuracy = _LOAD_FITS * problem.rtol / max(self.backend.norm, 1) ** self.fields
+        return [load_of(self.backend, self.fits, *each, unit, accuracy) for each in terms]
+
+    @property
+    def inputs(self) -> list[Load]:
+        return self.loads[: len(self.problem.inputs)]
+
+    @property
+    def source(self) -> list[Load]:
+        return self.loads[len(self.problem.inputs) :]
 
     def agreed(self, value: T) -> T:
         """Rank 0's. Small dense work may round differently on another CPU."""
@@ -84,24 +102,16 @@ class Context:
 
     def block_norms(self, blocks: NDArray[Any]) -> NDArray[Any]:
         """In the back end's norm, for the user's rows by blocks."""
-        return np.sqrt(self.backend.reduce(squares_of(blocks, self.backend.bounds.weights)))
+        return block_norms(self.backend, blocks)
 
     def gram(self, blocks: NDArray[Any]) -> NDArray[Any]:
-        """In the 2-norm, of which the promise speaks."""
-        return self.backend.reduce(gram_of(blocks))
-
-
-def centring_error(problem: Problem, polynomial: AffineOperator) -> float:
-    """The relative rounding in writing a polynomial in x, where terms may cancel. Collective."""
-    if not polynomial.varies:
-        return 0.0
-    comm, reach = problem.layout.comm, largest_moduli(problem.domain)
-    before = sum(largest(comm, abs(part)) for part in polynomial.parts_at(reach))
-    after = sum(largest(comm, abs(rows)) for rows in polynomial.centred(problem.domain).values())
-    return float(8 * ROUNDOFF * before / after) if after else 0.0
+        """In the 2-norm of u, of which the promise speaks."""
+        return self.backend.reduce(gram_of(blocks[:: self.fields]))
 
 
 def _relative_tolerance(problem: Problem) -> float:
     comm = problem.layout.comm
     size = max((largest(comm, abs(rows)) for rows in problem.initial.values()), default=0.0)
+    if problem.order == 2 and not size:
+        return problem.rtol
     return problem.rtol + problem.atol / size if size else np.inf

@@ -1,7 +1,8 @@
 """Choose the kind of step for each segment, and decide what follows when one is rejected."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 from .arnoldi_step import ArnoldiStep
 from .context import Context
@@ -9,6 +10,7 @@ from .enclosure import newton_for
 from .newton_step import NewtonStep
 from .state import State
 from .step import Cause, Goal, Origin, Rejection, Segment, Step
+from .superposition import Superposition
 
 # Arnoldi's method adapts to the solution, so a run of more steps than this gives it a try.
 _LONG_RUN = 1500
@@ -29,15 +31,15 @@ class Controller:
     # Those of the step that made the last segment.
     orthogonalization: str = ""
     pace: float = 0.0
+    # For inputs that get a basis of their own, by their numbers.
+    responses: dict[int, "Controller"] = field(default_factory=dict)
+    superposition: Superposition = field(default_factory=Superposition)
 
     @classmethod
     def starting(cls, context: Context, orthogonalization: str) -> "Controller":
         prefers = orthogonalization == "none"
-        may_pay = (
-            orthogonalization == "auto"
-            and not context.is_small
-            and context.backend.arnoldi_cost > 1
-        )
+        is_cheaper = context.backend.arnoldi_cost > 1 or bool(context.problem.inputs)
+        may_pay = orthogonalization == "auto" and not context.is_small and is_cheaper
         return cls(ArnoldiStep.starting(context, orthogonalization), prefers or may_pay, prefers)
 
     def copy(self) -> "Controller":
@@ -48,8 +50,40 @@ class Controller:
 
     def advance(self, context: Context, state: State, goal: Goal) -> Segment:
         """The next segment from this state."""
-        origin = Origin.of(context, state, goal)
-        step: Step = self._newton_if_it_pays(context, origin, goal) or self.arnoldi
+        if not (goal.is_forced and context.inputs):
+            return self._without_inputs(context, state, goal)
+        segment = self._injected(context, state, goal)
+        return segment or self.superposition.advance(
+            context, state, goal, partial(self._part, context)
+        )
+
+    def _without_inputs(self, context: Context, state: State, goal: Goal) -> Segment:
+        origin = Origin.of(context, state, context.source if goal.is_forced else [])
+        if newton := self._newton_if_it_pays(context, origin, goal):
+            if segment := self._tried(newton, context, origin, goal):
+                return segment
+            self.allows_newton, self.newton = False, None
+        segment = self._tried(self.arnoldi, context, origin, goal)
+        assert segment is not None
+        return segment
+
+    def _injected(self, context: Context, state: State, goal: Goal) -> Segment | None:
+        """A Newton–Leja step that takes all loads in, if that can be done."""
+        if not self.allows_newton:
+            return None
+        origin = Origin.of(context, state, context.loads)
+        newton = self._newton_if_it_pays(context, origin, goal)
+        return self._tried(newton, context, origin, goal) if newton else None
+
+    def _part(self, context: Context, number: int | None, state: State, goal: Goal) -> Segment:
+        if number is None:
+            return self._without_inputs(context, state, goal)
+        if number not in self.responses:
+            self.responses[number] = self.copy()
+        return self.responses[number].advance(context, state, goal)
+
+    def _tried(self, step: Step, context: Context, origin: Origin, goal: Goal) -> Segment | None:
+        """None if a Newton–Leja step gives up. An Arnoldi step raises instead."""
         rejections: list[Rejection] = []
         while True:
             context.backend.pool.free_all()
@@ -58,10 +92,9 @@ class Controller:
                 self.orthogonalization, self.pace = step.orthogonalization, step.pace
                 return outcome
             rejections.append(outcome)
-            if step is self.newton and (
-                outcome.cause is Cause.HOPELESS or len(rejections) == _NEWTON_TRIES
-            ):
-                self.allows_newton, self.newton, step, rejections = False, None, self.arnoldi, []
+            is_final = outcome.cause in (Cause.HOPELESS, Cause.SIGNALS)
+            if step is self.newton and (is_final or len(rejections) == _NEWTON_TRIES):
+                return None
 
     def _newton_if_it_pays(self, context: Context, origin: Origin, goal: Goal) -> NewtonStep | None:
         backend, remaining = context.backend, goal.end - origin.state.tau
@@ -79,5 +112,7 @@ class Controller:
                 return None
             self.newton = NewtonStep(context.newton)
         pace, rival = self.newton.best_pace(origin, goal), self.arnoldi.pace
+        # Arnoldi's method needs a basis for each input too.
+        rival /= 1 + sum(bool(load.signal) for load in origin.loads)
         is_beaten = rival > backend.arnoldi_cost * pace if rival else remaining > _LONG_RUN * pace
         return None if context.agreed(is_beaten and not self.prefers_newton) else self.newton

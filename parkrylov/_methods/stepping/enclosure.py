@@ -17,7 +17,7 @@ _STEPS, _WINDOW = 18, 3
 def newton_for(context: Context) -> Newton | None:
     """The shifts; None if the process does not fit in memory, or finds only 0. Collective."""
     backend, families = context.backend, context.families
-    is_linear = max(map(max, backend.monomials), default=0) <= 1 and set(families) == {Chebyshev}
+    is_linear = max(map(max, backend.reach), default=0) <= 1 and set(families) == {Chebyshev}
     nodes = Nodes.spread(
         families, 2 if is_linear or len(families) > 2 else 4, real=SCALAR.kind != "c"
     )
@@ -28,7 +28,7 @@ def newton_for(context: Context) -> Newton | None:
         noise(context.layout, len(nodes)) / (1 if weights is None else weights[:, None])
     )
     norm = np.sqrt(backend.project(first, NO_UPDATE, []).y_squared)
-    couplings = {powers: nodes.coupling(powers) for powers in backend.monomials}
+    couplings = {key: key.coupling(nodes) for key in backend.multipliers}
     arnoldi = Arnoldi(backend, couplings, first, norm, window=_WINDOW)
     while arnoldi.steps < _STEPS and not arnoldi.broke_down:
         arnoldi.step()

@@ -14,6 +14,7 @@ from ..._small.expansion import Expansion, Space
 from .budget import OUTPUT_CUT, OUTPUT_FLOAT32
 from .context import Context
 from .state import State
+from .step import Drive
 
 # Fewer output states in a segment are left whole, so that later runs can start from them.
 _FEWEST_COMPRESSED = 7
@@ -40,8 +41,7 @@ class Export:
         """The state less the blocks that it can spare, a bound on these, and the blocks kept."""
         assert isinstance(self.space, Expansion)
         sizes = norms * self.space.largest_values
-        required = Expansion.spanning(self.space.families, self.context.source).indices
-        sizes[[index in required for index in self.space.indices]] = np.inf
+        sizes[0] = np.inf
         order = self.space.by_importance(sizes)
         order, (count, cut) = self.context.agreed((order, _negligible(sizes[order], allowed)))
         kept = np.sort(order[count:])
@@ -70,7 +70,7 @@ class Export:
         return State.of(tau, space, arrays[0], self.scale, arrays[1], error * self.scale)
 
     def outputs(
-        self, start: float, H: NDArray[Any], parts: Sequence[NDArray[Any]]
+        self, start: float, H: NDArray[Any], parts: Sequence[NDArray[Any]], drive: Drive | None
     ) -> OutputSegment | None:
         """From this rank's part of C times each basis vector, if they were observed."""
         if not parts:
@@ -79,9 +79,8 @@ class Export:
         basis = np.zeros((len(H), len(self.space), parts[0].shape[1]), SCALAR)
         for target, part in zip(basis, parts, strict=True):
             target[: len(part)] = part
-        return OutputSegment(
-            start, self.space, H.copy(), self.scale * self.context.backend.reduce(basis)
-        )
+        basis = self.scale / (drive.area if drive else 1) * self.context.backend.reduce(basis)
+        return OutputSegment(start, self.space, H.copy(), basis, drive.number if drive else None)
 
     def _blocks(self, vector: BlockVector, blocks: NDArray[Any]) -> NDArray[Any]:
         array = np.empty((self.context.layout.local_size, len(blocks)), SCALAR)

@@ -5,7 +5,6 @@ polynomials just outside the set, that is the truncation residual.
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 
 from ..._backends.protocol import Backend
 from ..._small.expansion import Expansion, just_below
+from ..._small.multipliers import Multiplier
 from ..._small.ranges import Powers
 from .active_set import MOST_BLOCKS, ActiveSet
 
@@ -26,7 +26,7 @@ _AHEAD = 2.0
 _SPARE = 1e-3
 
 
-def inflows(active: ActiveSet, products: dict[Powers, NDArray[Any]]) -> NDArray[Any]:
+def inflows(active: ActiveSet, products: dict[Multiplier, NDArray[Any]]) -> NDArray[Any]:
     """Steps by `active.reached`, from the norms of the products A_k q."""
     assert active.boundary is not None
     edge = active.boundary
@@ -46,11 +46,6 @@ class Front:
     caution: float
     # The inflows of the sweep before.
     before: dict[Powers, float] = field(default_factory=dict)
-
-    @cached_property
-    def monomials(self) -> list[Powers]:
-        """Those of the operator, but for the constant."""
-        return list(filter(any, self.backend.monomials))
 
     def needed(
         self, active: ActiveSet, inflow: NDArray[Any], allowed: float, steps: int
@@ -100,14 +95,15 @@ class Front:
     def _extrapolate(self, sizes: dict[Powers, float], least: float, layers: int) -> None:
         """Add the blocks above those of at least this size, as their decay suggests."""
         layer = [index for index, size in sizes.items() if size > least]
+        strides = self.backend.strides
         for _ in range(layers if len(sizes) < 2 * MOST_BLOCKS else 0):
-            above = {_moved(index, k, 1) for index in layer for k in self.monomials} - sizes.keys()
+            above = {_moved(index, k, 1) for index in layer for k in strides} - sizes.keys()
             for index in sorted(above, key=sum):
                 sizes[index] = min(_decayed(sizes, *source) for source in self._sources(index))
             layer = [index for index in above if sizes[index] > least]
 
     def _sources(self, index: Powers) -> list[tuple[Powers, Powers]]:
-        pairs = [(_moved(index, powers, -1), powers) for powers in self.monomials]
+        pairs = [(_moved(index, powers, -1), powers) for powers in self.backend.strides]
         return [(below, powers) for below, powers in pairs if min(below) >= 0]
 
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ..._parallel.noise import noise
 from ..._parallel.petsc import SCALAR
-from ..._parallel.record import Record, Rows
+from ..._parallel.record import Record
 from ..._results.stepping.errors import RunningMaximum, log_of
 from ..._small.cells import sample_cells
 from ..._small.expansion import Nodes
@@ -23,7 +23,7 @@ from ..._small.families import Family
 from .context import Context
 from .controller import Controller
 from .refusals import check_pace
-from .state import State
+from .state import State, as_rows, from_rows
 from .step import Goal, Segment
 
 
@@ -56,6 +56,9 @@ class GrowthEstimator:
             noise(context.layout, len(nodes.points)) / (1 if weights is None else weights[:, None]),
             *(state.values_at(nodes.points) for state in (residual, first.state)),
         ]
+        if context.fields == 2:
+            # A smooth error in the velocity moves the positions most.
+            parts.append(np.kron(parts[-1][::2], [[0], [1]]))
         state = State.of(0.0, nodes, nodes.to_blocks(normalised(sum(map(normalised, parts)))), 1.0)
         return cls(families, count, copies, state, np.zeros(len(nodes.points)))
 
@@ -81,9 +84,7 @@ class GrowthEstimator:
             )
             highest = np.ones(len(nodes.points))
             for state in (*segment.stops, segment.state):
-                highest = np.maximum(
-                    highest, state.scale * nodes.norms(context.block_norms(state.array))
-                )
+                highest = np.maximum(highest, state.scale * nodes.norms(_norms(context, state)))
                 gain.extend(state.tau, self._on_cells(self.logs + log_of(highest)))
             self.logs = self.logs + np.log(highest)
             blocks = nodes.to_blocks(nodes.to_values(state.array) / highest)
@@ -91,23 +92,24 @@ class GrowthEstimator:
             # Noise has fast modes that the solution may lack.
             check_pace(state.tau, end, context.backend.counts.steps, controller.pace)
 
-    def record(self) -> Record:
+    def record(self, fields: int) -> Record:
         return {
             "count": self.count,
             "copies": self.copies,
             "tau": self.state.tau,
-            "values": Rows(self._nodes.to_values(self.state.array)),
+            "values": as_rows(self._nodes.to_values(self.state.array), fields),
             "scale": self.state.scale,
             "logs": self.logs,
         }
 
     @classmethod
-    def from_record(cls, record: Record, families: tuple[Family, ...]) -> "GrowthEstimator":
+    def from_record(
+        cls, record: Record, families: tuple[Family, ...], fields: int
+    ) -> "GrowthEstimator":
         count, copies = record["count"], record["copies"]
         nodes = _nodes(families, count, copies)
-        state = State.of(
-            record["tau"], nodes, nodes.to_blocks(record["values"].local), record["scale"]
-        )
+        blocks = nodes.to_blocks(from_rows(record["values"], fields))
+        state = State.of(record["tau"], nodes, blocks, record["scale"])
         return cls(families, count, copies, state, record["logs"])
 
     @cached_property
@@ -129,6 +131,13 @@ class GrowthEstimator:
             ),
         )
         return weights.reshape(len(corners), -1, weights.shape[1])
+
+
+def _norms(context: Context, state: State) -> NDArray[Any]:
+    """By blocks. The promise of a second-order problem is of the positions alone."""
+    if context.fields == 1:
+        return context.block_norms(state.array)
+    return np.sqrt(context.gram(state.array).diagonal().real)
 
 
 def _nodes(families: tuple[Family, ...], count: int, copies: int) -> Nodes:

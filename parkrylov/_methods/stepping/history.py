@@ -9,12 +9,13 @@ from ..._parallel.petsc import SCALAR
 from ..._parallel.record import Record
 from ..._problem.problem import Problem
 from ..._results.stepping.result import OutputSegment, SteppingResult
-from ..._small.expansion import Expansion
 from .budget import Budget
 from .context import Context
 from .controller import Controller
+from .frame import Frame
 from .growth_estimator import GrowthEstimator
-from .state import State, blocks_of
+from .loads import expanded, size_of
+from .state import State
 
 
 @dataclass
@@ -23,31 +24,25 @@ class History:
     # In order of time.
     states: list[State]
     budget: Budget
-    # The kind of norm that the budget is in, and the user's choice of steps.
-    weighting: Weighting
+    frame: Frame
+    # The user's choice of steps.
     orthogonalization: str
     estimator: GrowthEstimator | None = None
     # What the steps have learnt. Files leave it out.
     controller: Controller | None = None
 
     @classmethod
-    def starting(cls, context: Context, problem: Problem, orthogonalization: str) -> "History":
+    def starting(cls, context: Context, orthogonalization: str) -> "History":
         """At τ = 0. Collective."""
-        initial, source = (
-            part.centred(problem.domain) for part in (problem.initial, problem.source)
-        )
-        expansion = Expansion.spanning(context.families, [*initial, *source])
-        blocks, scale = blocks_of(context.layout, initial, expansion)
-        blocks = np.pad(blocks, ((0, 0), (0, len(expansion) - blocks.shape[1])))
-        state = State.of(0.0, expansion, blocks, scale)
-        budget = Budget.opened(context, problem, state)
-        result = SteppingResult(problem.domain, context.time_unit, budget.errors, [state.mark])
+        backend, problem, frame = context.backend, context.problem, context.frame
+        state, error = expanded(backend, context.fits, problem.initial)
+        budget = Budget.opened(context, state, error and error * size_of(backend, state))
+        result = SteppingResult(frame.variables, frame.time_unit, budget.errors, [state.mark])
         if problem.outputs_transposed is not None:
-            outputs = scale * context.backend.reduce((problem.outputs_transposed.T @ blocks).T)
-            result.segments.append(
-                OutputSegment(0.0, expansion, np.zeros((1, 1), SCALAR), outputs[None])
-            )
-        return cls(result, [state], budget, context.backend.bounds.weighting, orthogonalization)
+            outputs = state.scale * backend.reduce((problem.outputs_transposed.T @ state.array).T)
+            H = np.zeros((1, 1), SCALAR)
+            result.segments.append(OutputSegment(0.0, state.expansion, H, outputs[None]))
+        return cls(result, [state], budget, frame, orthogonalization)
 
     def forget_steps(self) -> None:
         """Their small matrices take some megabytes, which a finished run has no use for."""
@@ -56,12 +51,14 @@ class History:
             self.estimator.controller = None
 
     def record(self) -> Record:
-        estimator = {"estimator": self.estimator.record()} if self.estimator else {}
+        frame, fields = self.frame, 2 if self.frame.velocity_unit else 1
+        estimator = {"estimator": self.estimator.record(fields)} if self.estimator else {}
         return {
             "result": self.result.record(),
-            "states": [state.record() for state in self.states],
+            "states": [state.record(fields) for state in self.states],
+            "velocity_unit": frame.velocity_unit,
             "resume": {
-                "weighting": self.weighting.name.lower(),
+                "weighting": frame.weighting.name.lower(),
                 "orthogonalization": self.orthogonalization,
                 "caution": self.budget.caution,
                 "excess": self.budget.excess,
@@ -71,16 +68,14 @@ class History:
 
     @classmethod
     def from_record(cls, record: Record, problem: Problem) -> "History":
-        result, resume = (
-            SteppingResult.from_record(record["result"], problem.domain),
-            record["resume"],
-        )
-        estimator = resume.get("estimator")
+        result = SteppingResult.from_record(record["result"], problem.domain)
+        resume, shape = record["resume"], (result.families, problem.order)
+        estimator, weighting = resume.get("estimator"), Weighting[resume["weighting"].upper()]
         return cls(
             result,
-            [State.from_record(state, result.families) for state in record["states"]],
+            [State.from_record(state, *shape) for state in record["states"]],
             Budget(problem.rtol, problem.atol, result.errors, resume["caution"], resume["excess"]),
-            Weighting[resume["weighting"].upper()],
+            Frame(result.variables, result.time_unit, weighting, record.get("velocity_unit", 0.0)),
             resume["orthogonalization"],
-            estimator and GrowthEstimator.from_record(estimator, result.families),
+            estimator and GrowthEstimator.from_record(estimator, *shape),
         )

@@ -2,7 +2,8 @@
 
 Whatever step j gets wrong is a *fault* in the recurrence, which causes an error of its norm times
 ∫ |y_j|. The faults are the truncation residual, the blocks that are dropped on the way, rounding,
-and at the end the vector that is left out of the sum, which is the Krylov residual.
+and at the end the vector that is left out of the sum, which is the Krylov residual. What the
+injected loads miss of their signals comes on top.
 """
 
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._krylov.injection import Injection
 from ..._krylov.newton import MOST_STEPS, Newton
 from .context import Context
 
@@ -17,8 +19,11 @@ from .context import Context
 class Faults:
     """For the states at these rising spans."""
 
-    def __init__(self, context: Context, newton: Newton, spans: NDArray[Any]) -> None:
+    def __init__(
+        self, context: Context, newton: Newton, injection: Injection, spans: NDArray[Any]
+    ) -> None:
         self._context, self._newton, self._spans = context, newton, spans
+        self._injection, (_, self._left_out) = injection, injection.errors(spans)
         # By steps: the error at the end for a fault of norm 1, and the truncation.
         self.weights, self.truncation = newton.weights(spans[-1]), np.zeros(MOST_STEPS)
         # By steps and states: the Krylov error, if the last vector has norm 1.
@@ -38,7 +43,8 @@ class Faults:
 
     def krylov_errors(self) -> NDArray[Any]:
         """By pairs of further steps and open states, if the vectors keep their size."""
-        return self.residuals[self.steps - 1 :: 2, len(self.finished) :] * self.residual_size
+        coming = np.s_[self.steps - 1 :: 2, len(self.finished) :]
+        return self.residuals[coming] * self.residual_size + self._left_out[coming]
 
     def finish(self, states: int) -> None:
         self.finished += self.krylov_errors()[0, :states].tolist()
@@ -49,10 +55,8 @@ class Faults:
         # A state that was done early has a larger Krylov error than its time has in the end.
         passed = np.searchsorted(self._spans * (1 - 1e-12), spans)
         early = np.maximum.accumulate([0.0, *self.finished])[passed]
-        krylov = np.maximum(newton.residuals(spans)[m - 1] * self.residual_size, early)
-        errors = krylov + self.truncation @ newton.weights(spans)
-        in_source = context.source_error * newton.H[1, 0] * self.sizes[1]
-        rounding = newton.rounding(
-            spans, np.array(self.sizes[:m]), context.backend.product_error + in_source
-        )
+        misfit, left_out = self._injection.errors(spans)
+        krylov = newton.residuals(spans)[m - 1] * self.residual_size + left_out[m - 1]
+        errors = np.maximum(krylov, early) + misfit + self.truncation @ newton.weights(spans)
+        rounding = newton.rounding(spans, np.array(self.sizes[:m]), context.backend.product_error)
         return errors, rounding * (spans > 0)

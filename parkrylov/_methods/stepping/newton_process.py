@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from ..._backends.protocol import SWEEP_STEPS, Recurrence
 from ..._backends.vectors import BlockVector
+from ..._krylov.injection import Injection
 from ..._krylov.newton import MOST_STEPS, Newton
 from ..._parallel.petsc import logged
 from ..._small.expansion import Expansion
@@ -45,6 +46,7 @@ class Plan:
     """The times of the output states and of the last state, and how to get there."""
 
     newton: Newton
+    injection: Injection
     taus: Sequence[float]
     active: ActiveSet
     front: Front
@@ -72,11 +74,13 @@ class NewtonProcess:
         self._rate = float(goal.rate.min()) / origin.scale
         self._allowed = self._rate * self._spans[-1]
         with logged("Small"):
-            self._y = orbit_at(plan.newton.H[:-1], self._spans)
+            coordinates = goal.drive.coordinates if goal.drive else orbit_at
+            self._y = coordinates(plan.newton.H[:-1], self._spans)
         self._buffer = BasisBuffer(context.backend, self._y[:, :-1], plan.buffer_depth)
         self._use(plan.active)
-        self._faults = Faults(context, plan.newton, self._spans)
-        self._latest, self._source = origin.load(context, len(self.active))
+        self._faults = Faults(context, plan.newton, plan.injection, self._spans)
+        self._latest, *loads = origin.load(context, len(self.active))
+        self._sources = context.backend.sources(loads, plan.injection.weights)
         self._total: BlockVector | None = None
         self._stops: list[State] = []
         self._observed: list[NDArray[Any]] = []
@@ -125,7 +129,7 @@ class NewtonProcess:
                 self._live,
                 self._total,
                 self._y[:, -1],
-                self._source,
+                self._sources,
                 keeps_basis=bool(self._buffer.open),
                 observes=self._goal.observes,
             )
@@ -184,7 +188,8 @@ class NewtonProcess:
         costs = _DROPPED_GROWTH * weight * inflow.max(axis=0)
         costs[: self._live] += faults.residuals[m - 1, -1] * self._block_sizes
         needed = int(np.sum(np.cumsum(costs[::-1]) > _DROP_SHARE * left))
-        kept = self._context.backend.pool.padded(max(needed, 3))
+        loads = self._sources.vectors if m < len(self._sources.weights) else []
+        kept = self._context.backend.pool.padded(max(needed, 3, *(load.blocks for load in loads)))
         return replace(verdict, kept=kept if kept < self._live else 0)
 
     def _flush(self, done: int) -> None:
@@ -234,6 +239,7 @@ class NewtonProcess:
         else:
             norms = self._context.backend.block_norms(self._total)
             state, cut, _ = export.last_state(self._total, end, norms, NEWTON.cut * self._allowed)
-        outputs = export.outputs(start, self._plan.newton.H[:m, :m], self._observed)
+        H = self._plan.newton.H[:m, :m]
+        outputs = export.outputs(start, H, self._observed, self._goal.drive)
         residual = partial(export.whole, self._latest, end)
         return Segment(start, self._errors, self._stops, state, cut, outputs, residual, m)

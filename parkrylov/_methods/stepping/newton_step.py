@@ -7,11 +7,13 @@ from typing import ClassVar
 import numpy as np
 
 from ..._backends.protocol import SWEEP_STEPS, Backend
+from ..._krylov.injection import Injection, Injector
 from ..._krylov.newton import MOST_STEPS, Newton
 from ..._small.expansion import Expansion, Space
 from ..._small.ranges import Powers
+from ..._small.signals import SAME_TIME
 from .active_set import ActiveSet
-from .budget import NEWTON
+from .budget import NEWTON, NEWTON_SIGNALS
 from .context import Context
 from .front import Front, ranked_blocks
 from .newton_process import VECTORS, NewtonProcess, Plan
@@ -28,6 +30,8 @@ _BUFFER_COST, _STATE_COST = 0.5, 0.05
 _DEEPEST_BUFFER, _STATES_A_SWEEP = 3 * SWEEP_STEPS, 4
 _WIDER_ENCLOSURE, _MORE_CAUTION = 1.2, 100.0
 _REMEMBERED_LAYERS, _LEAST_COST = 3, 0.03
+# Under signals, these shares of the usual span are tried, until one costs little more per time.
+_SHORTER_SPANS, _LITTLE_MORE = (1.0, 0.7, 0.5, 0.35), 1.2
 
 
 @dataclass
@@ -40,6 +44,7 @@ class NewtonStep:
     pace: float = 0.0
     # Those of the last segment. The next starts with the costly blocks that are near the state's.
     costs: dict[Powers, float] = field(default_factory=dict)
+    injector: Injector | None = None
 
     def best_pace(self, origin: Origin, goal: Goal) -> float:
         """The time that a product gains in a segment of the greatest length."""
@@ -53,24 +58,33 @@ class NewtonStep:
         if causes[-1:] == [Cause.ENCLOSURE]:
             self.newton = Newton(_WIDER_ENCLOSURE * self.newton.H)
         active = rejections[-1].active if rejections else self._first_set(space, backend)
-        context.room.require(len(active), VECTORS)
+        vectors = VECTORS + max(len(origin.loads) - 1, 0)
+        context.room.require(len(active), vectors)
         # The blocks are given room to grow by half.
-        spare = 0 if Cause.CROWDED in causes else context.room.spare(3 * len(active) // 2, VECTORS)
+        spare = 0 if Cause.CROWDED in causes else context.room.spare(3 * len(active) // 2, vectors)
         depth = int(np.clip(spare // 4 * 2, 2, _DEEPEST_BUFFER))
-        taus = context.agreed(self._planned(origin, goal, max(spare - depth - 1, 0)))
+        most_stops = max(spare - depth - 1, 0)
+        taus = context.agreed(self._planned(origin, goal, most_stops))
+        injection = Injection.of_source(len(origin.loads))
+        if any(load.signal for load in origin.loads):
+            if not (found := context.agreed(self._injected(origin, goal, taus[-1]))):
+                return Rejection(Cause.SIGNALS, active)
+            end, injection = found
+            taus = [*goal.stops(origin.state.tau, end), end][: most_stops + 1]
         depth = min(depth, SWEEP_STEPS * (1 + len(taus) // _STATES_A_SWEEP))
         started = frozenset(space.indices if isinstance(space, Expansion) else ())
         caution = _MORE_CAUTION ** causes.count(Cause.TRUNCATION)
         front = Front(backend, started, not self.costs, caution)
-        plan = Plan(self.newton, taus, active, front, depth)
+        plan = Plan(self.newton, injection, taus, active, front, depth)
         if len(taus) > 1 and not context.room.fits(
-            len(active), VECTORS + len(taus) + depth, len(taus) - 1
+            len(active), vectors + len(taus) + depth, len(taus) - 1
         ):
             return Rejection(Cause.CROWDED, active)
         process = NewtonProcess(context, origin, goal, plan)
         outcome = process.run()
         if isinstance(outcome, Segment):
-            self.costs = context.agreed(dict(process.costs))
+            # A response starts from its load each time.
+            self.costs = {} if goal.drive else context.agreed(dict(process.costs))
             self.pace = (taus[-1] - origin.state.tau) / outcome.steps
             return outcome
         if outcome is Cause.TRUNCATION:
@@ -82,12 +96,39 @@ class NewtonStep:
             NEWTON.krylov * min(float(goal.rate.min()) / origin.scale, 1e-2 * self.newton.norm) / 2
         )
 
+    def _injected(self, origin: Origin, goal: Goal, usual: float) -> tuple[float, Injection] | None:
+        """An end up to the `usual` one, and the fit; None if bases of their own are cheaper."""
+        newton, start, aim = self.newton, origin.state.tau, self._aim(origin, goal)
+        if not self.injector or self.injector.newton is not newton:
+            self.injector = Injector(newton)
+        signals = [load.signal for load in origin.loads]
+        sizes = np.array([load.size for load in origin.loads]) / origin.scale
+        breaks = np.concatenate([signal.breakpoints for signal in signals if signal])
+        smooth = float(breaks[breaks > start * (1 + SAME_TIME)].min(initial=goal.end))
+
+        def plain_cost(span: float) -> float:
+            return float(newton.steps(span, aim) / span)
+
+        usual_cost, best = plain_cost(usual - start), None
+        least = usual_cost * (1 + sum(map(bool, signals)))
+        spans = np.multiply(_SHORTER_SPANS, usual - start)
+        for count in np.unique(np.ceil((smooth - start) / spans - 1e-9)):
+            end = smooth if count <= 1 else start + (smooth - start) / count
+            if plain_cost(end - start) >= least or least <= _LITTLE_MORE * usual_cost:
+                break
+            windows = [signal and signal.window(start, end) for signal in signals]
+            rates = NEWTON_SIGNALS * float(goal.rate.min()) / origin.scale, aim
+            found = self.injector.fitted(windows, sizes, end - start, rates)
+            if found and found.steps / found.span < least:
+                least, best = found.steps / found.span, (end, found)
+        return best
+
     def _first_set(self, space: Space, backend: Backend) -> ActiveSet:
         if not isinstance(space, Expansion) or not self.costs:
             return ActiveSet.around(space, backend, layers=2)
         near = space
         for _ in range(_REMEMBERED_LAYERS):
-            near = near.grown(backend.monomials)
+            near = near.grown(backend.strides)
         costs = {index: self.costs[index] for index in near.indices if index in self.costs}
         return ActiveSet.around(
             space, backend, including=ranked_blocks(backend, space, costs, _LEAST_COST)
@@ -104,9 +145,7 @@ class NewtonStep:
             return [*goal.stops(start, end), end]
 
         def cost(count: int) -> float:
-            spans = np.array(times(count)) - start
-            enough = newton.residuals(spans)[1::2] <= aim * spans
-            *inner, steps = 2 * np.vstack([enough, np.ones_like(spans)]).argmax(axis=0) + 2
+            *inner, steps = newton.steps(np.array(times(count)) - start, aim)
             return count * (steps + _BUFFER_COST * max(inner, default=0) + _STATE_COST * sum(inner))
 
         count = min((round(fewest * factor) for factor in (1, 1.3, 1.6, 2, 2.5, 3, 4, 6)), key=cost)

@@ -14,7 +14,7 @@ from ..._parallel.threads import one_blas_thread
 from ..._problem.problem import Problem, Settings
 from ..._results.stepping.result import SAME_TIME
 from ..._small.expansion import Nodes
-from ..._small.variables import linear, to_unit
+from ..._small.variables import to_unit
 from ..piece import Snapshot
 from .context import Context
 from .controller import Controller
@@ -58,12 +58,23 @@ class KrylovPiece:
                 "the end and at the times in t_eval; give the matrices to load as A="
             )
         if self._context is None:
-            norm_and_unit = self.history.weighting, self.result.time_unit
-            self._context = Context(self._problem, self._settings, *norm_and_unit)
+            self._context = Context(self._problem, self._settings, self.history.frame)
         return self._context
 
+    def context_for(self, problem: Problem) -> Context:
+        """To go on with the same problem, whose signals may last longer. Collective."""
+        if problem.t_end == self._problem.t_end:
+            return self.context
+        return Context(problem, self._settings, self.history.frame)
+
     def state(self, t: float, point: NDArray[Any]) -> NDArray[Any]:
-        tau, x = abs(t / self.result.time_unit), to_unit(linear(self.domain), point[None])
+        return np.ascontiguousarray(self._fields(t, point)[:: self._problem.order])
+
+    def velocity(self, t: float, point: NDArray[Any]) -> NDArray[Any]:
+        return self.history.frame.velocity_unit * self._fields(t, point)[1::2]
+
+    def _fields(self, t: float, point: NDArray[Any]) -> NDArray[Any]:
+        tau, x = abs(t / self.result.time_unit), to_unit(self.result.variables, point[None])
         if self._asked[0] != tau:
             self._asked = tau, set()
         self._asked[1].add(point.tobytes())
@@ -90,7 +101,8 @@ class KrylovPiece:
         with logged("Evaluate"):
             state = self._state_at(abs(t / self.result.time_unit))
         polynomials, expansion = self.result.polynomials, state.expansion
-        return Snapshot(state.blocks, lambda *at: state.scale * polynomials(expansion, *at))
+        blocks = state.blocks[:: self._problem.order]
+        return Snapshot(blocks, lambda *at: state.scale * polynomials(expansion, *at))
 
     def keep(self, times: Iterable[float]) -> None:
         """Make those of these times cheap that the run has passed already. Collective."""

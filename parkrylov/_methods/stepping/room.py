@@ -28,6 +28,8 @@ class Room:
     held: Callable[[int, int], int]
     # Drops some states that can be spared. False if there are none.
     thin: Callable[[], bool] = lambda: False
+    # Of the responses that wait to be added to the segment.
+    parts: int = 0
 
     def spare(self, blocks: int, vectors: float, stops: int = 0) -> int:
         """How many more vectors of so many blocks fit beside these, or a negative number."""
@@ -65,4 +67,4 @@ class Room:
         # The state that the segment ends with is one more.
         count = vectors + self.backend.temporaries + 1
         own = int(count * self.backend.pool.bytes_for(blocks))
-        return self.backend.bytes + self.held(stops, blocks) + own
+        return self.backend.bytes + self.held(stops, blocks) + self.parts + own

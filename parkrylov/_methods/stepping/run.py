@@ -1,5 +1,8 @@
 """The time loop: the infinite Arnoldi method with restarts, under an error budget."""
 
+from dataclasses import replace
+from functools import partial
+
 from mpi4py import MPI
 
 from ..._backends.protocol import Counts
@@ -12,7 +15,8 @@ from .history import History
 from .keeping import Keeper, bytes_of
 from .refusals import check_prospects
 from .room import Room
-from .step import Goal, Segment
+from .sampling import times_to_measure
+from .step import Goal, Segment, Times
 
 
 def integrate(
@@ -37,22 +41,22 @@ def _march(
     keeper: Keeper,
     stats: Stats,
 ) -> None:
-    budget, result, state, end = (
-        history.budget,
-        history.result,
-        history.states[-1],
-        keeper.wanted[-1],
-    )
+    budget, result = history.budget, history.result
+    state, end = history.states[-1], keeper.wanted[-1]
     controller = history.controller or Controller.starting(context, history.orthogonalization)
     history.controller, observes = controller, problem.outputs_transposed is not None
     if state.tau < end:
         budget.go_on(context, end)
+        result.signals = [load.signal for load in context.inputs if observes and load.signal]
     while state.tau < end:
         rate, output_error = context.agreed((budget.rate(state.tau, end), budget.for_output_state))
-        goal = Goal(end, rate, keeper.wanted_within, output_error, observes=observes)
-        segment = controller.advance(context, state, goal)
-        state = segment.state
-        budget.charge(context, segment)
+        stops = partial(_union, keeper.wanted_within, times_to_measure(context, budget.size.min()))
+        segment = controller.advance(
+            context, state, Goal(end, rate, stops, output_error, observes=observes)
+        )
+        state, wanted = segment.state, set(keeper.wanted_within(state.tau, segment.state.tau))
+        budget.charge(context, segment, [stop for stop in segment.stops if stop.tau not in wanted])
+        segment = replace(segment, stops=[stop for stop in segment.stops if stop.tau in wanted])
         keeper.add([*segment.stops, state])
         result.marks += [each.mark for each in (*segment.stops, state)]
         result.segments += filter(None, [segment.outputs])
@@ -68,6 +72,10 @@ def _march(
             check_prospects(state, end, context.backend.counts.steps, controller.pace)
             if settings.should_stop():
                 break
+
+
+def _union(first: Times, second: Times, start: float, end: float) -> list[float]:
+    return sorted({*first(start, end), *second(start, end)})
 
 
 def _report(

@@ -1,5 +1,6 @@
 """The solution at one time, as the blocks c_k of Σ c_k p_k(x)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,11 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..._parallel.collective import largest
-from ..._parallel.layout import Layout
 from ..._parallel.petsc import COARSE, SCALAR
 from ..._parallel.record import Record, Rows
-from ..._problem.affine import AffineOperator
 from ..._results.stepping.result import Mark
 from ..._small.expansion import Expansion, Space
 from ..._small.families import Family
@@ -88,35 +86,57 @@ class State:
             values += _product(self.small, weights[array.shape[1] :])
         return values
 
-    def record(self) -> Record:
-        compressed = {"small": Rows(self.small)} if self.small.shape[1] else {}
+    def blocks_in(self, space: Space) -> NDArray[Any]:
+        """The first blocks of the same function in a space that holds it, without the scale."""
+        if not isinstance(space, Expansion):
+            is_same = not isinstance(self.space, Expansion)
+            return self.array if is_same else space.to_blocks(self.values_at(space.points))
+        if space.indices[: len(self.space)] == self.expansion.indices:
+            return self.blocks
+        numbers = {index: k for k, index in enumerate(space.indices)}
+        places = [numbers[index] for index in self.expansion.indices]
+        blocks = np.zeros((len(self.array), max(places) + 1), SCALAR)
+        blocks[:, places] = self.blocks
+        return blocks
+
+    def record(self, fields: int) -> Record:
+        compressed = {"small": as_rows(self.small, fields)} if self.small.shape[1] else {}
         return compressed | {
             "tau": self.tau,
             "indices": np.array(self.expansion.indices),
-            "blocks": Rows(self.array),
+            "blocks": as_rows(self.array, fields),
             "scale": self.scale,
             "error": self.error,
         }
 
     @classmethod
-    def from_record(cls, record: Record, families: tuple[Family, ...]) -> "State":
-        expansion, blocks = Expansion.of(families, record["indices"]), record["blocks"].local
-        small = record["small"].local if "small" in record else None
+    def from_record(cls, record: Record, families: tuple[Family, ...], fields: int) -> "State":
+        expansion = Expansion.of(families, record["indices"])
+        blocks = from_rows(record["blocks"], fields)
+        small = from_rows(record["small"], fields) if "small" in record else None
         return cls.of(record["tau"], expansion, blocks, record["scale"], small, record["error"])
 
 
-def blocks_of(
-    layout: Layout, polynomial: AffineOperator, space: Space
-) -> tuple[NDArray[Any], float]:
-    """The first blocks of a polynomial in x, up to the last that it needs, and their scale."""
-    table = np.reshape([space.monomial(powers) for powers in polynomial], (-1, len(space)))
-    count = np.flatnonzero(table.any(axis=0)).max(initial=0) + 1
-    blocks = np.zeros((layout.local_size, count), SCALAR)
-    for rows, weights in zip(polynomial.values(), table, strict=True):
-        blocks += np.outer(rows, weights[:count])
-    scale = power_of_two(largest(layout.comm, abs(blocks)))
-    # Part by part, since complex division overflows on a subnormal divisor.
-    return (blocks.view(float) / (scale or 1)).view(SCALAR), scale
+def added(states: Sequence[State]) -> State:
+    """The sum of states at one time. Not collective."""
+    first, scale = states[0], max(state.scale for state in states)
+    space = first.space
+    if isinstance(space, Expansion):
+        space = space.joined(index for state in states for index in state.expansion.indices)
+    blocks = np.zeros((len(first.array), len(space)), SCALAR)
+    for state in states:
+        part = state.blocks_in(space)
+        blocks[:, : part.shape[1]] += part * (state.scale / scale if scale else 0.0)
+    return State.of(first.tau, space, blocks, scale, error=sum(state.error for state in states))
+
+
+def as_rows(array: NDArray[Any], fields: int) -> Rows:
+    """With one row for each of the user's unknowns, which holds all its fields."""
+    return Rows(array.reshape(len(array) // fields, fields * array.shape[1]))
+
+
+def from_rows(rows: Rows, fields: int) -> NDArray[Any]:
+    return rows.local.reshape(fields * len(rows.local), rows.local.shape[1] // fields)
 
 
 def power_of_two(size: float) -> float:

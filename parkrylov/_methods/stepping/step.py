@@ -13,9 +13,33 @@ from numpy.typing import NDArray
 
 from ..._backends.vectors import BlockVector
 from ..._results.stepping.result import OutputSegment
+from ..._small.convolution import convolve
+from ..._small.expansion import Expansion
+from ..._small.signals import Signal
 from .active_set import ActiveSet
 from .context import Context
-from .state import State, blocks_of
+from .loads import Load
+from .state import State
+
+# From a segment's start and end to some times between them, in order.
+Times = Callable[[float, float], Sequence[float]]
+
+# An input moves the state by about so many steps' worth before the operator takes it away.
+_STEPS_OF_AN_INPUT = 30.0
+
+
+@dataclass(frozen=True)
+class Drive:
+    """The signal of an input, divided by its `area`, from `start` on."""
+
+    number: int
+    signal: Signal
+    start: float
+    area: float
+
+    def coordinates(self, H: NDArray[Any], spans: Any) -> NDArray[Any]:
+        """Those of the response, as columns."""
+        return convolve(H, np.eye(len(H))[0] / self.area, self.signal, spans, self.start)
 
 
 @dataclass(frozen=True)
@@ -24,42 +48,49 @@ class Goal:
 
     end: float
     rate: NDArray[Any]
-    # From a segment's start and end to the times between them at which the state is wanted.
-    stops: Callable[[float, float], Sequence[float]] = lambda start, end: ()
+    # The times at which the state is wanted.
+    stops: Times = lambda start, end: ()
     # The further error that each of those output states may have, in the 2-norm.
     output_error: float = 0.0
-    # Whether the source acts, and whether the outputs are wanted.
+    # Whether the loads act, and whether the outputs are wanted.
     is_forced: bool = True
     observes: bool = False
+    # If given, the state is a load, and its response to this signal is wanted in its place.
+    drive: Drive | None = None
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a segment starts. `scale` is β, by which the state and the source are divided."""
+    """Where a segment starts. `scale` is β, by which the state and the loads are divided."""
 
     state: State
     scale: float
     # Those of the first basis vector.
     block_norms: NDArray[Any]
-    # The first blocks of the source, and their own scale.
-    source: tuple[NDArray[Any], float] | None
+    # Those that the step puts into its basis. The state's blocks hold theirs.
+    loads: Sequence[Load]
 
     @classmethod
-    def of(cls, context: Context, state: State, goal: Goal) -> "Origin":
+    def of(cls, context: Context, state: State, loads: Sequence[Load]) -> "Origin":
         """Collective."""
-        norms, source = context.block_norms(state.array), None
-        scale = float(state.scale * np.linalg.norm(norms))
-        if goal.is_forced and context.source:
-            source = blocks_of(context.layout, context.source, state.space)
-            # The source sets the scale where it soon outweighs the state.
-            scale = max(scale, float(source[1] * np.linalg.norm(context.block_norms(source[0]))))
-        return cls(state, scale, norms * (state.scale / scale if scale else 0.0), source)
+        if isinstance(state.space, Expansion):
+            space = state.space.joined(i for load in loads for i in load.vector.expansion.indices)
+            if lacking := len(space) - len(state.space):
+                blocks = np.pad(state.array, ((0, 0), (0, lacking)))
+                state = State.of(state.tau, space, blocks, state.scale)
+        norms, lasting = context.block_norms(state.array), 1.0
+        if any(load.signal for load in loads):
+            lasting = _STEPS_OF_AN_INPUT / max(context.backend.norm, _STEPS_OF_AN_INPUT)
+        # A load sets the scale where it soon outweighs the state.
+        sizes = (load.size * (lasting * load.peak[0] if load.signal else 1) for load in loads)
+        scale = max([float(state.scale * np.linalg.norm(norms)), *sizes])
+        return cls(state, scale, norms * (state.scale / scale if scale else 0.0), loads)
 
-    def load(self, context: Context, room: int) -> tuple[BlockVector, BlockVector | None]:
-        """The first basis vector and the source, with memory for so many blocks. Collective."""
-        backend, scale = context.backend, self.scale or np.inf
-        first = backend.load(self.state.array, self.state.scale / scale, room)
-        return first, self.source and backend.load(self.source[0], self.source[1] / scale, room)
+    def load(self, context: Context, room: int) -> list[BlockVector]:
+        """The first basis vector and the loads, with memory for so many blocks. Collective."""
+        space, scale = self.state.space, self.scale or np.inf
+        states = self.state, *(load.vector for load in self.loads)
+        return [context.backend.load(s.blocks_in(space), s.scale / scale, room) for s in states]
 
 
 @dataclass(frozen=True)
@@ -86,6 +117,8 @@ class Cause(Enum):
     CROWDED = auto()
     # Too much rounding, or too many blocks, for this kind of step.
     HOPELESS = auto()
+    # The signals are too rough or too fast to be put into this basis.
+    SIGNALS = auto()
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """The outputs and the error of a Krylov run, at every time and every ε."""
 
 from bisect import bisect_left
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._small.cells import locate_cell
+from ..._small.convolution import convolve
 from ..._small.expansion import Expansion
 from ..._small.exponential import orbit_at
-from ..._small.families import Family, family_of
+from ..._small.families import Family
 from ..._small.ranges import Domain, Powers
-from ..._small.variables import linear, to_unit
+from ..._small.signals import Signal
+from ..._small.variables import Variable, Variables, derivative, to_unit
 from .errors import CommittedErrors
 
 # Times this close, relatively, are the same time spelled in two ways.
@@ -23,17 +25,42 @@ SAME_TIME = 2 * float(np.finfo(float).eps)
 
 @dataclass(frozen=True)
 class OutputSegment:
-    """From τ = `start` on, the blocks of C u are C Q exp(sH) e_1."""
+    """From τ = `start` on, the blocks of C u are C Q exp(sH) e_1, plus those of the `responses`."""
 
     start: float
     expansion: Expansion
     H: NDArray[Any]
     # C Q, as basis vectors by blocks by outputs.
     basis: NDArray[Any]
+    # For a response, the input with whose signal exp(sH) e_1 is convolved.
+    input: int | None = None
+    responses: Sequence[Any] = ()
 
-    def blocks_at(self, taus: NDArray[Any]) -> NDArray[Any]:
-        """Times by blocks by outputs."""
-        return np.tensordot(orbit_at(self.H, taus - self.start).T, self.basis, 1)
+    def blocks_at(self, taus: NDArray[Any], signals: Sequence[Signal], order: int) -> NDArray[Any]:
+        """A derivative in τ of its own part, as times by blocks by outputs."""
+        spans, signal = taus - self.start, None if self.input is None else signals[self.input]
+        if signal is None:
+            y = orbit_at(self.H, spans)
+        else:
+            y = convolve(self.H, np.eye(len(self.H))[0], signal, spans, self.start)
+        for _ in range(order):
+            y = self.H @ y
+            if signal is not None:
+                y[0] += signal.values(taus, "left")
+                signal = replace(signal, impulses=0 * signal.impulses).derivative()
+        return np.tensordot(y.T, self.basis, 1)
+
+    def record(self) -> dict[str, Any]:
+        indices = np.array(self.expansion.indices)
+        record = {"start": self.start, "indices": indices, "H": self.H, "basis": self.basis}
+        responses = [each.record() | {"input": each.input} for each in self.responses]
+        return record | ({"responses": responses} if responses else {})
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], families: tuple[Family, ...]) -> "OutputSegment":
+        expansion, number = Expansion.of(families, record["indices"]), record.get("input")
+        responses = [cls.from_record(each, families) for each in record.get("responses", ())]
+        return cls(record["start"], expansion, record["H"], record["basis"], number, responses)
 
 
 @dataclass(frozen=True)
@@ -51,46 +78,64 @@ class Mark:
 class SteppingResult:
     """Implements `Result`. Its time is τ = t / `time_unit`, which starts at 0 and rises."""
 
-    domain: Domain
+    variables: Variables
     time_unit: float
     errors: CommittedErrors
     marks: list[Mark]
     segments: list[OutputSegment] = field(default_factory=list)
     # The promise has been seen to hold up to this τ.
     verified: float = 0.0
+    # Those of the inputs in τ, if there are outputs.
+    signals: Sequence[Signal] = ()
+
+    @cached_property
+    def domain(self) -> Domain:
+        return tuple(each.range for each in self.variables)
 
     @cached_property
     def families(self) -> tuple[Family, ...]:
-        return tuple(map(family_of, self.domain))
+        return tuple(each.family for each in self.variables)
 
     @property
     def t_reached(self) -> float:
         return self.verified * self.time_unit + 0.0
 
-    def outputs(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
-        taus, rows = times / self.time_unit, {}
-        places = np.searchsorted([part.start for part in self.segments[1:]], taus, side="right")
+    def outputs(
+        self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int = 0
+    ) -> NDArray[Any]:
+        taus, rows = np.minimum(times / self.time_unit, self.marks[-1].tau), {}
+        places = self._places(taus, time_order)
         for place in np.unique(places):
             among, segment = np.flatnonzero(places == place), self.segments[place]
-            table = self.polynomials(segment.expansion, points, order)
-            rows.update(dict(zip(among, table @ segment.blocks_at(taus[among]), strict=True)))
-        return np.array([rows[k] for k in range(len(taus))])
+            parts = [
+                self.polynomials(part.expansion, points, order)
+                @ part.blocks_at(taus[among], self.signals, time_order)
+                for part in (segment, *segment.responses)
+            ]
+            rows.update(dict(zip(among, sum(parts[1:], parts[0]), strict=True)))
+        return np.array([rows[k] for k in range(len(taus))]) / self.time_unit**time_order
 
-    def error(self, t: float, point: NDArray[Any], order: Powers) -> float:
-        tau, x = abs(t / self.time_unit), to_unit(linear(self.domain), point[None])[0]
+    def error(self, t: float, point: NDArray[Any], order: Powers, time_order: int = 0) -> float:
+        tau, x = abs(t / self.time_unit), to_unit(self.variables, point[None])[0]
         place = bisect_left(self.marks, tau * (1 - SAME_TIME), key=lambda mark: mark.tau)
         mark, further = self.marks[min(place, len(self.marks) - 1)], 0.0
         if mark.tau <= tau * (1 + SAME_TIME):
             tau, further = mark.tau, mark.error
+        factor = 1.0
+        if time_order:
+            tau, factor = max(tau, 1e-300), (self._pace(tau) / abs(self.time_unit)) ** time_order
         if not any(order):
-            return float(self.errors.at(tau, self.cell_of(x))[0][0]) + further
+            return factor * (float(self.errors.at(tau, self.cell_of(x))[0][0]) + further)
         # The error is nearly a polynomial of the state's degree, and so differentiates like one.
-        error = self.errors.at(tau)[0].max() + further
+        error = factor * (self.errors.at(tau)[0].max() + further)
         degrees = next((m for m in self.marks[place:] if not m.error), self.marks[-1]).degrees
         for axis in np.flatnonzero(order):
-            count = order[axis]
-            slopes = self.families[axis].values(x[axis, None], degrees[axis] + count + 3, count)
-            error *= abs(slopes).max() / self.domain[axis].radius ** count
+            count, variable = order[axis], self.variables[axis]
+            size = degrees[axis] + count + 3
+            error *= sum(
+                abs(weight * variable.family.values(x[axis, None], size, k)).max()
+                for k, weight in variable.chain(point[axis, None], count).items()
+            )
         return float(error)
 
     def cell_of(self, x: NDArray[Any]) -> slice:
@@ -101,41 +146,48 @@ class SteppingResult:
         self, expansion: Expansion, points: NDArray[Any], order: Powers
     ) -> NDArray[Any]:
         """A derivative in ε of each polynomial, as points by blocks."""
-        values = expansion.values(to_unit(linear(self.domain), points), order)
-        for part, count in zip(self.domain, order, strict=True):
-            values = values / part.radius**count
-        return values
+        return derivative(self.variables, points, order, expansion.values)
 
     def record(self) -> dict[str, Any]:
         return {
+            "scales": [{"scale": each.scale} for each in self.variables],
             "time_unit": self.time_unit,
             "verified": self.verified,
             "errors": self.errors.record(),
             "marks": marks_record(self.marks),
-            "outputs": [
-                {
-                    "start": s.start,
-                    "indices": np.array(s.expansion.indices),
-                    "H": s.H,
-                    "basis": s.basis,
-                }
-                for s in self.segments
-            ],
+            "outputs": [segment.record() for segment in self.segments],
+            "signals": [signal.record() for signal in self.signals],
         }
 
     @classmethod
     def from_record(cls, record: dict[str, Any], domain: Domain) -> "SteppingResult":
-        families = tuple(map(family_of, domain))
+        scales = [each["scale"] for each in record.get("scales", ())] or ["linear"] * len(domain)
+        variables = tuple(map(Variable, domain, scales))
+        families = tuple(each.family for each in variables)
         columns = (record["marks"][key].tolist() for key in ("taus", "degrees", "errors"))
         marks = [
             Mark(tau, tuple(degrees), error) for tau, degrees, error in zip(*columns, strict=True)
         ]
-        segments = [
-            OutputSegment(s["start"], Expansion.of(families, s["indices"]), s["H"], s["basis"])
-            for s in record["outputs"]
-        ]
+        segments = [OutputSegment.from_record(each, families) for each in record["outputs"]]
         errors = CommittedErrors.from_record(record["errors"])
-        return cls(domain, record["time_unit"], errors, marks, segments, record["verified"])
+        signals = [Signal.from_record(each) for each in record.get("signals", ())]
+        return cls(
+            variables, record["time_unit"], errors, marks, segments, record["verified"], signals
+        )
+
+    def _places(self, taus: NDArray[Any], time_order: int) -> NDArray[Any]:
+        """The segment of each time. The first holds only C u0, and a derivative may jump."""
+        starts = [segment.start for segment in self.segments[2:]]
+        later = np.searchsorted(starts, taus, "left" if time_order else "right")
+        return (later + 1) * ((taus > 0) | bool(time_order)) * (len(self.segments) > 1)
+
+    def _pace(self, tau: float) -> float:
+        """By about this factor a derivative in τ raises the error."""
+        place = int(self._places(np.array([tau]), 1)[0])
+        segment, later = self.segments[place], self.segments[place + 1 : place + 2]
+        span = (later[0].start if later else self.marks[-1].tau) - segment.start or 1.0
+        parts = segment, *segment.responses
+        return float(max(2 * np.linalg.norm(p.H, 1) + 8 * len(p.H) / span for p in parts))
 
 
 def marks_record(marks: Iterable[Mark]) -> dict[str, Any]:
