@@ -55,19 +55,15 @@ class Products:
         if isinstance(self.terms[term].matrix, PETSc.Mat):
             self.multiply(term, blocks, out := np.empty_like(blocks))
             return out
+        layout = self.layout
+        sizes = (layout.local_size, layout.size), (PETSc.DECIDE, len(blocks))
         with ExitStack() as stack:
-            product = self._mats[term].matMult(dense_mat(self.layout, blocks, stack))
+            columns = PETSc.Mat().createDense(sizes, array=blocks.T, comm=layout.comm)
+            stack.callback(columns.destroy)
+            columns.assemble()
+            product = self._mats[term].matMult(columns)
             stack.callback(product.destroy)
             return product.getDenseArray().T.copy()
-
-
-def dense_mat(layout: Layout, blocks: NDArray[Any], stack: ExitStack) -> PETSc.Mat:
-    """A Mat whose columns are the blocks, on their memory. Collective."""
-    sizes = (layout.local_size, layout.size), (PETSc.DECIDE, len(blocks))
-    mat = PETSc.Mat().createDense(sizes, array=blocks.T, comm=layout.comm)
-    stack.callback(mat.destroy)
-    mat.assemble()
-    return mat
 
 
 def add_coupled(G: NDArray[Any], blocks: NDArray[Any], out: NDArray[Any]) -> None:

@@ -5,7 +5,7 @@ the root of the factor by which M varies over the range.
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +22,7 @@ from .._parallel.petsc import SCALAR, Matrix
 from .._problem.operands import shell_of
 from .._small.expansion import Nodes
 from .protocol import Couplings
-from .terms import Products, Term, dense_mat
+from .terms import Products, Term
 
 # The relative residual of a solve, and the block vectors that it allocates.
 RESIDUAL, VECTORS = 1e-15, 11
@@ -33,13 +33,17 @@ _PROBES, _POWER_STEPS, _MARGIN = {1: 9, 2: 3}, 4, 1.5
 
 def central_mass(layout: Layout, terms: Sequence[Term], products: Products | None = None) -> Matrix:
     """M(0). For shell matrices it needs their `products`. Collective."""
-    centre = np.zeros((1, len(next(iter(terms[0].weights)).polynomial.families)))
-    weights = [sum(w * k.polynomial.at(centre)[0] for k, w in t.weights.items()) for t in terms]
+    weights = _central_weights(terms)
     if any(isinstance(term.matrix, PETSc.Mat) for term in terms):
         assert products is not None
         return shell_of(_Sum(products, weights), layout)
     parts = [weight * term.matrix for weight, term in zip(weights, terms, strict=True)]
     return sum(parts[1:], parts[0])
+
+
+def _central_weights(terms: Sequence[Term]) -> list[Any]:
+    centre = np.zeros((1, len(next(iter(terms[0].weights)).polynomial.families)))
+    return [sum(w * k.polynomial.at(centre)[0] for k, w in t.weights.items()) for t in terms]
 
 
 class VaryingMass:
@@ -72,10 +76,7 @@ class VaryingMass:
     def centrally(self, blocks: NDArray[Any]) -> NDArray[Any]:
         """M(0)⁻¹ times each block."""
         self.solves += len(blocks)
-        with ExitStack() as stack:
-            right, result = np.ascontiguousarray(blocks, SCALAR), np.zeros(blocks.shape, SCALAR)
-            self._central.solve_dense(*(dense_mat(self._layout, a, stack) for a in (right, result)))
-        return result
+        return self._central.solve_block(blocks.T).T
 
     @contextmanager
     def _krylov_solver(self, operator: Any, count: int) -> Iterator[tuple[Any, Any, Any]]:
@@ -99,12 +100,15 @@ class VaryingMass:
         couplings, spread = {key: key.coupling(nodes) for key in keys}, 1.0
         blocks = noise(self._layout, len(nodes)).T.astype(SCALAR, order="C")
 
+        central = _central_weights(self.products.terms)
+
         def norms() -> NDArray[Any]:
             return nodes.norms(np.sqrt(summed(self._layout.comm, (abs(blocks) ** 2).sum(axis=1))))
 
         for _ in range(_POWER_STEPS):
             blocks /= np.repeat(norms(), 1 + nodes.is_paired)[:, None]
-            blocks[:] = self._central.times(blocks.T).T
+            parts = (w * self.products.at_once(k, blocks) for k, w in enumerate(central))
+            blocks[:] = sum(parts, 0 * blocks)
             self.solve(couplings, blocks)
             spread = max(spread, float(norms().max()))
         return spread

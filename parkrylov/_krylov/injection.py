@@ -27,8 +27,6 @@ _BETWEEN_NODES = 1.5
 _NOTHING = np.broadcast_to(0.0, (MOST_STEPS, len(_NODES)))
 # The steps that are tried, over those that the segment needs with no signal.
 _MORE_STEPS = (1.04, 1.15, 1.3, 1.5)
-# Larger vectors bring more rounding, and need more blocks.
-_LARGEST_VECTOR = 1e4
 
 
 @dataclass(frozen=True)
@@ -43,6 +41,8 @@ class Injection:
     # Up to each node: the error of the fits, and by steps, that of leaving out the later γ_j.
     misfit: NDArray[Any]
     left_out: NDArray[Any]
+    # The largest norm that a vector is expected to have.
+    largest: float = 1.0
 
     @classmethod
     def of_source(cls, loads: int) -> "Injection":
@@ -93,12 +93,14 @@ class Injector:
             weights[:, varies] = self._least_squares(y, values[:, varies], span, steps)
             misfits = _BETWEEN_NODES * abs(y[:, :steps] @ weights - values) @ sizes + missed
             vectors = 1 + _on_shifts(self.newton.H, self._shifts, weights) @ sizes
-            converges = residuals[steps - 1] * vectors[-1] <= 2 * for_residual
-            if converges and _WEIGHTS @ misfits <= for_misfit and vectors.max() <= _LARGEST_VECTOR:
+            rounding = self.newton.rounding(span, np.append(1, vectors[:-1]), 0.0) / span
+            residual = max(residuals[steps - 1] * vectors[-1], rounding)
+            if residual <= 2 * for_residual and _WEIGHTS @ misfits <= for_misfit:
                 terms = y.T[steps - 1 : 0 : -1, :, None] * weights[:0:-1, None]
                 later = _BETWEEN_NODES * abs(np.cumsum(terms, axis=0))[::-1] @ sizes
                 left_out = _integral(np.vstack([later, _NOTHING[steps - 1 :]]), span)
-                return Injection(span, weights, steps, _integral(misfits, span), left_out)
+                misfit = _integral(misfits, span)
+                return Injection(span, weights, steps, misfit, left_out, vectors.max())
         return None
 
     @cached_property

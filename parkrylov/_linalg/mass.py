@@ -3,15 +3,13 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
 
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._errors import InputError, ParkrylovError
 from .._parallel.layout import Layout
 from .._parallel.noise import noise
-from .._parallel.petsc import Matrix, as_mat, logged, user_code
+from .._parallel.petsc import Matrix, as_mat, logged
 from .columns import Columns
 from .options import options_for_mass
 from .solver import LinearSolver, SolveFailed
@@ -33,16 +31,6 @@ class MassSolver(LinearSolver):
     def solve(self, right: PETSc.Vec, result: PETSc.Vec) -> None:
         with logged("Mass"):
             super().solve(right, result)
-
-    def solve_dense(self, right: PETSc.Mat, result: PETSc.Mat) -> None:
-        """For all columns in one call."""
-        with logged("Mass"), user_code(self._layout, self._columns.shell):
-            self._ksp.matSolve(right, result)
-        if (reason := self._ksp.getConvergedReason()) < 0:
-            raise self._failure(reason)
-
-    def times(self, block: NDArray[Any]) -> NDArray[Any]:
-        return self._columns.map(self.matrix.mult, block)
 
     def _failure(self, reason: int) -> ParkrylovError:
         if reason and self._ksp.getType() != "preonly":

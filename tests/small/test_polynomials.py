@@ -6,7 +6,7 @@ from numpy.polynomial import chebyshev
 from numpy.testing import assert_allclose
 
 from parkrylov._small.cells import locate_cell
-from parkrylov._small.centring import centred
+from parkrylov._small.centring import monomial_in_x
 from parkrylov._small.expansion import Expansion
 from parkrylov._small.extremes import greatest_norms, least_norms
 from parkrylov._small.families import Chebyshev, Taylor
@@ -51,7 +51,8 @@ def test_centring_keeps_the_values_of_a_polynomial():
     domain, eps = (Interval(2, 5), Disc(1j, 0.5)), np.array([2.5, 0.2 + 1.1j])
     polynomial = {(0, 0): 1.0, (3, 0): -2.0, (1, 2): 0.5}
     x = to_unit(linear(domain), eps[None])[0]
-    found = sum(c * np.prod(x**k) for k, c in centred(domain, polynomial, 1.0).items())
+    terms = [(k, c * w) for p, c in polynomial.items() for k, w in monomial_in_x(domain, p).items()]
+    found = sum(c * np.prod(x**k) for k, c in terms)
     assert found == pytest.approx(sum(c * np.prod(eps**k) for k, c in polynomial.items()))
 
 

@@ -181,7 +181,7 @@ class CompiledBackend(Backend):
         return Sums(sums[0].real, sums[1].real, sums[2:])
 
     def _norms(self, measured: Measured, blocks: slice) -> tuple[NDArray[Any], dict[Any, Any]]:
-        """Those of the vectors, and for each varying multiplier a bound on those of its products."""
+        """Those of the vectors, and bounds on those of each varying term's products."""
         varying = self.varying
         # Ranks have terms of their own, so they are sorted into the same places first.
         squares = np.zeros((1 + len(varying), 4, *measured.squares[:, blocks].shape))

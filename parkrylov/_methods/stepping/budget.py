@@ -76,7 +76,7 @@ class Budget:
     caution: float
     # The greatest ratio so far of the error to the tolerance.
     excess: float = 0.0
-    # With inputs, a low guess of that largest ‖u‖ on each cell.
+    # A low guess of the largest ‖u‖ to come on each cell, which gives a start from rest a rate.
     expected: Any = 0.0
 
     @classmethod
@@ -131,14 +131,14 @@ class Budget:
         lost = self._has_lost_energy(context)
         return rate * self.errors.growth.offset / MOST_OVERRATED if lost else rate
 
-    def go_on(self, context: Context, end: float) -> None:
+    def go_on(self, context: Context, state: State, end: float) -> None:
         """Adapt the bound on the growth to a later end and to other ranks, or give it up."""
         growth = self.errors.growth.covering(context.backend.bounds.growth)
         is_useful = growth and growth.logarithm(end) <= np.log(2 * _USEFUL_BOUND)
         is_lost = self._has_lost_energy(context)
         self.errors.growth = growth if is_useful and not is_lost else GrowthBound()
-        if context.inputs and not np.any(self.expected):
-            self.expected = _least_response(context, end)
+        if not np.any(self.expected):
+            self.expected = _least_size(context, state, end)
 
     def charge(self, context: Context, segment: Segment, samples: Sequence[State] = ()) -> None:
         """Enter a segment's errors, and the sizes of these states and of its last one."""
@@ -191,12 +191,17 @@ class Budget:
         return bool(self.errors.growth.slope and not context.backend.bounds.growth.slope)
 
 
-def _least_response(context: Context, end: float) -> NDArray[Any]:
-    """On each cell, the size of u if L took away what each input brings as fast as it can."""
-    weights, sizes = context.backend.bounds.weights, []
+def _least_size(context: Context, state: State, end: float) -> Any:
+    """On each cell, the size of u if L took away what each load brings as fast as it can.
+
+    A velocity moves u by as much as it would at the highest frequency.
+    """
+    weights, lasting = context.backend.bounds.weights, 1 / (context.backend.norm + 2 / end)
+    parts = [(i.vector, lasting * i.area(np.array([end]))[0] / end) for i in context.loads]
+    parts += [(state, 1.0)] * (context.fields == 2)
+    sizes = [
+        least_norms(each.expansion, context.backend.reduce(gram_of(each.array))) * each.scale * factor
+        for each, factor in parts
+    ]
     heaviest = 1.0 if weights is None else largest(context.layout.comm, weights)
-    for load in context.inputs:
-        vector, mean = load.vector, load.area(np.array([end]))[0] / end
-        gram = context.backend.reduce(gram_of(vector.array))
-        sizes.append(least_norms(vector.expansion, gram) * vector.scale * mean)
-    return np.max(sizes, axis=0) / (context.backend.norm + 2 / end) / heaviest
+    return np.max(sizes, axis=0) / heaviest if sizes else 0.0

@@ -158,7 +158,7 @@ class NewtonProcess:
     def _judge(self, inflow: NDArray[Any] | None) -> _Verdict | Cause:
         faults, front, m = self._faults, self._plan.front, self._faults.steps
         (aim, limit), spent = np.multiply(NEWTON.truncation, self._allowed), faults.truncation_error
-        if not np.max(faults.sizes) < _LARGEST_VECTOR:
+        if not np.max(faults.sizes) < _LARGEST_VECTOR * self._plan.injection.largest:
             return Cause.ENCLOSURE
         if spent > limit:
             return Cause.TRUNCATION

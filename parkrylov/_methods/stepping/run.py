@@ -46,7 +46,7 @@ def _march(
     controller = history.controller or Controller.starting(context, history.orthogonalization)
     history.controller, observes = controller, problem.outputs_transposed is not None
     if state.tau < end:
-        budget.go_on(context, end)
+        budget.go_on(context, state, end)
         result.signals = [load.signal for load in context.inputs if observes and load.signal]
     while state.tau < end:
         rate, output_error = context.agreed((budget.rate(state.tau, end), budget.for_output_state))
