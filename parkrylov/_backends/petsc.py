@@ -75,7 +75,7 @@ class PetscBackend(Backend):
             accuracy += self._solver.error
             if products:
                 self._varying = VaryingMass(products, self._solver)
-                accuracy = (accuracy + varying_mass.RESIDUAL) * self._spread
+                accuracy += self._varying.error
         # Entries tell nothing of a shell matrix, and too little of M⁻¹A.
         self.norm = max(self.bounds.norm, self._sampled_norm()) * self._spread
         self.product_error = max(self.product_error, float((accuracy + self.misfit) * self.norm))

@@ -14,6 +14,10 @@ from .._parallel.petsc import SCALAR, Matrix, as_mat, user_code
 from .._small.multipliers import Multiplier
 from .protocol import Couplings
 
+# A dense product does so many entries of G in the time of one sum of vectors, whose call alone
+# costs as much as so many rows.
+_DENSE_GAIN, _ROWS_OF_A_CALL = 8, 2000
+
 
 @dataclass(frozen=True)
 class Term:
@@ -44,35 +48,53 @@ class Products:
         """Of one matrix with an array of blocks by rows."""
         (right, left), mat = self._operands[term], self._mats[term]
         is_shell = isinstance(self.terms[term].matrix, PETSc.Mat)
-        for rows, product in zip(blocks, out, strict=True):
-            right.array[:] = rows
-            with user_code(self.layout, is_shell):
+        with user_code(self.layout, is_shell):
+            for rows, product in zip(blocks, out, strict=True):
+                right.array[:] = rows
                 mat.mult(right, left)
-            product[:] = left.array_r
+                product[:] = left.array_r
 
     def at_once(self, term: int, blocks: NDArray[Any]) -> NDArray[Any]:
         """The same as a new array. For many short blocks, one call to PETSc is much quicker."""
         if isinstance(self.terms[term].matrix, PETSc.Mat):
             self.multiply(term, blocks, out := np.empty_like(blocks))
             return out
-        layout = self.layout
-        sizes = (layout.local_size, layout.size), (PETSc.DECIDE, len(blocks))
         with ExitStack() as stack:
-            columns = PETSc.Mat().createDense(sizes, array=blocks.T, comm=layout.comm)
-            stack.callback(columns.destroy)
-            columns.assemble()
-            product = self._mats[term].matMult(columns)
-            stack.callback(product.destroy)
-            return product.getDenseArray().T.copy()
+            columns = _as_columns(blocks, stack, self.layout)
+            return _product(self._mats[term], columns, stack).copy()
 
 
 def add_coupled(G: NDArray[Any], blocks: NDArray[Any], out: NDArray[Any]) -> None:
     """out += G · blocks, for arrays of blocks by rows. Not collective."""
-    G = G[: len(out), : len(blocks)].astype(SCALAR)
+    G = G[: len(out), : len(blocks)].astype(SCALAR, order="C")
+    if not out.size or not G.size:
+        return
+    rows = out.shape[1]
     with ExitStack() as stack:
-        vecs = [PETSc.Vec().createWithArray(rows, comm=PETSc.COMM_SELF) for rows in (*blocks, *out)]
+        if G.size * rows < _DENSE_GAIN * np.count_nonzero(G) * (rows + _ROWS_OF_A_CALL):
+            factors = _as_columns(blocks[: G.shape[1]], stack), _as_columns(G, stack)
+            out[: len(G)] += _product(*factors, stack)
+            return
+        vecs = [PETSc.Vec().createWithArray(each, comm=PETSc.COMM_SELF) for each in (*blocks, *out)]
         for vec in vecs:
             stack.callback(vec.destroy)
         for weights, target in zip(G, vecs[len(blocks) :], strict=False):
             if len(sources := weights.nonzero()[0]):
                 target.maxpy(weights[sources], [vecs[k] for k in sources])
+
+
+def _as_columns(blocks: NDArray[Any], stack: ExitStack, layout: Layout | None = None) -> PETSc.Mat:
+    """A dense Mat on the array's memory. Without a layout it is this rank's alone."""
+    rows = (layout.local_size, layout.size) if layout else blocks.shape[1]
+    comm = layout.comm if layout else PETSc.COMM_SELF
+    mat = PETSc.Mat().createDense((rows, (PETSc.DECIDE, len(blocks))), array=blocks.T, comm=comm)
+    stack.callback(mat.destroy)
+    mat.assemble()
+    return mat
+
+
+def _product(left: PETSc.Mat, right: PETSc.Mat, stack: ExitStack) -> NDArray[Any]:
+    """As blocks by rows. It lasts as long as `stack`."""
+    product = left.matMult(right)
+    stack.callback(product.destroy)
+    return product.getDenseArray().T

@@ -1,7 +1,7 @@
 """Solve with Σ G_i ⊗ M_i, the Galerkin form of a mass matrix M(x).
 
-BiCGStab does that for all blocks together, with M(0) as its preconditioner. So the steps grow like
-the root of the factor by which M varies over the range.
+BiCGStab does that for all blocks together. Its preconditioner is the factorisation of M(0), or
+without one the diagonal. So the steps grow like the root of the factor by which M varies.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,7 +25,7 @@ from .protocol import Couplings
 from .terms import Products, Term
 
 # The relative residual of a solve, and the block vectors that it allocates.
-RESIDUAL, VECTORS = 1e-15, 11
+_RESIDUAL, VECTORS = 1e-15, 11
 _MOST_STEPS = 1000
 # The spread is sampled at so many values along each parameter, and then multiplied by the margin.
 _PROBES, _POWER_STEPS, _MARGIN = {1: 9, 2: 3}, 4, 1.5
@@ -51,9 +51,13 @@ class VaryingMass:
 
     def __init__(self, products: Products, central: MassSolver) -> None:
         self.products, self._central, self._layout = products, central, products.layout
-        self.solves = 0
-        # An estimate of the largest ‖M(x)⁻¹ M(0)‖.
-        self.spread = _MARGIN * self._sampled_spread()
+        self.solves, self._diagonal = 0, np.ones(self._layout.local_size, SCALAR)
+        if not any(isinstance(term.matrix, PETSc.Mat) for term in products.terms):
+            diagonal = central.matrix.getDiagonal()
+            np.copyto(self._diagonal, diagonal.array_r, where=diagonal.array_r != 0)
+            diagonal.destroy()
+        # Estimates of the largest ‖M(x)⁻¹ M(0)‖, and of the relative error of a solve.
+        self.spread, self.error = self._sampled()
 
     def solve(self, couplings: Couplings, blocks: NDArray[Any]) -> None:
         """In place. The couplings are cut to these blocks."""
@@ -61,7 +65,7 @@ class VaryingMass:
         matrices = [term.coupling(couplings) for term in self.products.terms]
         operator = _Preconditioned(self, [G[:count, :count] for G in matrices if G is not None])
         with self._krylov_solver(operator, count) as (ksp, right, result):
-            right.array[:] = self.centrally(blocks).ravel()
+            right.array[:] = self.preconditioned(blocks).ravel()
             ksp.solve(right, result)
             if operator.failure:
                 raise operator.failure
@@ -73,8 +77,9 @@ class VaryingMass:
                 )
             blocks[:] = result.array_r.reshape(blocks.shape)
 
-    def centrally(self, blocks: NDArray[Any]) -> NDArray[Any]:
-        """M(0)⁻¹ times each block."""
+    def preconditioned(self, blocks: NDArray[Any]) -> NDArray[Any]:
+        if not self._central.is_direct:
+            return blocks / self._diagonal
         self.solves += len(blocks)
         return self._central.solve_block(blocks.T).T
 
@@ -87,36 +92,39 @@ class VaryingMass:
             ksp.setOperators(shell)
             ksp.setType("bcgs")
             ksp.getPC().setType("none")
-            ksp.setTolerances(rtol=RESIDUAL, atol=0.0, divtol=1e12, max_it=_MOST_STEPS)
+            ksp.setTolerances(rtol=_RESIDUAL, atol=0.0, divtol=1e12, max_it=_MOST_STEPS)
             yield ksp, right, result
         finally:
             for thing in (ksp, shell, right, result):
                 thing.destroy()
 
-    def _sampled_spread(self) -> float:
+    def _sampled(self) -> tuple[float, float]:
         keys = {key: None for term in self.products.terms for key in term.weights}
         families = next(iter(keys)).polynomial.families
         nodes = Nodes.spread(families, _PROBES.get(len(families), 2), real=SCALAR.kind != "c")
         couplings, spread = {key: key.coupling(nodes) for key in keys}, 1.0
         blocks = noise(self._layout, len(nodes)).T.astype(SCALAR, order="C")
 
-        central = _central_weights(self.products.terms)
+        products, central = self.products, _central_weights(self.products.terms)
 
-        def norms() -> NDArray[Any]:
-            return nodes.norms(np.sqrt(summed(self._layout.comm, (abs(blocks) ** 2).sum(axis=1))))
+        def norms(array: NDArray[Any]) -> NDArray[Any]:
+            return nodes.norms(np.sqrt(summed(self._layout.comm, (abs(array) ** 2).sum(axis=1))))
 
+        parts = enumerate(term.coupling(couplings) for term in products.terms)
+        found = sum((G @ products.at_once(k, blocks) for k, G in parts), 0 * blocks)
+        self.solve(couplings, found)
+        error = float((norms(found - blocks) / norms(blocks)).max())
         for _ in range(_POWER_STEPS):
-            blocks /= np.repeat(norms(), 1 + nodes.is_paired)[:, None]
-            parts = (w * self.products.at_once(k, blocks) for k, w in enumerate(central))
-            blocks[:] = sum(parts, 0 * blocks)
+            blocks /= np.repeat(norms(blocks), 1 + nodes.is_paired)[:, None]
+            blocks[:] = sum(w * products.at_once(k, blocks) for k, w in enumerate(central))
             self.solve(couplings, blocks)
-            spread = max(spread, float(norms().max()))
-        return spread
+            spread = max(spread, float(norms(blocks).max()))
+        return _MARGIN * spread, _MARGIN * error
 
 
 @dataclass
 class _Preconditioned:
-    """M(0)⁻¹ Σ G_i ⊗ M_i."""
+    """Σ G_i ⊗ M_i, and then the preconditioner."""
 
     mass: VaryingMass
     matrices: list[NDArray[Any]]
@@ -128,7 +136,7 @@ class _Preconditioned:
         ).copy()
         try:
             parts = (G @ self.mass.products.at_once(k, blocks) for k, G in enumerate(self.matrices))
-            y.array[:] = self.mass.centrally(sum(parts, 0 * blocks)).ravel()
+            y.array[:] = self.mass.preconditioned(sum(parts, 0 * blocks)).ravel()
         except Exception as error:
             # PETSc would garble it. All ranks have it, and the NaN ends the iteration.
             self.failure = error

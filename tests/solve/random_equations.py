@@ -99,6 +99,6 @@ def as_if_large(seed):
         "tuned": bool(rng.random() < 0.8),
         "t_eval": np.sort(case.t * rng.random(rng.choice([0, 2, 9]))).tolist(),
     }
-    shells = {"convert": as_shell} if rng.random() < 0.12 else {}
+    shells = {"convert": as_shell} if rng.random() < 0.2 and len(case.eps) == 1 else {}
     words = f"{case.words}, {more}{', shells' * bool(shells)}"
     return Case(words, case.model, case.t, case.eps, case.options | more | shells)
