@@ -63,8 +63,9 @@ def test_heat_on_a_mesh_from_the_refine_command(python, tmp_path):
 @pytest.mark.parametrize(
     "words", ["mesh_heat --held left --heated right --t 400", "mesh_wave --ricker 300 --t 0.007"]
 )
-def test_the_models_in_si_units(python, words):
-    done = python(2, f"-m drivers.{words} --lumped --rtol 1e-4 --check 0")
+@pytest.mark.parametrize("method", ["krylov", "stiff"])
+def test_the_models_in_si_units(python, words, method):
+    done = python(2, f"-m drivers.{words} --lumped --rtol 1e-4 --method {method} --check 0")
     assert done.returncode == 0, done.stderr
     assert "check passed" in done.stdout and not done.stderr
 

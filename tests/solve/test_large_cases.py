@@ -9,7 +9,7 @@ from parkrylov._backends.compiled import kernel
 from parkrylov._backends.compiled.sweep import Sweeper
 from tests.solve.large_cases import large_case
 
-SEEDS = 0, 2, 3, 7, 17, 19, 25
+SEEDS = 0, 2, 3, 4, 7, 17, 19, 25
 FEATURES = "outputs", "source", "output states"
 KERNELS = "single step", "fused double step"
 PATHS = {

@@ -199,11 +199,9 @@ def _least_size(context: Context, state: State, end: float) -> Any:
     weights, lasting = context.backend.bounds.weights, 1 / (context.backend.norm + 2 / end)
     parts = [(i.vector, lasting * i.area(np.array([end]))[0] / end) for i in context.loads]
     parts += [(state, 1.0)] * (context.fields == 2)
-    sizes = [
-        least_norms(each.expansion, context.backend.reduce(gram_of(each.array)))
-        * each.scale
-        * factor
-        for each, factor in parts
-    ]
+    sizes = []
+    for vector, factor in parts:
+        gram = context.backend.reduce(gram_of(vector.array))
+        sizes.append(least_norms(vector.expansion, gram) * vector.scale * factor)
     heaviest = 1.0 if weights is None else largest(context.layout.comm, weights)
     return np.max(sizes, axis=0) / heaviest if sizes else 0.0
