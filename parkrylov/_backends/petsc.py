@@ -5,6 +5,7 @@ It is also the reference for the compiled one. A rank holds one block after the 
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -264,10 +265,11 @@ class PetscBackend(Backend):
     def _update(self, x: BlockVector, update: Update, first: int = 0) -> None:
         if not update.scale:
             self._table(x)[:] = 0
-        self.pool.vec(x).scale(update.scale or 1.0)
+        vec = partial(self.pool.vec, local=True)
+        vec(x).scale(update.scale or 1.0)
         for vector, coefficient in zip(update.vectors, update.coefficients, strict=True):
             if (width := min(vector.width - first, x.width)) > 0:
-                self.pool.vec(x, width).axpy(coefficient, self.pool.vec(vector, width, first))
+                vec(x, width).axpy(coefficient, vec(vector, width, first))
 
     def _sums(self, x: BlockVector | None, y: BlockVector, window: Sequence[BlockVector]) -> Sums:
         pairs, copies = [], []

@@ -23,7 +23,7 @@ class _Slot:
     memory: NDArray[Any]
     touched: int = 0
     is_free: bool = False
-    vecs: dict[tuple[int, int], PETSc.Vec] = field(default_factory=dict)
+    vecs: dict[tuple[int, int, bool], PETSc.Vec] = field(default_factory=dict)
 
     @cached_property
     def address(self) -> int:
@@ -97,14 +97,19 @@ class VectorPool:
         slot.is_free, slot.touched = False, max(slot.touched, length)
         return slot
 
-    def vec(self, vector: BlockVector, length: int | None = None, first: int = 0) -> PETSc.Vec:
-        """The vector's Vec; or that of `length` scalars for each row, after `first` for each."""
+    def vec(
+        self, vector: BlockVector, length: int | None = None, first: int = 0, *, local: bool = False
+    ) -> PETSc.Vec:
+        """The vector's Vec; or that of `length` scalars for each row, after `first` for each.
+
+        A `local` one holds this rank's part alone, and is made without a message.
+        """
         slot, length, rows = vector.slot, length or vector.row_length, self._layout.local_size
-        if (first, length) not in slot.vecs:
-            memory = slot.memory[rows * first : rows * (first + length)]
-            size = self._layout.size * length
-            slot.vecs[first, length] = _distributed(memory, size, self._layout.comm)
-        return slot.vecs[first, length]
+        if (first, length, local) not in slot.vecs:
+            memory, size = slot.memory[rows * first : rows * (first + length)], self._layout.size
+            comm = PETSc.COMM_SELF if local else self._layout.comm
+            slot.vecs[first, length, local] = _laid_on(memory, (rows if local else size) * length, comm)
+        return slot.vecs[first, length, local]
 
     def free(self, *vectors: BlockVector) -> None:
         for vector in vectors:
@@ -131,7 +136,7 @@ class VectorPool:
         slot.vecs.clear()
 
 
-def _distributed(memory: NDArray[Any], size: int, comm: Any) -> PETSc.Vec:
+def _laid_on(memory: NDArray[Any], size: int, comm: Any) -> PETSc.Vec:
     if size > np.iinfo(PETSc.IntType).max:
         # Rows times blocks can pass PETSc's integers where rows alone do not.
         size, comm = len(memory), PETSc.COMM_SELF

@@ -17,9 +17,19 @@
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define EACH(k, n) _Pragma("GCC unroll 8") for (int k = 0; k < (n); k++)
+/* Runs the statement for the columns from k on, n registers at a time, with a constant n. So sums
+ * over the rows stay in registers, and a row needs no loop of its own. */
+#define IN_CHUNKS(width, statement) \
+  for (int64_t k = 0; k < (width); k += CHUNK * LANES) { \
+    if ((width) - k >= CHUNK * LANES) { const int n = CHUNK; statement; } \
+    else if ((width) - k == 2 * LANES) { const int n = 2; statement; } \
+    else { const int n = 1; statement; } \
+  }
 
 /* The rows of a panel; and the copies of a sum of squares, so that no row waits for another. */
 enum { PANEL = 8, COPIES = 4 };
+/* In registers. */
+enum { CHUNK = 3 };
 /* In doubles. */
 enum { CACHE_LINE = 8, MOST_LANES = 8 };
 /* How many nodes ahead the vectors are prefetched. */

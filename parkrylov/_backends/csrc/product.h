@@ -4,7 +4,7 @@
  * the sums stay in registers, and each neighbour is loaded once for all terms. */
 TARGET INLINE void NAME(multiply_columns)(const Sweep *s, const Pattern *pattern, const Step *step,
                                           double *out, int64_t node, int64_t rows, int64_t k,
-                                          int64_t end, int terms, int fields, int n) {
+                                          int64_t end, int terms, int fields, int n, int is_most) {
   const double *first = place(&step->x, pattern->field, k), *values = pattern->values;
   const double a = step->scale * s->rate, b = step->x_factor;
   const int64_t row_stride = step->x.stride, node_stride = s->fields * row_stride;
@@ -35,23 +35,23 @@ TARGET INLINE void NAME(multiply_columns)(const Sweep *s, const Pattern *pattern
       EACH(t, terms) EACH(f, fields) EACH(i, n)
         AT(to + (2 * t + f) * tile + i * LANES) = sums[t][f][i];
       source += n * LANES, to += n * LANES;
-    } while (to < out + end);
+    } while (is_most && to < out + end);
   }
 }
 
 /* A pattern's terms times their field of x, or times the positions before and after a step. */
 TARGET static void NAME(multiply)(const Sweep *s, const Pattern *pattern, const Step *step,
                                   double *out, int64_t fields, int64_t node, int64_t rows) {
-  enum { SUMS = LANES == 8 ? 24 : 12 };
-  static const int most_for[] = {0, 6, 6, MIN(SUMS / 3, 6), SUMS / 4, 0, SUMS / 6, 0, SUMS / 8};
+#define MOST(sums) MIN((LANES == 8 ? 24 : 12) / (sums), 6)
+  static const int most_for[] = {0, MOST(1), MOST(2), MOST(3), MOST(4), 0, MOST(6), 0, MOST(8)};
   const int64_t terms = pattern->terms, width = step->x.width, stride = scratch_stride(s);
   for (int64_t k = 0, end; k < width; k = end) {
     const int64_t left = (width - k) / LANES, n = MIN(left, most_for[terms * fields]);
     end = k + (left == n ? n : left / n * n) * LANES;
 #define CASE(t, f, n) \
   case 16 * t + 8 * (f - 1) + n: \
-    if (t * f * n > SUMS) break; \
-    NAME(multiply_columns)(s, pattern, step, out, node, rows, k, end, t, f, n); \
+    if (n > MOST(t * f)) break; \
+    NAME(multiply_columns)(s, pattern, step, out, node, rows, k, end, t, f, n, n == MOST(t * f));\
     break;
 #define WIDTHS(t, f) \
   CASE(t, f, 1) CASE(t, f, 2) CASE(t, f, 3) CASE(t, f, 4) CASE(t, f, 5) CASE(t, f, 6)
@@ -60,6 +60,7 @@ TARGET static void NAME(multiply)(const Sweep *s, const Pattern *pattern, const 
 #undef CASES
 #undef WIDTHS
 #undef CASE
+#undef MOST
   }
   /* A wider vector may have left its products in the further columns. */
   for (int64_t k = width; k < s->columns; k += LANES)
@@ -67,9 +68,11 @@ TARGET static void NAME(multiply)(const Sweep *s, const Pattern *pattern, const 
       for (int64_t r = 0; r < rows; r++) AT(out + (2 * t * s->tile + r) * stride + k) = ZERO;
 }
 
-/* sum += G z on a panel's rows, where z is a term's product with a vector of this width. */
-TARGET APART void NAME(couple)(double *sum, const Coupling *g, const double *z, int64_t stride,
-                                int64_t width, int64_t columns) {
+/* sum += G z on a panel's rows, where z is a term's product with a vector of this width. If given,
+ * `squares` gains those in each column of z, whose rows have the weights `metric`. */
+TARGET INLINE void NAME(couple)(double *sum, const Coupling *g, const double *z, int64_t stride,
+                                int64_t width, int64_t columns, double *squares,
+                                const double *metric) {
   for (int64_t k = 0; k < columns; k += LANES) {
     const int32_t *starts = g->starts + k / LANES;
     V sums[PANEL];
@@ -81,12 +84,7 @@ TARGET APART void NAME(couple)(double *sum, const Coupling *g, const double *z, 
     }
     EACH(r, PANEL) AT(sum + k + r * stride) = sums[r];
   }
-}
-
-/* squares += those in each column of a panel's rows, which have these weights. */
-TARGET APART void NAME(add_squares)(double *squares, const double *z, int64_t stride,
-                                     int64_t width, const double *metric) {
-  for (int64_t k = 0; k < width; k += LANES) {
+  for (int64_t k = 0; squares && k < width; k += LANES) {
     V sums[2] = {AT(squares + k), ZERO};
     const double *first = z + k;
     if (metric)
@@ -94,6 +92,16 @@ TARGET APART void NAME(add_squares)(double *squares, const double *z, int64_t st
     else EACH(r, PANEL) sums[r % 2] += AT(first + r * stride) * AT(first + r * stride);
     AT(squares + k) = sums[0] + sums[1];
   }
+}
+
+/* The same. With a constant stride the rows of a panel need no registers for their addresses. */
+TARGET APART void NAME(couple_panel)(double *sum, const Coupling *g, const double *z,
+                                     int64_t stride, int64_t width, int64_t columns,
+                                     double *squares, const double *metric) {
+#define CASE(n) case n: return NAME(couple)(sum, g, z, n, width, columns, squares, metric);
+  switch (stride) { CASE(16) CASE(24) CASE(32) }
+#undef CASE
+  NAME(couple)(sum, g, z, stride, width, columns, squares, metric);
 }
 
 /* A pattern's products for this half of a step, on the rows from the r-th of the tile on. The first
@@ -123,12 +131,12 @@ TARGET static Vector NAME(apply)(const Sweep *s, const Step *step, int64_t half,
         if (term == s->base_term) continue;
         double *z = product_of(s, term, half) + r * stride, metric[PANEL];
         if (count < PANEL) memset(z + count * stride, 0, (PANEL - count) * stride * sizeof(double));
-        NAME(couple)(sum + r * stride, s->couplings + term, z, stride, width, step->y.width);
-        if (!s->is_recurrence || !s->couplings[term].is_measured) continue;
-        if (s->metric)
+        const int is_measured = s->is_recurrence && s->couplings[term].is_measured;
+        if (is_measured && s->metric)
           EACH(i, PANEL) metric[i] = s->metric[s->fields * (node + r + MIN(i + 1, count)) - 1];
-        double *squares = step->squares + (COPIES + term) * s->columns;
-        NAME(add_squares)(squares, z, stride, width, s->metric ? metric : 0);
+        double *squares = is_measured ? step->squares + (COPIES + term) * s->columns : 0;
+        NAME(couple_panel)(sum + r * stride, s->couplings + term, z, stride, width, step->y.width,
+                           squares, s->metric ? metric : 0);
       }
     }
   return in_scratch(s, sum);

@@ -1,38 +1,42 @@
-/* The steps of a three-term recurrence. Their vectors have one width, so a row is one loop. */
+/* The steps of a three-term recurrence. Their vectors have one width. */
 
-/* y = scale z + the multiples of x and of the x before, on one field. */
+/* y = scale z + the multiples of x and of the x before, on n registers of one field. */
 TARGET INLINE void NAME(recur_rows)(const Sweep *s, const Step *step, NAME(Panel) at, double scale,
-                                    const Vector *z, NAME(Panel) in_z, int64_t rows, int is_odd) {
+                                    const Vector *z, NAME(Panel) in_z, int64_t rows, int64_t k,
+                                    int n, int is_odd) {
   const Vector *other = is_odd ? &step->before : &step->total;
-  const double *from_z = place(z, in_z.row, 0), *from_x = place(&step->x, at.row, 0);
-  double *to_y = place(&step->y, at.row, 0), *third = place(other, at.row, 0);
+  const double *from_z = place(z, in_z.row, k), *from_x = place(&step->x, at.row, k);
+  double *to_y = place(&step->y, at.row, k), *third = place(other, at.row, k);
   const int64_t z_stride = in_z.fields * z->stride, x_stride = at.fields * step->x.stride;
   const int64_t y_stride = at.fields * step->y.stride, third_stride = at.fields * other->stride;
   const double x_factor = step->x_factor, before_factor = step->before_factor;
-  const double x_weight = step->x_weight, y_weight = step->y_weight, *metrics = s->metric;
-  double *all_squares = step->squares;
-  const int64_t columns = s->columns, width = step->y.width;
+  const double x_weight = step->x_weight, y_weight = step->y_weight, one = 1;
+  const double *metric = s->metric ? s->metric + at.row : &one;
+  const int64_t metric_stride = s->metric ? at.fields : 0;
+  V squares[CHUNK];
+  EACH(i, n) squares[i] = AT(step->squares + k + i * LANES);
   for (; rows--; from_z += z_stride, from_x += x_stride, to_y += y_stride, third += third_stride) {
-    const double metric = metrics ? metrics[at.row] : 1;
-    double *squares = all_squares + (rows & (COPIES - 1)) * columns;
-    at.row += at.fields;
-    for (int64_t k = 0; k < width; k += LANES) {
-      __builtin_prefetch(to_y + LEAD * y_stride + k);
-      if (!is_odd) __builtin_prefetch(third + LEAD * third_stride + k);
-      const V x = AT(from_x + k);
-      V y = scale * AT(from_z + k) + x_factor * x;
-      if (is_odd) y += before_factor * AT(third + k);
-      else AT(third + k) = AT(third + k) + x_weight * x + y_weight * y;
-      AT(to_y + k) = y;
-      AT(squares + k) += metric * y * y;
+    const double weight = *metric;
+    metric += metric_stride;
+    EACH(i, n) {
+      __builtin_prefetch(to_y + LEAD * y_stride + i * LANES);
+      if (!is_odd) __builtin_prefetch(third + LEAD * third_stride + i * LANES);
+      const V x = AT(from_x + i * LANES);
+      V y = scale * AT(from_z + i * LANES) + x_factor * x;
+      if (is_odd) y += before_factor * AT(third + i * LANES);
+      else AT(third + i * LANES) = AT(third + i * LANES) + x_weight * x + y_weight * y;
+      AT(to_y + i * LANES) = y;
+      squares[i] += weight * y * y;
     }
   }
+  EACH(i, n) AT(step->squares + k + i * LANES) = squares[i];
 }
 
-TARGET static void NAME(recur_field)(const Sweep *s, const Step *step, NAME(Panel) at, double scale,
-                                     const Vector *z, NAME(Panel) in_z, int64_t rows) {
-  if (step->before.width) NAME(recur_rows)(s, step, at, scale, z, in_z, rows, 1);
-  else NAME(recur_rows)(s, step, at, scale, z, in_z, rows, 0);
+TARGET APART void NAME(recur_field)(const Sweep *s, const Step *step, NAME(Panel) at, double scale,
+                                    const Vector *z, NAME(Panel) in_z, int64_t rows) {
+  if (step->before.width)
+    IN_CHUNKS(step->y.width, NAME(recur_rows)(s, step, at, scale, z, in_z, rows, k, n, 1))
+  else IN_CHUNKS(step->y.width, NAME(recur_rows)(s, step, at, scale, z, in_z, rows, k, n, 0))
 }
 
 /* The last field of L x and of the sources. The outputs of x are taken on the way. */
