@@ -41,7 +41,7 @@ def log_norm_bound(
     for corner in product(*(ends for _, ends in varying)):
         total = fixed
         for value, (part, _) in zip(corner, varying, strict=True):
-            total = total + value * part
+            total = total + value * part if value else total
         diagonal = total.diagonal(layout.owned.start).real
         discs = diagonal - abs(diagonal) + row_sums(total) + rest
         bound = max(bound, discs.max(initial=-np.inf))

@@ -39,7 +39,11 @@ class Operand:
     def in_layout(self, layout: Layout) -> Any:
         """Collective."""
         if self.layout is None:
-            return self.rows[layout.owned].copy()
+            if layout.local_size == layout.size:
+                return self.rows
+            # A slice of a numpy array would keep the whole alive.
+            rows = self.rows[layout.owned]
+            return rows if sparse.issparse(rows) else rows.copy()
         if isinstance(self.rows, PETSc.Mat):
             return _shell_in_layout(self.rows, self.layout, layout)
         return self.layout.move(self.rows, layout)
