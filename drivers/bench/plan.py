@@ -118,8 +118,8 @@ def models(bench: Bench) -> Results:
             rivals[twin] = _in_both_orders(bench, case)
         reference, result = rivals[twin]
         ours = partial(run, 1, "users.first_run", reference, case.path, fresh=True)
-        turns = [(ours({}), ours({"orthogonalization": "window"})) for _ in range(sizes.rounds)]
-        default, window = zip(*turns, strict=True)
+        default = [ours({}) for _ in range(sizes.rounds)]
+        window = [ours({"orthogonalization": "window"})]
         yield f"{name} {side}", result | {"default": default, "window": window}
 
 

@@ -108,7 +108,9 @@ class VectorPool:
         if (first, length, local) not in slot.vecs:
             memory, size = slot.memory[rows * first : rows * (first + length)], self._layout.size
             comm = PETSc.COMM_SELF if local else self._layout.comm
-            slot.vecs[first, length, local] = _laid_on(memory, (rows if local else size) * length, comm)
+            slot.vecs[first, length, local] = _laid_on(
+                memory, (rows if local else size) * length, comm
+            )
         return slot.vecs[first, length, local]
 
     def free(self, *vectors: BlockVector) -> None:
