@@ -1,6 +1,5 @@
 """From the matrices of a problem to a back end: the compiled one where that can be."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._errors import InputError
-from .._linalg.bounds import OperatorBounds, Weighting, operator_bounds
+from .._linalg.bounds import Mass, OperatorBounds, Weighting, operator_bounds
+from .._linalg.inertia import Inertia
 from .._linalg.mass import SINGULAR_MASS
 from .._linalg.nodes import NodalSystem
 from .._linalg.sparse_rows import is_diagonal, with_data
@@ -17,7 +17,6 @@ from .._parallel.layout import Layout
 from .._parallel.petsc import logged
 from .._problem.affine import AffineOperator
 from .._problem.fitting import Fits
-from .._small.growth import GrowthBound
 from .._small.multipliers import Multiplier
 from .compiled import kernel
 from .compiled.backend import CompiledBackend
@@ -60,15 +59,18 @@ def build_backend(
             is_lumped = central is None or (not mass.varies and is_diagonal(layout, central))
             diagonal = _regular_diagonal(layout, central, is_lumped)
             terms, cancellation = _centred_terms(layout, matrices, diagonal, fits, time_unit)
-            system = NodalSystem.of(layout, terms) if is_lumped else None
-            is_compiled = tuned and all(layout.comm.allgather(kernel.library() is not None))
-            if system and is_compiled:
+            system = NodalSystem.of(layout, terms)
+            has_kernel = tuned and all(layout.comm.allgather(kernel.library() is not None))
+            if is_lumped and has_kernel:
                 system = well_distributed(system)
-            bounds = operator_bounds(layout, terms, weighting, system, tolerance / cancellation)
-            if not is_lumped:
-                # M's diagonal stood in for M: good for scales, but it proves nothing.
-                bounds = replace(bounds, growth=GrowthBound())
-            elif system and is_compiled:
+            inertia = None
+            if diagonal is not None:
+                inertia = Inertia.of(layout, diagonal, None if is_lumped else fits.centred(mass))
+            tolerance /= cancellation
+            bounds = operator_bounds(
+                layout, terms, weighting, system, tolerance, Mass(is_lumped, inertia)
+            )
+            if is_lumped and has_kernel:
                 backend = CompiledBackend(
                     layout, list(terms), system, diagonal, outputs_transposed, bounds
                 )

@@ -78,7 +78,9 @@ class PetscBackend(Backend):
                 self._varying = VaryingMass(products, self._solver)
                 accuracy += self._varying.error
         # Entries tell nothing of a shell matrix, and too little of M⁻¹A.
-        self.norm = max(self.bounds.norm, self._sampled_norm()) * self._spread
+        whole, varying = self._sampled_norms()
+        self.norm = max(self.bounds.norm, whole) * self._spread
+        self.variation = self.norm if self._varying else max(self.bounds.variation, varying)
         self.product_error = max(self.product_error, float((accuracy + self.misfit) * self.norm))
 
     @property
@@ -311,17 +313,19 @@ class PetscBackend(Backend):
         vec.array[:] = rows if self.bounds.weights is None else rows * self.bounds.weights
         return vec
 
-    def _sampled_norm(self) -> float:
+    def _sampled_norms(self) -> tuple[float, float]:
+        """Of L, and of its terms that vary."""
         weights = 1.0 if self.bounds.weights is None else self.bounds.weights
         sample = (noise(self.layout, 1).T / weights).astype(SCALAR)
-        norm, image = 0.0, np.empty_like(sample)
+        whole, varying, image = 0.0, 0.0, np.empty_like(sample)
         for k, term in enumerate(self._terms):
             self._products.multiply(k, sample, image)
-            image *= sum(map(abs, term.weights.values()))
             self._divide_by_mass(image)
-            norm += self._weighted(self._work, image[0]).norm()
+            norm = self._weighted(self._work, image[0]).norm()
+            whole += norm * sum(map(abs, term.weights.values()))
+            varying += norm * sum(abs(w) for key, w in term.weights.items() if key.axes)
         # A random vector meets the average singular value, not the largest.
-        return 2 * norm / np.sqrt(self.layout.size)
+        return 2 * whole / np.sqrt(self.layout.size), 2 * varying / np.sqrt(self.layout.size)
 
 
 @contextmanager

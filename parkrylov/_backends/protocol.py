@@ -147,7 +147,8 @@ class Backend(ABC):
         self._opened: list[ExitStack] = []
         # Of the back end's own data, on the fullest rank.
         self.bytes = 0
-        self.norm = bounds.norm
+        # Of L, and of its terms that vary.
+        self.norm, self.variation = bounds.norm, bounds.variation
         # The relative error of the terms against the user's, and that of a product with a vector of
         # norm 1.
         self.misfit = 0.0
@@ -176,6 +177,7 @@ class Backend(ABC):
             return summed(self.layout.comm, local)
 
     def sources(self, vectors: Sequence[BlockVector], weights: NDArray[Any]) -> Sources:
+        """It takes over the vectors."""
         return Sources(vectors, weights)
 
     def residual(self, x: BlockVector, inside: Any, outside: Any, y: BlockVector) -> None:

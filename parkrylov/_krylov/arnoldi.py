@@ -114,6 +114,11 @@ class Arnoldi:
             column[rows] += h / scale
             sums = self._backend.project(y, Update(1.0, window, -h), window)
             h, remainder = self._split(sums, gram)
+        if remainder < _KEPT_BY_WINDOW * sums.y_squared:
+            # Pythagoras has lost its digits, so what remains is measured, and kept as it is.
+            column[rows] += h / scale
+            sums = self._backend.project(y, Update(1.0, window, -h), window)
+            h, remainder = 0 * h, sums.y_squared
         self.broke_down = bool(remainder <= noise)
         norm = 0.0 if self.broke_down else sqrt(remainder)
 

@@ -16,6 +16,9 @@ from .._small.exponential import orbit
 ROUNDOFF = np.finfo(float).eps / 2
 # The relative error of a sum of vectors.
 IN_THE_SUM = 8 * ROUNDOFF
+# The grid resolves every rotation up to this s‖H‖. What lies beyond matters only for a small y_m.
+_RESOLVED, _NEARLY_CONVERGED = 200.0, 1e-3
+_OUT_OF_STEP = 1 - 1 / (50 * np.pi)
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,12 @@ def integrate_residual(H: NDArray[Any], span: float, product_error: float) -> Re
     with logged("Small"), np.errstate(all="ignore"):
         times, y = orbit(H[:-1], span)
         sizes = np.nan_to_num(abs(y), nan=np.inf, posinf=np.inf)
+        unresolved = times * np.linalg.norm(H, 1) > _RESOLVED
+        if unresolved.any() and sizes[-1, unresolved.argmax()] < _NEARLY_CONVERGED:
+            # A coarse grid may meet a rotation at whole periods only, so another lies beside it.
+            others, y = orbit(H[:-1], _OUT_OF_STEP * span)
+            places = (np.searchsorted(others, times, "right") - 1)[unresolved]
+            sizes[:, unresolved] = np.fmax(sizes[:, unresolved], abs(y[:, places]))
         norms = np.sqrt((sizes**2).sum(axis=0))
         per_time = max(product_error, ROUNDOFF * np.linalg.norm(H, axis=0).max())
         in_the_sum = IN_THE_SUM * np.maximum.accumulate(sizes.sum(axis=0))

@@ -1,10 +1,11 @@
 """Bound how the errors of a wave grow, by its energy.
 
-Let u' = r v and v' = K u + C v. If a positive diagonal D makes D S symmetric and semidefinite,
-with S = −r K, then vᵀD v + uᵀD S u / r² grows only as C lets it. That energy bounds v, and u is
-the integral of r v.
+Let u' = r v and M v' = K u + C v, where M is Hermitian and definite, and S = −r K Hermitian and
+semidefinite. Then vᴴM v + uᴴS u / r² grows only as C lets it. That energy bounds v, and u is the
+integral of r v. With no M, a positive diagonal that makes S symmetric takes its place.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,36 +13,77 @@ from numpy.typing import NDArray
 
 from .._parallel.collective import largest
 from .._small.growth import GrowthBound
-from .gershgorin import log_norm_bound
+from .corners import Corners, in_rows_times
+from .inertia import Inertia
 from .nodes import NodalSystem
 from .sparse_rows import adjoint, row_sums, with_data
 from .symmetriser import symmetriser
 
-# A bound that overrates a typical error by more than this costs more blocks than an estimate would.
-MOST_OVERRATED = 16.0
-# The scaled time ends before this.
-_LONGEST = 2.0
+# The root of the ratio of two masses, beyond which their weights would hide the rounding.
+MOST_OVERRATED = 1e4
+# The rate of growth in τ that a stiffness may bring by not being symmetric.
+_MOST_SKEW = 0.5
+# A filter for the stiffness takes several products for each step of the run.
+_MOST_WORK = 5e8
 
 
-def energy_bound(wave: NodalSystem) -> tuple[NDArray[Any], GrowthBound] | None:
-    """Weights for the user's rows, and the bound in their norm; None if not useful. Collective."""
-    nodes, comm, rate = wave.nodes, wave.nodes.comm, abs(wave.rate)
-    stiffness, damping = wave.parts
-    if rate * _LONGEST >= MOST_OVERRATED or not stiffness or any(key.axes for key in stiffness):
+@dataclass(frozen=True)
+class Energy:
+    """Every call is collective."""
+
+    # For the user's rows.
+    weights: NDArray[Any]
+    rate: float
+    frequency: float
+    # −S, what it lacks of being Hermitian, and C.
+    stiffness: Corners
+    skew: float
+    damping: Corners
+
+    @classmethod
+    def of(cls, wave: NodalSystem, inertia: Inertia | None) -> "Energy | None":
+        """For terms that have been divided by the diagonal of M. None if S is not symmetric."""
+        nodes, comm, rate = wave.nodes, wave.nodes.comm, abs(wave.rate)
+        stiffness, damping = wave.parts[0].mapped(lambda K: K * wave.rate), wave.parts[1]
+        for D in _masses(wave, inertia):
+            D = D * largest(comm, 1 / D)
+            terms, lack = in_rows_times(stiffness, D), np.zeros(nodes.local_size)
+            for key, S in terms.items():
+                lack += row_sums(S if key.least is None else S - adjoint(nodes, S))
+            skew = largest(comm, lack / D)
+            if np.sqrt(skew) <= _MOST_SKEW and largest(comm, D) <= MOST_OVERRATED**2:
+                sums = sum(map(row_sums, stiffness.values()), np.zeros(nodes.local_size))
+                frequency = max(np.sqrt(largest(comm, sums) + 2 * skew), rate)
+                weights = wave.to_user(np.outer(np.sqrt(D), [frequency / rate, 1]))
+                parts = Corners.of(nodes, terms, D), Corners.of(nodes, in_rows_times(damping, D), D)
+                return cls(weights, rate, frequency, parts[0], skew, parts[1])
         return None
-    (K,) = stiffness.values()
-    if largest(comm, np.iscomplexobj(K.data) and K.data.imag.any()):
-        return None
-    S = with_data(K, -wave.rate * K.data.real)
-    if (found := symmetriser(nodes, S, adjoint(nodes, S))) is None:
-        return None
-    D, skew = found
-    # Gershgorin's discs. What S lacks of being symmetric and semidefinite acts as a force.
-    sums, diagonal = row_sums(S), S.diagonal(nodes.owned.start)
-    lack = largest(comm, skew) + max(largest(comm, sums + skew - diagonal - abs(diagonal)), 0)
-    frequency = max(np.sqrt(largest(comm, sums) + 2 * lack), rate)
-    log_norm = np.sqrt(lack) + max(log_norm_bound(nodes, damping, np.sqrt(D)), 0)
-    bound = GrowthBound(float(log_norm), float(rate / frequency), rate)
-    if not np.log(largest(comm, D)) / 2 + bound.logarithm(_LONGEST) <= np.log(MOST_OVERRATED):
-        return None
-    return wave.to_user(np.outer(np.sqrt(D), [frequency / rate, 1])), bound
+
+    @property
+    def drift(self) -> GrowthBound:
+        """How errors grow if the energy does not. It proves nothing yet."""
+        return GrowthBound(np.inf, float(self.rate / self.frequency), self.rate)
+
+    def rates(self, slight: float) -> tuple[float, float]:
+        """Bounds on the rates at which the stiffness and the damping can make the energy grow."""
+        lack, gain = self.stiffness.by_discs(), self.damping.by_discs()
+        if gain > slight:
+            gain = min(gain, self.damping.by_filter(slight))
+        if lack > slight**2:
+            lack = min(lack, self.stiffness.by_filter(slight**2, _MOST_WORK))
+        return float(np.sqrt(max(lack, 0) + self.skew)), max(gain, 0.0)
+
+
+def _masses(wave: NodalSystem, inertia: Inertia | None) -> Any:
+    """The diagonals to try, by nodes."""
+    if inertia and inertia.terms:
+        # The positions' own rows of M must hold no more than the diagonal.
+        counts = np.sum([np.diff(term.indptr) for term in inertia.terms.values()], 0, float)
+        if not largest(wave.nodes.comm, wave.from_user(counts)[:, 0] > 1):
+            yield wave.from_user(inertia.diagonal)[:, 1]
+        return
+    yield wave.from_user(inertia.diagonal)[:, 1] if inertia else np.ones(wave.nodes.local_size)
+    for K in list(wave.parts[0].values())[:1]:
+        S = with_data(K, K.data.real)
+        if (D := symmetriser(wave.nodes, S, adjoint(wave.nodes, S))) is not None:
+            yield D

@@ -56,6 +56,13 @@ class NodalSystem:
         with Exchange(self.rows, self.places) as exchange:
             return exchange.fetch(values.ravel())
 
+    def from_user(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """The other way."""
+        values = np.empty(self.rows.local_size)
+        with Exchange(self.rows, self.places) as exchange:
+            exchange.send(np.ascontiguousarray(rows), values)
+        return values.reshape(-1, self.fields)
+
     def places_after(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
         """The `places` if the local nodes get these global numbers."""
         return self.to_user(self.fields * numbers[:, None] + np.arange(self.fields))

@@ -25,6 +25,7 @@ from .._problem.affine import AffineOperator
 from .._small.families import Taylor
 from .._small.multipliers import Multiplier
 from .bounds import OperatorBounds, Weighting, operator_bounds
+from .growth import by_discs
 
 Product = Callable[[NDArray[Any]], NDArray[Any]]
 
@@ -85,7 +86,8 @@ def _from_entries(layout: Layout, matrix: Matrix, sign: float) -> OperatorBounds
     if isinstance(matrix, PETSc.Mat):
         return OperatorBounds(norm=np.inf)
     terms = AffineOperator({Multiplier.monomial((Taylor,), (0,)): sign * matrix})
-    return operator_bounds(layout, terms, Weighting.NONE)
+    bounds = operator_bounds(layout, terms, Weighting.NONE)
+    return OperatorBounds(norm=bounds.norm, growth=by_discs(layout, terms))
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 from .._parallel.collective import largest
 from .._parallel.exchange import Halo
 from .._parallel.layout import Layout
-from .sparse_rows import row_sums, rows_of, with_data
+from .sparse_rows import rows_of, with_data
 
 # With more links between trees than this on a rank, their graph would not be small.
 _MOST_LINKS = 256
@@ -23,8 +23,8 @@ _MOST_LINKS = 256
 @np.errstate(all="ignore")
 def symmetriser(
     layout: Layout, S: sparse.csr_matrix, transposed: sparse.csr_matrix
-) -> tuple[NDArray[Any], NDArray[Any]] | None:
-    """D, whose least entry is 1, and the row sums of |S − D⁻¹ Sᵀ D| / 2 that remain. Collective."""
+) -> NDArray[Any] | None:
+    """D, whose least entry is 1. It is fitted to a part of the entries only. Collective."""
     comm = layout.comm
     for matrix in (S, transposed):
         matrix.sum_duplicates()
@@ -35,16 +35,13 @@ def symmetriser(
     if largest(comm, not np.all(ratios > 0)):
         return None
     if not largest(comm, bool(np.any(ratios != 1))):
-        return np.ones(layout.local_size), np.zeros(layout.local_size)
+        return np.ones(layout.local_size)
     with Halo(layout, [S]) as halo:
         graph = halo.localised(with_data(S, ratios))
         if (D := _joined(layout, halo, graph)) is None:
             return None
-        D *= largest(comm, 1 / D)
-        if largest(comm, not np.all(np.isfinite(D))):
-            return None
-        mirrored = transposed.data * halo.extend(D)[graph.indices] / np.repeat(D, np.diff(S.indptr))
-    return D, row_sums(with_data(S, S.data - mirrored)) / 2
+    D *= largest(comm, 1 / D)
+    return None if largest(comm, not np.all(np.isfinite(D))) else D
 
 
 def _joined(layout: Layout, halo: Halo, graph: sparse.csr_matrix) -> NDArray[Any] | None:

@@ -75,6 +75,7 @@ def backend_of(comm, matrices, outputs=None, **options):
         options["outputs_transposed"] = own(outputs.T)
     terms, domain = AffineOperator(matrices).mapped(own), (Interval(-1, 1),) * len(powers)
     with build_backend(layout, terms, Fits(layout.comm, linear(domain)), **options) as backend:
+        backend.bounds = backend.bounds.proven(2.0)
         yield backend
 
 

@@ -83,24 +83,38 @@ def changed(S, place, factor):
 
 S = network(np.random.default_rng(0))
 CHAIN = 100 * (3 * np.eye(NODES) - np.eye(NODES, k=1))
-SPRING = wave(S)
+SPRING = wave(S + 2 * np.eye(NODES))
 SPRING[1,][-1, -2] = 1
+BENDING = np.linalg.matrix_power(2 * np.eye(NODES) - np.eye(NODES, k=1) - np.eye(NODES, k=-1), 2)
 WITHOUT = {
     "a link that goes one way": wave(changed(S, (-1, -2), 0)),
     "a link of two signs": wave(changed(S, (-1, -2), -1)),
     "a loop that does not close": wave(changed(S, (-1, -2), 0.5)),
-    "a mode that grows": wave(S - 30 * np.eye(NODES)),
-    "damping of the wrong sign": wave(S, (-1, 5)),
-    "a long drift": wave(S, rate=20.0),
     "masses far apart": wave(CHAIN - 10 * np.eye(NODES, k=-1)),
     "masses that overflow": wave(CHAIN - 1e-30 * np.eye(NODES, k=-1)),
-    "a parameter in a spring": SPRING,
 }
 
 
 @pytest.mark.parametrize("case", WITHOUT)
 def test_there_is_none(comm, case):
     assert bounds_of(comm, WITHOUT[case])[1] is None
+
+
+@pytest.mark.parametrize("dense", [0, 1000])
+@pytest.mark.parametrize(
+    "terms, log_norm",
+    [
+        (wave(S, rate=20.0), 0),
+        (SPRING, 0),
+        (wave(50 * BENDING), 0),
+        (wave(S - 30 * np.eye(NODES)), np.sqrt(30)),
+        (wave(S, (-1, 5)), 4),
+    ],
+)
+def test_long_drifts_varying_springs_beams_and_growth(comm, terms, log_norm, dense, monkeypatch):
+    monkeypatch.setattr("parkrylov._linalg.spectrum._MOST_DENSE", dense)
+    assert log_norm - 1e-9 <= bounds_of(comm, terms)[0].growth.log_norm <= log_norm + 0.5
+    assert tightness(comm, terms) <= 1 + 1e-12
 
 
 def test_nor_if_the_ranks_cut_the_graph_into_many_pieces(comm, monkeypatch):

@@ -102,9 +102,9 @@ def test_an_active_set_that_fails_to_widen_costs_only_steps(monkeypatch, outcome
 
 @pytest.mark.once
 def test_near_the_rounding_error_the_basis_is_orthogonalised():
-    sol = by_newton(MODEL, 1.0, (0, 1), rtol=1e-13)
+    sol = by_newton(MODEL, 1.0, (0, 1), rtol=5e-14)
     assert sol.stats.orthogonalization == "full"
-    assert_right(sol, MODEL, 1e-13)
+    assert_right(sol, MODEL, 5e-14)
 
 
 @pytest.mark.once

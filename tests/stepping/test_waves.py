@@ -87,11 +87,10 @@ def test_a_saved_run_goes_on(shared_path):
 
 
 @pytest.mark.parametrize("orthogonalization", ["none", "window"])
-@pytest.mark.parametrize("t, kind", [(1.0, "bound"), (-1.0, "bound"), (9.0, "estimate")])
-def test_the_energy_makes_the_error_a_bound_on_a_short_run(orthogonalization, t, kind):
+@pytest.mark.parametrize("t", [1.0, -1.0, 9.0])
+def test_the_energy_makes_the_error_a_bound(orthogonalization, t):
     sol = WAVE.solve(t, sorted_range(t), method="krylov", orthogonalization=orthogonalization)
-    assert sol.stats.error_kind == kind
-    assert (sol._pieces[0].history.estimator is None) == (kind == "bound")
+    assert sol.stats.error_kind == "bound" and sol._pieces[0].history.estimator is None
     assert_right(sol, WAVE)
 
 
@@ -107,8 +106,9 @@ def sorted_range(t):
 
 
 def test_a_run_that_is_extended_far_turns_to_the_estimator(shared_path):
-    by_newton(WAVE, 1.0, (0, 1)).save(path := shared_path / "run.h5")
-    for t, kind in [(3.0, "bound"), (20.0, "estimate")]:
+    # At the lower end the damper feeds the wave a little.
+    by_newton(WAVE, 1.0, (-0.3 / abs(WAVE.A[1]).max(), 1)).save(path := shared_path / "run.h5")
+    for t, kind in [(3.0, "bound"), (12.0, "estimate")]:
         sol = resume(path, t=t)
         assert sol.stats.error_kind == kind
         assert_right(sol, WAVE, points=[0, 1])
@@ -182,7 +182,7 @@ def test_many_random_waves():
 
 def test_a_run_goes_on_where_its_energy_is_not_found_again(shared_path, monkeypatch):
     by_newton(WAVE, 1.0, (0, 1)).save(path := shared_path / "run.h5")
-    monkeypatch.setattr("parkrylov._linalg.bounds.energy_bound", lambda *given: None)
+    monkeypatch.setattr("parkrylov._linalg.bounds.Energy.of", lambda *given: None)
     assert_right(load(path), WAVE)
     sol = resume(path, t=1.5)
     assert sol.stats.error_kind == "estimate"

@@ -73,9 +73,17 @@ class CompiledBackend(Backend):
         return Prepared(couplings)
 
     def sources(self, vectors: Sequence[BlockVector], weights: NDArray[Any]) -> Sources:
-        positions = (self._sweeper.rows(vector)[::2] for vector in vectors)
-        are_forces = self._can_fuse and not largest(self.layout.comm, any(map(np.any, positions)))
-        return Sources(vectors, weights, are_forces)
+        packed, rows = [], self._sweeper.rows
+        # Every step reads them, so they lose their padding.
+        for vector in vectors:
+            count = vector.blocks
+            packed.append(BlockVector(self.pool.take(count), count, count, count))
+            rows(packed[-1])[:] = rows(vector)[:, :count]
+            self.pool.free(vector)
+        moves_positions = any(rows(vector)[::2].any() for vector in packed)
+        return Sources(
+            packed, weights, self._can_fuse and not largest(self.layout.comm, moves_positions)
+        )
 
     def multiply(
         self,

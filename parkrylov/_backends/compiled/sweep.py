@@ -130,7 +130,8 @@ class Sweeper:
         **kind: bool,
     ) -> Measured:
         """Take the steps in turn. `kind` has the flags of a `Sweep` in csrc/interface.h."""
-        vectors = [v for step in steps for v in (step.x, step.y, *step.vectors, *step.window) if v]
+        vectors = [v for step in steps for v in (step.x, step.y, *step.window) if v]
+        vectors += [v for step in steps if not kind.get("is_recurrence") for v in step.vectors]
         columns = COLUMNS * max(vector.width for vector in vectors)
         lanes = gcd(self._lanes, COLUMNS * steps[0].first, *(COLUMNS * v.width for v in vectors))
         squares = np.zeros((len(steps), _COPIES + len(self.patterns.terms), columns))

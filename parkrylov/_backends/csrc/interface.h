@@ -40,9 +40,9 @@ SHARED(
     int64_t count;
     const Vector *vectors;
     const double *coefficients;
-    /* In a recurrence the vectors are sources, which join L x. Then y gains x_factor x, and in an
-     * odd step before_factor times the x before; these have y's width. In an even step `total`
-     * gains x_weight x + y_weight y. */
+    /* In a recurrence the vectors are sources of any width, which join L x. Then y gains x_factor
+     * x, and in an odd step before_factor times the x before; these have y's width. In an even step
+     * `total` gains x_weight x + y_weight y. */
     double x_factor;
     double before_factor;
     Vector before;

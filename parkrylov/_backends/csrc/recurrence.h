@@ -39,13 +39,29 @@ TARGET APART void NAME(recur_field)(const Sweep *s, const Step *step, NAME(Panel
   else IN_CHUNKS(step->y.width, NAME(recur_rows)(s, step, at, scale, z, in_z, rows, k, n, 0))
 }
 
+/* z += the sources on one field. They have few blocks, and need not fill a register. */
+TARGET APART void NAME(add_sources)(const Sweep *s, const Step *step, const Vector *z, int64_t row,
+                                    int64_t rows) {
+  for (int64_t i = 0; i < step->count; i++) {
+    const Vector *b = step->vectors + i;
+    const double real = step->coefficients[2 * i], imaginary = step->coefficients[2 * i + 1];
+    const int64_t stride = z->stride, b_stride = s->fields * b->stride;
+    for (int64_t k = 0; k < MIN(b->width, step->y.width); k++) {
+      double *to = place(z, 0, k);
+      const double *from = place(b, row, k), *other = place(b, row, k ^ s->is_complex);
+      const double cross = k % 2 ? imaginary : -imaginary;
+      for (int64_t r = 0; r < rows; r++)
+        to[r * stride] += real * from[r * b_stride] + cross * other[r * b_stride];
+    }
+  }
+}
+
 /* The last field of L x and of the sources. The outputs of x are taken on the way. */
 TARGET INLINE Vector NAME(forced_product)(const Sweep *s, const Step *step, int64_t half,
                                           int64_t node, int64_t rows) {
   const Vector z = NAME(apply)(s, step, half, node, rows);
-  const NAME(Panel) at = {s->fields * (node + 1) - 1, 0, s->fields}, tile = {0, 0, 1};
   if (step->outputs) NAME(observe)(s, step, node, rows);
-  if (step->count) NAME(combine)(s, step, at, 1, &z, tile, &z, tile, 0, rows);
+  if (step->count) NAME(add_sources)(s, step, &z, s->fields * (node + 1) - 1, rows);
   return z;
 }
 
@@ -56,7 +72,8 @@ TARGET static void NAME(recurrence_step)(const Sweep *s, const Step *step, int64
   const NAME(Panel) tile = {0, 0, 1};
   if (s->fields == 2 && step->count) {
     const Vector forced = in_scratch(s, product_of(s, s->term_count + 1, 0));
-    NAME(combine)(s, step, position, s->rate, &step->x, at, &forced, tile, 0, rows);
+    NAME(combine)(s, &(Step){0}, position, s->rate, &step->x, at, &forced, tile, 0, rows);
+    NAME(add_sources)(s, step, &forced, position.row, rows);
     NAME(recur_field)(s, step, position, step->scale, &forced, tile, rows);
   } else if (s->fields == 2) {
     NAME(recur_field)(s, step, position, s->rate * step->scale, &step->x, at, rows);

@@ -170,7 +170,8 @@ class ArnoldiProcess:
 
     def _stations(self, span: float) -> NDArray[Any]:
         """Times that reach back to where a stiff solution still moves."""
-        ratio, earliest = (0.8, 2) if self._context.is_small else (0.7, 12)
+        # No round ratios, or they might all be whole periods of one rotation.
+        ratio, earliest = (np.pi / 4, 2) if self._context.is_small else (np.log(2), 12)
         needed = np.log(max(span * float(np.linalg.norm(self.H, 1)) / earliest, 1)) / -np.log(ratio)
         count = int(min(4 * (needed // 4 + 1), MOST_STATIONS))
         return span * (ratio ** max(needed / count, 1)) ** np.arange(count - 1, -1, -1)

@@ -5,12 +5,13 @@ that rate among its own sources of error by its `Shares`.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._linalg.bounds import USEFUL_GROWTH, Weighting
 from ..._linalg.energy import MOST_OVERRATED
 from ..._parallel.collective import largest
 from ..._results.stepping.errors import ESTIMATOR_SAFETY, CommittedErrors, log_of
@@ -57,8 +58,6 @@ _ROUNDING = 0.9
 _MOST_SAVINGS = 3.0
 # Estimated growth up to this factor is allowed for. More is mostly that of the solution too.
 _HUMP = 4.0
-# A bound that allows more growth than this is too crude to start with; twice that, to go on with.
-_USEFUL_BOUND = 8.0
 _ROWS_PER_SEGMENT = 8
 
 
@@ -83,10 +82,8 @@ class Budget:
     def opened(cls, context: Context, state: State, error: float) -> "Budget":
         """For a run from this state, which is off by so much."""
         problem = context.problem
-        growth, end = context.backend.bounds.growth, abs(problem.t_end / context.time_unit)
-        growth = replace(growth, log_norm=max(growth.log_norm, 0.0))
-        if not growth or growth.log_norm * end > np.log(_USEFUL_BOUND):
-            growth = GrowthBound()
+        end = abs(problem.t_end / context.time_unit)
+        growth = context.growth().unless_above(np.log(USEFUL_GROWTH) / (end or 1))
         log_size = log_of(least_norms(state.expansion, context.gram(state.array)), state.scale)
         # The size of u says nothing of that of u'.
         is_unforced = not (problem.source or problem.inputs or context.fields == 2)
@@ -113,10 +110,9 @@ class Budget:
         errors = self.errors
         left = np.maximum(whole - errors.at(tau)[0], 0.1 * whole * (1 - tau / end))
         rate = np.minimum(left / (end - tau), _MOST_SAVINGS * whole / end)
-        to_come = replace(errors.growth, log_norm=0.0).logarithm(end - tau)
-        return (
-            rate / self.caution / np.exp(np.minimum(errors.gain.logs[-1], np.log(_HUMP)) + to_come)
-        )
+        to_come = errors.growth.drift(end - tau)
+        seen = np.minimum(errors.gain.logs[-1], np.log(_HUMP))
+        return rate / self.caution / np.exp(np.maximum(seen, to_come))
 
     def rate_to_repeat(self, context: Context, start: float, end: float, cells: slice) -> Any:
         """For a stretch that is run again, with no more error than it has been charged."""
@@ -133,10 +129,9 @@ class Budget:
 
     def go_on(self, context: Context, state: State, end: float) -> None:
         """Adapt the bound on the growth to a later end and to other ranks, or give it up."""
-        growth = self.errors.growth.covering(context.backend.bounds.growth)
-        is_useful = growth and growth.logarithm(end) <= np.log(2 * _USEFUL_BOUND)
-        is_lost = self._has_lost_energy(context)
-        self.errors.growth = growth if is_useful and not is_lost else GrowthBound()
+        growth = self.errors.growth.covering(context.growth())
+        growth = growth.unless_above(np.log(2 * USEFUL_GROWTH) / end)
+        self.errors.growth = GrowthBound() if self._has_lost_energy(context) else growth
         if not np.any(self.expected):
             self.expected = _least_size(context, state, end)
 
@@ -180,6 +175,7 @@ class Budget:
         """Start with the growth that an earlier run has seen, and leave room for its excess."""
         self.caution = _MOST_SAVINGS * exceeded.excess * exceeded.caution
         self.errors.gain = exceeded.errors.gain
+        self.errors.aligned_gain = exceeded.errors.aligned_gain
         if np.any(exceeded.expected):
             # What the guess was too high by is mended by knowing the size.
             self.expected = np.maximum(exceeded.size, np.finfo(float).tiny)
@@ -188,7 +184,7 @@ class Budget:
 
     def _has_lost_energy(self, context: Context) -> bool:
         """Whether the bound rests on an energy that these ranks have not found."""
-        return bool(self.errors.growth.slope and not context.backend.bounds.growth.slope)
+        return bool(self.errors.growth.slope) and context.frame.weighting != Weighting.ENERGY
 
 
 def _least_size(context: Context, state: State, end: float) -> Any:

@@ -16,7 +16,8 @@ from ..._parallel.threads import one_blas_thread
 from ..._problem.first_order import divided, first_order, frequency_of
 from ..._problem.fitting import Fits
 from ..._problem.problem import Problem, Settings
-from ..._small.gram import gram_of
+from ..._small.gram import gram_of, squares_of
+from ..._small.growth import GrowthBound
 from .frame import Frame
 from .loads import Load, block_norms, load_of
 from .room import Room
@@ -60,9 +61,20 @@ class Context:
             tuned=settings.tuned,
             options_prefix=settings.options_prefix,
         )
-        self.frame = replace(frame, weighting=self.backend.bounds.weighting)
+        self._frame = frame
         # The shifts on the spectral enclosure, once they have been found.
         self.newton: Newton | None = None
+
+    @property
+    def frame(self) -> Frame:
+        return replace(self._frame, weighting=self.backend.bounds.weighting)
+
+    def growth(self) -> GrowthBound:
+        """All that can be proven. Only a run that charges its errors needs that."""
+        self.backend.bounds = self.backend.bounds.proven(
+            abs(self.problem.t_end / self.time_unit) or 1.0
+        )
+        return self.backend.bounds.growth
 
     @contextmanager
     def running(self, room: Room) -> Iterator[None]:
@@ -103,6 +115,10 @@ class Context:
     def block_norms(self, blocks: NDArray[Any]) -> NDArray[Any]:
         """In the back end's norm, for the user's rows by blocks."""
         return block_norms(self.backend, blocks)
+
+    def plain_norms(self, blocks: NDArray[Any]) -> NDArray[Any]:
+        """In the 2-norm of u."""
+        return np.sqrt(self.backend.reduce(squares_of(blocks[:: self.fields], None)))
 
     def gram(self, blocks: NDArray[Any]) -> NDArray[Any]:
         """In the 2-norm of u, of which the promise speaks."""

@@ -43,7 +43,7 @@ class Frame:
         if problem.order == 1:
             return cls(variables, time_unit)
         phase = frequency_of(problem) * abs(time_unit)
-        needed = phase * min(_ABOVE_ROUNDING * ROUNDOFF * phase / max(tolerance, 1e-16), 1)
+        needed = phase * min(_ABOVE_ROUNDING * float(ROUNDOFF) * phase / max(tolerance, 1e-16), 1)
         return cls(
             variables, time_unit, velocity_unit=power_of_two(max(needed, 1)) / abs(time_unit)
         )

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right, insort
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,7 +21,7 @@ from .context import Context
 from .controller import Controller
 from .history import History
 from .keeping import bytes_of
-from .room import Room
+from .room import NoRoom, Room
 from .state import State
 from .step import Goal
 
@@ -84,7 +85,9 @@ class KrylovPiece:
                 start = self._start_for(tau)
                 few = self._problem.layout.size * len(start.space) <= _FEW_ENTRIES
                 if few or len(self._asked[1]) >= _MANY_VALUES:
-                    state = self._state_at(tau)
+                    # All blocks may not fit beside the kept states. One value of ε takes less.
+                    with suppress(NoRoom):
+                        state = self._state_at(tau)
             if state:
                 values = state.values_at(x)
             else:

@@ -1,17 +1,18 @@
 """Runs that cannot keep the promise, found as early as they show."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import ComputationError
+from ..._results.stepping.result import Mark
 from .active_set import MOST_BLOCKS
-from .state import State
 
 MOST_STEPS = 10**7
 _STEPS_TO_JUDGE = 5000
-_BLOCKS_TO_JUDGE = 192
+_BLOCKS_TO_JUDGE, _SURELY = 192, 1.2
 # The solution's size must vary this much over the range for a split to help with rounding.
 _UNEVEN = 50.0
 
@@ -58,14 +59,18 @@ def check_overflow(t: float, scale: float, largest_norm: float) -> None:
         )
 
 
-def check_prospects(state: State, end: float, steps: int, pace: float) -> None:
+def check_prospects(marks: Sequence[Mark], end: float, steps: int, pace: float) -> None:
     """Refuse now what would otherwise run for days, or out of blocks, and fail then."""
-    # The degree in ε grows at least like the square root of the time, as on diffusion.
-    degree = max(state.expansion.degrees)
-    expected = degree * np.sqrt(end / state.tau)
-    if degree > _BLOCKS_TO_JUDGE and expected > 2 * MOST_BLOCKS:
-        raise ComputationError(TOO_WIDE.format(blocks=f"over {expected:.0f}"))
-    check_pace(state.tau, end, steps, pace)
+    whole = [mark for mark in marks if not mark.error]
+    last, earlier = whole[-1], [mark for mark in whole if mark.tau <= whole[-1].tau / 2][-1]
+    degree = max(last.degrees)
+    if degree > _BLOCKS_TO_JUDGE and earlier.tau:
+        # The degree in ε grows like the root of the time on diffusion, and like the time on waves.
+        power = np.log(degree / max(*earlier.degrees, 1)) / np.log(last.tau / earlier.tau)
+        expected = degree * (end / last.tau) ** min(power, 1)
+        if expected > _SURELY * MOST_BLOCKS:
+            raise ComputationError(TOO_WIDE.format(blocks=f"about {expected:.0f}"))
+    check_pace(last.tau, end, steps, pace)
 
 
 def check_pace(tau: float, end: float, steps: int, pace: float) -> None:

@@ -62,14 +62,14 @@ def _march(
         result.segments += filter(None, [segment.outputs])
         if not budget.errors.growth:
             history.estimator = history.estimator or GrowthEstimator.after(context, segment)
-            history.estimator.follow(context, controller, state.tau, end, budget.errors.gain)
+            history.estimator.follow(context, controller, state.tau, end, budget.errors)
         if budget.verify(context, segment):
             result.verified = state.tau
         _report(context, settings, keeper, segment, stats)
         # It would keep the state that it started from in memory.
         del segment
         if state.tau < end:
-            check_prospects(state, end, context.backend.counts.steps, controller.pace)
+            check_prospects(result.marks, end, context.backend.counts.steps, controller.pace)
             if settings.should_stop():
                 break
 
@@ -103,5 +103,4 @@ def _count(context: Context, history: History, stats: Stats) -> None:
     )
     if history.controller:
         stats.orthogonalization = history.controller.orthogonalization or stats.orthogonalization
-    is_proven = history.budget.errors.growth and len(context.families) == 1
-    stats.error_kind = "bound" if is_proven else "estimate"
+    stats.error_kind = "bound" if history.budget.errors.growth else "estimate"

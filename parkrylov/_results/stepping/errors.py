@@ -15,6 +15,7 @@ from ..._small.growth import GrowthBound
 # An estimator sees the growth of typical errors, not of the worst.
 ESTIMATOR_SAFETY = 2.0
 _MOST_ROWS = 2048
+_GROWTH = "log_norm", "offset", "slope", "factor"
 
 
 @dataclass
@@ -30,12 +31,27 @@ class RunningMaximum:
         self.taus = np.append(self.taus[: -1 if flat else None], tau)
         self.logs = np.vstack([self.logs[: -1 if flat else None], logs])
 
+    def raise_to(self, other: "RunningMaximum") -> None:
+        taus, cells = np.union1d(self.taus, other.taus), slice(None)
+        self.taus, self.logs = taus, np.maximum(self.at(taus, cells), other.at(taus, cells))
+
     def at(self, taus: NDArray[Any], cells: slice) -> NDArray[Any]:
         place = np.interp(taus, self.taus, np.arange(len(self.taus)))
         below = place.astype(int)
         weight = (place - below)[:, None]
         above = np.minimum(below + 1, len(self.taus) - 1)
         return (1 - weight) * self.logs[below, cells] + weight * self.logs[above, cells]
+
+    def between(self, starts: NDArray[Any], tau: float, cells: slice) -> NDArray[Any]:
+        """For a gain, the logarithm of the growth from each start to τ.
+
+        An estimator turns towards the direction that grows most, so late growth counts too.
+        """
+        late = self.at(np.array([tau]), cells) - self.at(starts, cells)
+        return np.maximum(self.at(tau - starts, cells), late)
+
+    def record(self) -> dict[str, Any]:
+        return {"taus": self.taus, "logs": self.logs}
 
 
 def log_of(values: NDArray[Any], scale: float = 1.0) -> NDArray[Any]:
@@ -57,6 +73,8 @@ class CommittedErrors:
     starts: NDArray[Any]
     errors: NDArray[Any]
     rounding: NDArray[Any]
+    # The amplification of errors that point the way of a growing mode. Rounding does not.
+    aligned_gain: RunningMaximum | None = None
 
     @classmethod
     def initial(
@@ -84,6 +102,9 @@ class CommittedErrors:
         with np.errstate(over="ignore"):
             factors = self.amplification(self.starts[rows], tau, cells)
             rounding = (factors * self.rounding[rows, None]).sum(axis=0)
+            if self.aligned_gain:
+                logs = self.aligned_gain.between(self.starts[rows], tau, cells)
+                factors = np.maximum(factors, np.exp(np.minimum(logs, 700)))
             return (factors * self.errors[rows, cells]).sum(axis=0) + rounding, rounding
 
     def amplification(self, starts: NDArray[Any], tau: float, cells: slice) -> NDArray[Any]:
@@ -94,19 +115,18 @@ class CommittedErrors:
                 self.growth.logarithm(tau - starts), np.ones_like(self.errors[0, cells])
             )
         else:
-            # The estimator turns towards the direction that grows most, so late growth counts too.
-            late = self.gain.at(now, cells) - self.gain.at(starts, cells)
-            logs = np.maximum(self.gain.at(tau - starts, cells), late) + np.log(ESTIMATOR_SAFETY)
+            logs = self.gain.between(starts, tau, cells) + np.log(ESTIMATOR_SAFETY)
+            logs = np.maximum(logs, self.growth.drift(tau - starts)[:, None])
             if self.is_unforced:
                 logs = np.maximum(logs, self.size.at(now, cells) - self.size.at(starts, cells))
         return np.exp(np.minimum(logs, 700))
 
     def record(self) -> dict[str, Any]:
-        growth = self.growth
         return {
-            "growth": {"log_norm": growth.log_norm, "offset": growth.offset, "slope": growth.slope},
-            "gain": {"taus": self.gain.taus, "logs": self.gain.logs},
-            "size": {"taus": self.size.taus, "logs": self.size.logs},
+            "growth": {name: getattr(self.growth, name) for name in _GROWTH},
+            "gain": self.gain.record(),
+            "size": self.size.record(),
+            **({"aligned_gain": self.aligned_gain.record()} if self.aligned_gain else {}),
             "is_unforced": int(self.is_unforced),
             "starts": self.starts,
             "errors": self.errors,
@@ -115,12 +135,14 @@ class CommittedErrors:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "CommittedErrors":
-        growth = GrowthBound(*(record["growth"][key] for key in ("log_norm", "offset", "slope")))
-        gain, size = (
-            RunningMaximum(record[k]["taus"], record[k]["logs"]) for k in ("gain", "size")
+        growth = GrowthBound(**{k: v for k, v in record["growth"].items() if k in _GROWTH})
+        gain, size, *aligned = (
+            RunningMaximum(record[key]["taus"], record[key]["logs"])
+            for key in ("gain", "size", "aligned_gain")
+            if key in record
         )
         rows = record["starts"], record["errors"], record["rounding"]
-        return cls(growth, gain, size, bool(record["is_unforced"]), *rows)
+        return cls(growth, gain, size, bool(record["is_unforced"]), *rows, *aligned)
 
     def _merge_rows(self, now: float) -> None:
         """Join rows that are close for their age. A row that starts earlier only counts more."""

@@ -1,0 +1,90 @@
+"""Prove how fast the errors of M c' = A(x) c can grow, where the matrices allow it.
+
+All is collective. `terms` are those of D⁻¹A, where D is the diagonal of M. A `slight` rate of
+growth is not worth a finer bound.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._parallel.collective import summed
+from .._parallel.exchange import Halo
+from .._parallel.layout import Layout
+from .._problem.affine import AffineOperator
+from .._small.growth import GrowthBound
+from .._small.multipliers import Multiplier
+from .corners import Corners, in_rows_times
+from .energy import Energy
+from .inertia import Inertia
+from .sparse_rows import adjoint, with_data
+
+# For a filter, in entries that are read.
+_MOST_WORK = 1e11
+
+
+def of_wave(energy: Energy, inertia: Inertia | None, slight: float) -> tuple[GrowthBound, bool]:
+    """The bound, and whether any growth that it leaves open is largest at a corner."""
+    least, most = inertia.interval if inertia else (1.0, 1.0)
+    if not least:
+        return GrowthBound(), False
+    of_stiffness, of_damping = energy.rates(slight * least / 2)
+    log_norm = of_stiffness / np.sqrt(least) + of_damping / least
+    bound = replace(
+        energy.drift, log_norm=float(log_norm), factor=float(np.sqrt(max(most, 1) / least))
+    )
+    return bound, of_damping / least <= slight
+
+
+def by_discs(layout: Layout, terms: AffineOperator[Multiplier]) -> GrowthBound:
+    """In the 2-norm, with no M."""
+    return GrowthBound(Corners.of(layout, terms).by_discs())
+
+
+def dissipative(
+    layout: Layout,
+    terms: AffineOperator[Multiplier],
+    weights: Any,
+    inertia: Inertia | None,
+    slight: float,
+) -> GrowthBound:
+    """In the inner product of M, whose weights these then are. With no `inertia`, in theirs."""
+    least, most = inertia.interval if inertia else (1.0, 1.0)
+    if not least:
+        return GrowthBound()
+    if inertia:
+        corners = Corners.of(layout, in_rows_times(terms, inertia.diagonal), inertia.diagonal)
+    else:
+        corners = Corners.of(layout, _weighted(layout, terms, weights))
+    if (rate := corners.by_discs()) > slight * least:
+        rate = min(rate, corners.by_filter(slight * least, _MOST_WORK))
+    return GrowthBound(max(rate, 0.0) / least, factor=float(np.sqrt(most / least)))
+
+
+def monotone(
+    layout: Layout, terms: AffineOperator[Multiplier], weights: NDArray[Any] | None
+) -> GrowthBound:
+    """In the 1-norm, as for a Markov chain, or in the ∞-norm, if M is diagonal.
+
+    The squares of the weights are the masses, which the 1-norm counts.
+    """
+    masses = np.ones(layout.local_size) if weights is None else weights**2
+    columns = in_rows_times(terms, masses).mapped(partial(adjoint, layout))
+    rate = min(
+        Corners.of(layout, columns, masses, hermitian=False).by_discs(),
+        Corners.of(layout, terms, hermitian=False).by_discs(),
+    )
+    return GrowthBound(rate, factor=float(np.sqrt(summed(layout.comm, masses.sum()))))
+
+
+def _weighted(layout: Layout, terms: AffineOperator[Any], weights: Any) -> AffineOperator[Any]:
+    """W A W⁻¹."""
+    if weights is None:
+        return terms
+    with Halo(layout, terms.values()) as halo:
+        of_columns = halo.extend(weights)
+    rows = in_rows_times(terms, weights)
+    return rows.mapped(lambda A: with_data(A, A.data / of_columns[halo.localised(A).indices]))
