@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from . import advection as grid_advection
+from . import public_models
 
 # The unknown that a sensor reads.
 _SENSOR = 77
@@ -95,6 +96,20 @@ def mesh_flow(side: int, lumped: bool = True) -> System:
     return System(A, _pulse(box.points), 0.5, (0.0, 2.0), box.mass(), sensor)
 
 
+def mesh_heat(side: int) -> public_models.System:
+    """A cold body, heated on one face and cooled on another. ε is the conductivity of a ball."""
+    from .fem.jittered import JitteredBox
+
+    def ball(x: NDArray[Any]) -> NDArray[Any]:
+        return 1.0 * ((x[0] - 0.5) ** 2 + (x[1] - 0.4) ** 2 + (x[2] - 0.5) ** 2 < 0.09)
+
+    box = JitteredBox(side, lumped=False)
+    A = [-box.diffusion(lambda x: 1 - ball(x)) - 10 * box.wall(1), -box.diffusion(ball)]
+    source = box.wall(0) @ _pulse(box.points + [[0.4], [0], [0]], 0.3)
+    sensor = sparse.eye(1, side**3, _SENSOR, format="csr")
+    return public_models.System(A, box.mass(), source, sensor, (0.01, 100.0), 1.0)
+
+
 MODELS: dict[str, Callable[[int], System]] = {
     make.__name__: make
     for make in (mesh_wave, mesh_flow, ideal, sensors, blocks, medium, advection)
@@ -123,5 +138,5 @@ def _wave(x: NDArray[Any], K: Sequence[Any], C: Sequence[Any], eps: tuple[float,
     return System(A, u0, 1.0, eps, outputs=sensor, velocities=np.arange(2 * n) >= n)
 
 
-def _pulse(x: NDArray[Any]) -> NDArray[Any]:
-    return np.exp(-((x.T - (0.4, 0.5, 0.6)) ** 2).sum(axis=1) / 0.15**2)
+def _pulse(x: NDArray[Any], width: float = 0.15) -> NDArray[Any]:
+    return np.exp(-((x.T - (0.4, 0.5, 0.6)) ** 2).sum(axis=1) / width**2)

@@ -25,7 +25,7 @@ TIMES = {
 
 @dataclass(frozen=True)
 class Case:
-    """A model of `drivers` on a grid, or a public model in the folder `data`."""
+    """A model of `drivers` on a grid, or a stiff one from `data`."""
 
     name: str
     t: float
@@ -51,6 +51,15 @@ class Case:
             return self.values()[[0, 59, 137, -1] if self.data else [0, 107, -1]].tolist()
         (a, b), (c, d) = self.eps
         return [(a, c), (a, d), (0.7 * a + 0.3 * b, 0.4 * c + 0.6 * d), (b, c), (b, d)]
+
+
+class StiffCase(Case):
+    """A public model in the folder `data`, or `mesh_heat` in the file `data`."""
+
+    def times(self, which: str) -> list[float]:
+        """The first is t/100, where the race starts."""
+        times = zip(TIMES[which], super().times(which), strict=True)
+        return [time if number else self.t / 100 for number, time in times]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -33,11 +33,18 @@ def assemble(case: Case, comm: Any, symmetrised: bool = False) -> Model:
     if isinstance(case, UserCase):
         return _without_mass(case, comm)
     if case.data is not None:
-        system = public_models.system(case.name, case.data)
+        system = stiff_system(case)
         return _distributed(without_fixed_columns(system) if symmetrised else system, comm)
     if case.name == "advection":
         return advection.assemble(case.grid, comm=comm)
     return wave.assemble(case.grid, gamma1=1.0 if np.ndim(case.eps) == 1 else None, comm=comm)
+
+
+def stiff_system(case: Case) -> public_models.System:
+    assert case.data is not None
+    if case.name in public_models.NAMES:
+        return public_models.system(case.name, case.data)
+    return pickle.loads(case.data.read_bytes())
 
 
 def stored(path: Path) -> tuple[user_models.System, NDArray[Any]]:

@@ -6,7 +6,7 @@ from operator import itemgetter
 from statistics import median
 from typing import Any
 
-from .cases import OUTPUT_GRID, Case
+from .cases import Case
 from .measuring import WORLD, best_time, phases, timed, triad
 from .models import assemble
 from .references import Reference
@@ -18,7 +18,7 @@ def measure(
     """The first solve in this process, and the median of some more, for a set of output times."""
     case = reference.case
     with assemble(case, WORLD) as model:
-        # A reduced model is cheap at every time, and the final state is always kept.
+        # The final state is always kept.
         t_eval = case.times(which) if which == "all" else ()
         solve = partial(model.solve, t=case.t, eps=case.eps, rtol=case.rtol, t_eval=t_eval)
         first, solution = timed(solve)
@@ -48,7 +48,7 @@ def measure(
 
 
 def _evaluation(solution: Any, case: Case, kept: str) -> dict[str, float]:
-    """The seconds for the state at each value of a sweep, and for a grid of outputs."""
+    """The seconds for the state at each value of a sweep."""
 
     def sweep(which: str) -> None:
         for t in case.times(which):
@@ -57,9 +57,4 @@ def _evaluation(solution: Any, case: Case, kept: str) -> dict[str, float]:
 
     if kept == "all":
         return {"inner": best_time(partial(sweep, "last but one"))}
-    seconds = {"final": best_time(partial(sweep, "final"))}
-    if case.data is not None:
-        times = [case.t * (k + 1) / OUTPUT_GRID for k in range(OUTPUT_GRID)]
-        seconds["checked"] = best_time(partial(sweep, "checked"))
-        seconds["outputs"] = best_time(partial(solution.outputs, times, case.values(OUTPUT_GRID)))
-    return seconds
+    return {"final": best_time(partial(sweep, "final"))}

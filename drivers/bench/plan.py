@@ -12,7 +12,7 @@ from typing import Any
 from drivers import public_models
 
 from . import cases
-from .cases import Case, UserCase
+from .cases import Case, StiffCase, UserCase
 from .jobs import Jobs
 
 RANKS = (1, 2)
@@ -41,6 +41,7 @@ class Sizes:
         ("blocks", 64),
         ("advection", 80),
     )
+    mesh_heat: int = 40
     triad: int = 2**25
     # The seconds after which the search for MFN's setting stops. It gets twice as many on the
     # large wave with two parameters, whose solves are slow; those of `models` get three fifths,
@@ -65,6 +66,7 @@ QUICK = Sizes(
     two_parameters_small=4,
     rounds=1,
     models=tuple((name, 8) for name, _ in Sizes.models),
+    mesh_heat=8,
     triad=2**20,
     tuning=3.0,
     paper_wave=(6,),
@@ -123,16 +125,24 @@ def models(bench: Bench) -> Results:
         yield f"{name} {side}", result | {"default": default, "window": window}
 
 
+def mesh_heat(bench: Bench) -> Results:
+    run, folder = bench.jobs.run, bench.jobs.folder
+    case = run(1, "stiff.store", bench.sizes.mesh_heat, folder)
+    reference = run(1, "stiff.by_shift_invert", case, folder)
+    yield "nodes", run(1, "stiff.fewest_nodes", reference)
+    start, seconds = {"shift": 0.2}, bench.sizes.tuning
+    yield from _rival(bench, reference, "shift-invert", "checked", "checked", seconds, start, True)
+    yield from _stiff_runs(bench, reference)
+
+
 def stiff(name: str, bench: Bench) -> Results:
     if not (bench.data / "models" / name).is_dir():
         print(f"skipped: {name} is not in {bench.data}/models; see --data", file=sys.stderr)
         return
     run, system = bench.jobs.run, public_models.system(name, bench.data)
-    case = Case(name, system.t, system.eps, rtol=1e-6, data=bench.data)
-    yield "case", _about(case)
-    reference = run(2, "references.by_radau", case, bench.jobs.folder)
-    for count in RANKS:
-        yield f"ours final {count}", run(count, "ours.measure", reference, "final", fresh=True)
+    case = StiffCase(name, system.t, system.eps, rtol=1e-6, data=bench.data)
+    reference = run(2, "stiff.by_radau", case, bench.jobs.folder)
+    yield from _stiff_runs(bench, reference)
     start: dict[str, Any] = {}
     seconds = bench.sizes.tuning / 3
     for rival, which in (("shift-invert", "final"), ("shift-invert", "checked"), ("ts", "final")):
@@ -189,6 +199,7 @@ PARTS: dict[str, Callable[[Bench], Results]] = {
     "parameters": parameters,
     "parameters_small": parameters_small,
     "models": models,
+    "mesh_heat": mesh_heat,
     **{name: partial(stiff, name) for name in public_models.NAMES},
     "large": large,
     "memory": memory,
@@ -229,6 +240,14 @@ def _two_parameters(bench: Bench, grid: int, seconds: float, *known: dict[str, A
             result = min(results, key=lambda result: sum(result["seconds"]))
             times[f"mfn final {count} {split}"] = result | {"tried": tried}
     yield "rounds", rounds
+
+
+def _stiff_runs(bench: Bench, reference: Any) -> Results:
+    yield "case", _about(reference.case)
+    for count in RANKS:
+        ours = partial(bench.jobs.run, count, "stiff.first_run", reference, fresh=True)
+        yield f"ours window {count}", [ours(False) for _ in range(bench.sizes.rounds)]
+        yield f"ours all {count}", [ours(True)]
 
 
 def _in_both_orders(bench: Bench, case: UserCase) -> tuple[Any, dict[str, Any]]:

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from drivers import public_models
 from drivers.model import Model
 from drivers.reference import exponential
 from parkrylov import ComputationError
@@ -69,25 +68,12 @@ def rows_of(vec: Any) -> NDArray[Any]:
     return rows
 
 
-def by_radau(case: Case, folder: Path) -> Reference:
-    """For a public model, which warms up from 0. The ranks share the work. Collective."""
-    assert case.data is not None
-    system = public_models.system(case.name, case.data)
-    times = case.times("checked")
-    states = np.zeros((len(case.samples), len(times), len(system.source)))
-    for i, k in list(np.ndindex(states.shape[:2]))[WORLD.rank :: WORLD.size]:
-        states[i, k] = public_models.radau(system, times[k], case.samples[i])
-    states = WORLD.allreduce(states)
-    scales = np.linalg.norm(states, axis=2).max(axis=1).tolist()
-    return Reference(case, _saved(states, case, folder), scales)
-
-
 def by_expokit(case: Case, folder: Path) -> Reference:
     """For a model on a grid. The scales count only 0 and the checked times. Collective."""
     with assemble(case, WORLD) as model:
         states = [np.hstack(WORLD.allgather(_march(model, case, eps))) for eps in case.samples]
         scales = np.maximum(np.linalg.norm(states, axis=2).max(axis=1), model.u0.norm())
-    return Reference(case, _saved(np.array(states), case, folder), scales.tolist())
+    return Reference(case, saved(np.array(states), case, folder), scales.tolist())
 
 
 def with_nodes(case: Case, folder: Path) -> tuple[Reference, dict[str, Any]]:
@@ -98,7 +84,7 @@ def with_nodes(case: Case, folder: Path) -> tuple[Reference, dict[str, Any]]:
     """
     reference = by_expokit(case, folder)
     with assemble(case, WORLD) as model:
-        sketched = replace(model, outputs=_sketch(model.u0.size))
+        sketched = replace(model, outputs=sketch(model.u0.size))
         tight = sketched.solve(t=case.t, eps=case.eps, rtol=case.rtol / 100)
         times = case.times("all")
 
@@ -143,13 +129,13 @@ def _march(model: Model, case: Case, eps: Any) -> NDArray[Any]:
     return np.array(states)
 
 
-def _sketch(size: int) -> sparse.csr_matrix:
+def sketch(size: int) -> sparse.csr_matrix:
     random = np.random.default_rng(0)
     signs, rows = random.choice([-1.0, 1.0], size), random.integers(_SKETCH_ROWS, size=size)
     return sparse.csr_matrix((signs, (rows, np.arange(size))), (_SKETCH_ROWS, size))
 
 
-def _saved(states: NDArray[Any], case: Case, folder: Path) -> Path:
+def saved(states: NDArray[Any], case: Case, folder: Path) -> Path:
     path = folder / f"reference-{case.name}-{case.grid}.npy"
     if WORLD.rank == 0:
         np.save(path, states)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._errors import InputError
 from .._linalg.bounds import OperatorBounds, Weighting, operator_bounds
-from .._linalg.mass import SINGULAR_MASS
+from .._linalg.mass import SINGULAR_MASS, SingularMass
 from .._linalg.nodes import NodalSystem
 from .._linalg.sparse_rows import is_diagonal, with_data
 from .._parallel.collective import largest, summed
@@ -86,7 +86,7 @@ def _regular_diagonal(layout: Layout, mass: Any, is_lumped: bool) -> NDArray[Any
     if not largest(layout.comm, diagonal == 0) > 0:
         return diagonal
     if is_lumped:
-        raise InputError(SINGULAR_MASS)
+        raise SingularMass(SINGULAR_MASS)
     return None
 
 

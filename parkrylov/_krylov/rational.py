@@ -2,24 +2,27 @@
 
 With P = Σ σ^p T_p, a step maps the state x = u, or x = [u; u'], by σ(σ − G)⁻¹, where G generates
 the motion. That takes one solve with P. In the Taylor basis P is block Toeplitz and lower
-triangular, so its factors at the centre serve every order, by forward substitution.
+triangular, so its factors at the centre serve every degree, by forward substitution.
 
-Order 0 comes first. Its vectors are held as coordinates in one orthonormal basis of displacements,
-as in the two-level Arnoldi process of Lu, Su and Bai. The higher orders repeat its steps.
+Degree 0 leads. Its vectors are held as coordinates in one orthonormal basis of displacements, as
+in the two-level Arnoldi process of Lu, Su and Bai. Each higher degree repeats its steps, with its
+coefficients of Gram-Schmidt, two rounds behind the degree below. So all solves of a round are
+independent and form one block, and a degree that matters less has taken fewer steps.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import product
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import get_blas_funcs
 
 # What is left of a vector below this share is rounding.
 _NEGLIGIBLE = 1e-14
 # Velocities count in units of this rate.
 _RATE = 60.0
+_LAG = 2
 
 
 class Span(Protocol):
@@ -33,146 +36,138 @@ class Span(Protocol):
 
 
 class Pencil(Protocol):
-    """Taylor coefficients at the centre, each of some degree along one axis."""
+    """Taylor coefficients at the centre, by their degree."""
 
     order: int
+    # The highest degree of the T_p that is not zero.
+    reach: int
 
-    def start(self, axis: int, degree: int) -> NDArray[Any]:
+    def start(self, degree: int) -> NDArray[Any]:
         """Of u(0) and any u'(0), as rows."""
 
-    def loads(self, axis: int, degree: int) -> NDArray[Any]:
+    def loads(self, degree: int) -> NDArray[Any]:
         """Of each load, as rows."""
 
-    def product(self, axis: int, degree: int, blocks: Sequence[Any]) -> Any:
+    def product(self, degree: int, blocks: Sequence[Any]) -> Any:
         """Σ_p T_p `blocks`[p], where None is zero."""
-
-    def solve(self, jobs: Sequence[tuple[float, NDArray[Any]]]) -> list[NDArray[Any]]:
-        """P⁻¹ at the centre, for each shift and its block."""
-
-    def summed(self, local: NDArray[Any]) -> NDArray[Any]:
-        """The sum over the ranks."""
 
 
 @dataclass(frozen=True)
 class _Step:
     """How a vector was made: from a load or from an earlier vector; with neither, it is x(0)."""
 
-    shift: float = 0.0
     load: int | None = None
     parent: int | None = None
 
 
-class RationalArnoldi:
-    """One chain of steps from the initial state, and one from each load. Calls are collective."""
+@dataclass
+class _Degree:
+    """The Taylor coefficients of one degree, by step."""
 
-    def __init__(self, pencil: Pencil, span: Span, loads: Sequence[int]) -> None:
-        """`loads` are the numbers of those that are not zero."""
-        self._pencil, self._span = pencil, span
+    states: list[NDArray[Any]] = field(default_factory=list)
+    # The solutions before Gram-Schmidt, while a higher degree may need them.
+    images: dict[int, NDArray[Any]] = field(default_factory=dict)
+
+
+class RationalArnoldi:
+    """One chain of steps from the initial state, and one from each load. Calls are collective.
+
+    A round is `right_sides`, one solve with P, and `accept`. Processes with different shifts may
+    share a span, but not their chains: a chain that had met a far shift would have lost digits.
+    """
+
+    def __init__(
+        self, pencil: Pencil, span: Span, shift: float, loads: Sequence[int], degree: int = 0
+    ) -> None:
+        """`loads` are the numbers of those that are not zero, and `degree` is the highest."""
+        self._pencil, self._span, self._shift = pencil, span, shift
         # Vectors by parts of the state by coordinates.
         self._vectors = np.zeros((0, pencil.order, 0))
         self._steps: list[tuple[_Step, NDArray[Any]]] = []
-        self._met: set[float] = set()
-        parts = [span.append(part) for part in pencil.start(0, 0)]
+        self._degrees = [_Degree() for _ in range(degree + 1)]
+        parts = [span.append(part) for part in pencil.start(0)]
         has_start = self._keep(_Step(), [parts[0], *(each / _RATE for each in parts[1:])])
-        self._roots = [(None, 0)] * has_start + [(load, None) for load in loads]
-        self._tips: list[tuple[int | None, int | None]] = list(self._roots)
+        # The next step of each chain, and the steps that each round has kept.
+        self._tips = [_Step(parent=0)] * has_start + [_Step(load=load) for load in loads]
+        self._rounds: list[range] = []
+        for k in range(1, (degree + 1) * has_start):
+            self._orthogonalise(k, pencil.start(k) / _RATE ** np.arange(pencil.order)[:, None])
 
     @property
     def chains(self) -> int:
-        return len(self._roots)
+        return len(self._tips)
 
     @property
-    def shifts(self) -> set[float]:
-        return self._met
+    def rounds(self) -> int:
+        return len(self._rounds)
 
-    def step(self, shifts: Sequence[float]) -> None:
-        """Apply each shift to the newest vector of each chain, or at its first turn to the root.
+    def displacements(self) -> list[list[NDArray[Any]]]:
+        """The Taylor coefficients of all displacements so far, by degree from 1 and by step."""
+        return [[state[0] for state in each.states] for each in self._degrees[1:]]
 
-        All shifts get the same vectors. If each went on from its own, rounding would cost digits.
-        """
-        plans = [
-            [
-                _Step(shift, *origin)
-                for origin in (self._tips if shift in self._met else self._roots)
-            ]
-            for shift in shifts
-        ]
-        self._met.update(shifts)
-        parents = {step.parent for plan in plans for step in plan} - {None}
-        states = {k: self._span.expand(self._vectors[k].T).T for k in parents}
+    def right_sides(self) -> NDArray[Any]:
+        """A column for each chain, and then those of the higher degrees."""
+        parents = (step.parent is not None and self._lowest(step.parent) for step in self._tips)
+        rights = [self._right(s, 0, [x], []) for s, x in zip(self._tips, parents, strict=True)]
+        for degree, j in self._trailing():
+            step, below = self._steps[j][0], range(min(degree, self._pencil.reach) + 1)
+            levels = [self._degrees[degree - gap] for gap in below]
+            own = [step.parent is not None and level.states[step.parent] for level in levels]
+            rights.append(self._right(step, degree, own, [x.images[j] for x in levels[1:]]))
+        return np.array(rights).T
 
-        def right(step: _Step) -> NDArray[Any]:
-            return self._right(step, 0, [states.get(step.parent)], [])
+    def accept(self, solutions: NDArray[Any]) -> None:
+        first = len(self._steps)
+        trailing = zip(list(self._trailing()), solutions.T[self.chains :], strict=True)
+        for chain, (step, image) in enumerate(zip(self._tips, solutions.T, strict=False)):
+            new = self._span.append(image)
+            old = 0 if step.parent is None else _padded(self._vectors[step.parent, 0], len(new))
+            if self._keep(step, self._state(new, old)):
+                self._tips[chain] = _Step(parent=len(self._steps) - 1)
+                self._remember(0, len(self._steps) - 1, image)
+        for (degree, j), image in trailing:
+            step, states = self._steps[j][0], self._degrees[degree].states
+            old = 0 if step.parent is None else states[step.parent][0]
+            self._orthogonalise(degree, np.array(self._state(image, old)))
+            self._remember(degree, j, image)
+        self._rounds.append(range(first, len(self._steps)))
 
-        jobs = [(plan[0].shift, np.array(list(map(right, plan))).T) for plan in plans]
-        for plan, images in zip(plans, self._pencil.solve(jobs), strict=True):
-            for chain, (step, image) in enumerate(zip(plan, images.T, strict=True)):
-                new = self._span.append(image)
-                old = 0 if step.parent is None else _padded(self._vectors[step.parent, 0], len(new))
-                if self._keep(step, self._state(step, new, old)):
-                    self._tips[chain] = None, len(self._steps) - 1
+    def _trailing(self) -> Iterator[tuple[int, int]]:
+        """The degree and the step of each further column of this round."""
+        for degree in range(1, min(len(self._degrees), self.rounds // _LAG + 1)):
+            yield from ((degree, j) for j in self._rounds[-_LAG * degree])
 
-    def higher_orders(self, axes: Sequence[int], degree: int) -> NDArray[Any]:
-        """The Taylor coefficients of all displacements, of the degrees from 1 on, as columns.
+    def _lowest(self, j: int) -> NDArray[Any]:
+        """Degree 0 of a vector, in full."""
+        return self._span.expand(self._vectors[j].T).T
 
-        Degree i of step j needs only lower degrees of that step and earlier steps, so each
-        anti-diagonal is one block solve. The coefficients of Gram-Schmidt depend on ε too, such
-        that the higher degrees stay orthogonal to degree 0; else they would grow out of hand.
-        """
-        count, order = len(self._steps), self._pencil.order
-        lowest = self._span.expand(self._vectors.reshape(count * order, -1).T).T
-        lowest = lowest.reshape(count, order, -1)
-        higher = np.zeros((len(axes), degree, *lowest.shape), lowest.dtype)
-        blocks = [[lowest, *each] for each in higher]
-        columns = [[[column] for _, column in self._steps] for _ in axes]
-        # The solutions before Gram-Schmidt, for the steps that are under way.
-        images: dict[tuple[int, int], list[NDArray[Any]]] = {}
-        for diagonal in range(1, count + degree):
-            rights: dict[float, dict[tuple[int, int, int], NDArray[Any]]] = {}
-            degrees = range(max(1, diagonal - count + 1), min(degree, diagonal) + 1)
-            for (ray, axis), i in product(enumerate(axes), degrees):
-                j = diagonal - i
-                step, column = self._steps[j]
-                if i == 1:
-                    images[ray, j] = [column @ lowest[: j + 1, 0]]
-                parents = [step.parent is not None and q[step.parent] for q in blocks[ray][: i + 1]]
-                if step.shift:
-                    right = self._right(step, axis, parents, images[ray, j])
-                    rights.setdefault(step.shift, {})[ray, i, j] = right
-                else:
-                    state = self._pencil.start(axis, i) / _RATE ** np.arange(order)[:, None]
-                    self._orthogonalise(blocks[ray], columns[ray][j], j, state)
-            jobs = [(shift, np.array(list(each.values())).T) for shift, each in rights.items()]
-            for each, solved in zip(rights.values(), self._pencil.solve(jobs), strict=True):
-                for (ray, i, j), image in zip(each, solved.T, strict=True):
-                    step = self._steps[j][0]
-                    old = 0 if step.parent is None else blocks[ray][i][step.parent, 0]
-                    state = np.array(self._state(step, image, old))
-                    self._orthogonalise(blocks[ray], columns[ray][j], j, state)
-                    images[ray, j] = [*images[ray, j], image] if i < degree else []
-        return higher[:, :, :, 0].reshape(len(axes) * degree * count, -1).T
+    def _remember(self, degree: int, j: int, image: NDArray[Any]) -> None:
+        if len(self._degrees) > 1:
+            self._degrees[degree].images[j] = image.copy()
+            if degree >= self._pencil.reach:
+                del self._degrees[degree - self._pencil.reach].images[j]
 
     def _right(
-        self, step: _Step, axis: int, parents: Sequence[Any], images: Sequence[NDArray[Any]]
+        self, step: _Step, degree: int, parents: Sequence[Any], images: Sequence[NDArray[Any]]
     ) -> NDArray[Any]:
-        """The right-hand side for the degree after those of `images`, from those of the parent."""
-        pencil, shift, degree = self._pencil, step.shift, len(images)
-        total = 0 if step.load is None else pencil.loads(axis, degree)[step.load]
-        for gap in range(degree + 1):
+        """`parents` go down from this degree, and the step's own `images` from the one below."""
+        pencil, shift = self._pencil, self._shift
+        total = 0 if step.load is None else pencil.loads(degree)[step.load]
+        for gap, parent in enumerate(parents):
             blocks: list[Any] = [None] * (pencil.order + 1)
             if step.parent is not None:
-                u, *v = parents[degree - gap]
+                u, *v = parent
                 blocks[1:] = [shift * u, *(shift * (_RATE * each + shift * u) for each in v)]
             if gap:
-                lower = images[degree - gap]
+                lower = images[gap - 1]
                 blocks = [(0 if x is None else x) - shift**p * lower for p, x in enumerate(blocks)]
             if gap or step.parent is not None:
-                total = total + pencil.product(axis, gap, blocks)
+                total = total + pencil.product(gap, blocks)
         return np.asarray(total)
 
-    def _state(self, step: _Step, image: NDArray[Any], old: Any) -> list[NDArray[Any]]:
+    def _state(self, image: NDArray[Any], old: Any) -> list[NDArray[Any]]:
         """The state whose displacement is `image`, if that of its parent is `old`."""
-        return [image, *(step.shift / _RATE * (image - old) for _ in range(1, self._pencil.order))]
+        return [image, *(self._shift / _RATE * (image - old) for _ in range(1, self._pencil.order))]
 
     def _keep(self, step: _Step, parts: list[NDArray[Any]]) -> bool:
         """Add the new part of a state in coordinates, unless that is mere rounding."""
@@ -187,17 +182,19 @@ class RationalArnoldi:
             return False
         self._steps.append((step, np.append(column, left)))
         self._vectors = np.vstack([known, new / left]).reshape(-1, len(parts), width)
+        if len(self._degrees) > 1:
+            self._degrees[0].states.append(self._lowest(len(self._steps) - 1))
         return True
 
-    def _orthogonalise(
-        self, blocks: list[NDArray[Any]], columns: list[NDArray[Any]], j: int, state: NDArray[Any]
-    ) -> None:
-        """Set the next degree of vector j, such that Q(ε) h(ε) is the state to that degree."""
-        degree = len(columns)
-        known = [each[: j + 1].reshape(j + 1, state.size) for each in blocks]
-        rest = state.ravel() - sum(h @ known[degree - gap] for gap, h in enumerate(columns))
-        columns.append(self._pencil.summed((known[0] @ rest.conj()).conj()))
-        blocks[degree][j] = (rest - columns[-1] @ known[0]).reshape(state.shape) / columns[0][-1]
+    def _orthogonalise(self, degree: int, state: NDArray[Any]) -> None:
+        """Make the next vector of this degree as that of degree 0 was made."""
+        states = self._degrees[degree].states
+        *overlaps, norm = self._steps[len(states)][1]
+        axpy, rest = get_blas_funcs("axpy", (state,)), state.ravel() / norm
+        for overlap, known in zip(overlaps, states, strict=True):
+            if rest.size:
+                rest = axpy(known.ravel(), rest, a=-overlap / norm)
+        states.append(rest.reshape(state.shape))
 
 
 def _padded(array: NDArray[Any], width: int) -> NDArray[Any]:

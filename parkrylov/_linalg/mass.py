@@ -17,10 +17,14 @@ from .solver import LinearSolver, SolveFailed
 _GOOD_ERROR, _USELESS_ERROR = 1e-13, 1e-5
 
 SINGULAR_MASS = (
-    "the mass matrix is singular, or too ill conditioned to solve with; eliminate the unknowns "
-    "that it leaves without a derivative (Dirichlet rows, constraints)"
+    'the mass matrix is singular, or too ill conditioned to solve with; use method="stiff", or '
+    "eliminate the unknowns that it leaves without a derivative (Dirichlet rows, constraints)"
 )
 _INACCURATE = f"{SINGULAR_MASS}; or, with an iterative solver, lower -ksp_rtol"
+
+
+class SingularMass(InputError):
+    """M has no inverse, which only the stiff method can do without."""
 
 
 class MassSolver(LinearSolver):
@@ -33,9 +37,9 @@ class MassSolver(LinearSolver):
             super().solve(right, result)
 
     def _failure(self, reason: int) -> ParkrylovError:
-        if reason and self._ksp.getType() != "preonly":
+        if reason and not self.is_direct:
             return SolveFailed(f"{super()._failure(reason)}; or the matrix may be singular")
-        return InputError(SINGULAR_MASS if reason else _INACCURATE)
+        return SingularMass(SINGULAR_MASS if reason else _INACCURATE)
 
 
 @contextmanager
@@ -49,5 +53,5 @@ def mass_solver(layout: Layout, mass: Matrix, prefix: str) -> Iterator[MassSolve
             attempt = partial(solver.prepare, probe=noise(layout, 1))
             solver.choose(options_for_mass(layout, prefix, shell), attempt, aim=_GOOD_ERROR)
         if not solver.error < _USELESS_ERROR:
-            raise InputError(_INACCURATE)
+            raise SingularMass(_INACCURATE)
         yield solver

@@ -7,23 +7,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
-import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .._parallel.collective import largest, on_root
 from .._parallel.layout import Layout
+from .._parallel.petsc import SCALAR
 
 Options: TypeAlias = dict[str, Any]
 
-# Up to this bandwidth and size, PETSc's own factorisation on one rank is several times quicker to
-# solve with than MUMPS or SuperLU_DIST.
-_NARROW, _SMALL = 500, 100_000
 # A mass matrix is well conditioned, so past the second size iterating beats factorising.
 _SMALL_MASS, _LARGEST_FACTORISED_MASS = 20_000, 200_000
-RESTART = 100
-_ITERATIVE: Options = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_gmres_restart": RESTART}
+ITERATIVE: Options = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_gmres_restart": 100}
 _TO_ROUNDING: Options = {"ksp_rtol": 1e-14, "ksp_atol": 0, "ksp_max_it": 2000}
 
 
@@ -37,25 +30,48 @@ def options_for_mass(layout: Layout, prefix: str, shell: bool) -> list[Options]:
     return [choice | method | _TO_ROUNDING for choice in choices]
 
 
-def options_for_sums(
-    layout: Layout, prefix: str, terms: list[sparse.csr_matrix] | None, symmetric: bool
+def direct_options(
+    symmetric: bool, *, alone: bool, narrow: bool, saddle_point: bool
 ) -> list[Options]:
-    """For weighted sums of `terms`, such as σM − A(ε). None stands for shells. Collective."""
-    if terms is None:
-        return [_ITERATIVE | {"pc_type": "none"}]
-    if kind := _kind_asked_for(prefix):
-        return [_direct("lu") if kind == "direct" else _ITERATIVE]
+    """For a matrix on one rank `alone` or on several. A saddle point needs pivots."""
     kinds = ["cholesky", "lu"] if symmetric else ["lu"]
-    ordering = "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd"
-    own = [_direct(kind, "petsc") | {"pc_factor_mat_ordering_type": ordering} for kind in kinds]
+    has_suitesparse = PETSc.Sys.hasExternalPackage("suitesparse")
+    ordering = {"pc_factor_mat_ordering_type": "amd" if has_suitesparse else "nd"}
+    own = [_direct(kind, "petsc") | ordering for kind in kinds]
     if not (parallel := _pivoting(kinds)):
-        return [*own, own[-1] | _ITERATIVE | {"pc_factor_shift_type": "nonzero"}]
-    return [*own, *parallel] if _is_small_and_narrow(layout, terms) else parallel
+        return [*own, own[-1] | ITERATIVE | {"pc_factor_shift_type": "nonzero"}] * alone
+    if not alone or saddle_point:
+        return parallel
+    # Supernodes pay only on far wider fronts than CHOLMOD thinks, once solves count too.
+    cholmod = _direct("cholesky", "cholmod") | {"mat_cholmod_supernodal_switch": 150}
+    return [cholmod] * (symmetric and has_suitesparse) + own * narrow + parallel
 
 
-def needs_whole_matrix(options: Options) -> bool:
-    """PETSc's own factorisations run on one rank only."""
-    return options.get("pc_factor_mat_solver_type") == "petsc"
+def multigrid_options(symmetric: bool) -> list[Options]:
+    """For a matrix whose factors do not fit."""
+    methods = [{"ksp_type": "cg"}] * symmetric + [{"ksp_gmres_restart": 30}]
+    hypre = {"strong_threshold": 0.5, "coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+    kinds: list[Options] = [{"pc_type": "gamg"}]
+    if PETSc.Sys.hasExternalPackage("hypre") and SCALAR.kind != "c":
+        tuning = {f"pc_hypre_boomeramg_{name}": value for name, value in hypre.items()}
+        kinds.insert(0, {"pc_type": "hypre"} | tuning)
+    return [ITERATIVE | {"ksp_max_it": 500} | method | kind for kind in kinds for method in methods]
+
+
+def jacobi_options(symmetric: bool) -> Options:
+    """For a matrix that is as well conditioned as the mass matrix of finite elements."""
+    method = {"ksp_type": "cg"} if symmetric else {"ksp_gmres_restart": 30}
+    return ITERATIVE | method | {"pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_max_it": 200}
+
+
+def given_options(prefix: str) -> list[Options]:
+    """What completes the solver that the user has chosen, if there is one."""
+    kind = _kind_asked_for(prefix)
+    return [_direct("lu") if kind == "direct" else ITERATIVE] if kind else []
+
+
+def has_parallel_factors() -> bool:
+    return bool(_pivoting(["lu"]))
 
 
 @contextmanager
@@ -96,19 +112,3 @@ def _pivoting(kinds: list[str]) -> list[Options]:
         for options in [*mumps, _direct("lu", "superlu_dist")]
         if PETSc.Sys.hasExternalPackage(options["pc_factor_mat_solver_type"])
     ]
-
-
-def _is_small_and_narrow(layout: Layout, terms: list[sparse.csr_matrix]) -> bool:
-    if not _NARROW < layout.size <= _SMALL:
-        return layout.size <= _NARROW
-    pattern = sum(map(abs, terms[1:]), abs(terms[0])).astype(bool)
-    if largest(layout.comm, np.diff(pattern.indptr)) > 2 * _NARROW:
-        return False
-    whole = layout.collect(pattern, 0)
-    return on_root(layout.comm, lambda: _bandwidth(whole) <= _NARROW)
-
-
-def _bandwidth(pattern: sparse.csr_matrix) -> int:
-    place = np.argsort(reverse_cuthill_mckee(pattern))
-    rows, columns = pattern.nonzero()
-    return int(abs(place[rows] - place[columns]).max(initial=0))

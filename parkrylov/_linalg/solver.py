@@ -1,7 +1,7 @@
 """Solve linear systems with one matrix, by a KSP that is tested before it is trusted."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,25 @@ from petsc4py import PETSc
 
 from .._errors import ComputationError, ParkrylovError
 from .._parallel.collective import largest, summed
+from .._parallel.memory import allocated
 from .._parallel.petsc import SCALAR, user_code
 from .columns import Columns
-from .options import RESTART, Options, default_options
+from .options import Options, default_options
 
 # The largest relative residual that passes the test, for a direct solver and for any other.
 _DIRECT_RESIDUAL, _ITERATIVE_RESIDUAL = 1e-8, 0.1
+# These packages read their factors once for a whole block of right-hand sides.
+_BLOCK_SOLVERS = "cholmod", "mumps", "superlu_dist"
+# MUMPS's codes for a lack of memory.
+_SHORT_OF_MEMORY = -5, -7, -8, -9, -11, -13, -14, -17, -19, -20
 
 
 class SolveFailed(ComputationError):
     """A factorisation or an iterative solve failed."""
+
+
+class ShortOfMemory(ComputationError):
+    """The factors do not fit."""
 
 
 class LinearSolver:
@@ -27,6 +36,8 @@ class LinearSolver:
 
     # What messages call the matrix.
     name = "the matrix"
+    # The tolerance at which iterations may stop in the test.
+    _tested_to = 0.0
 
     def __init__(self, matrix: PETSc.Mat, columns: Columns, prefix: str) -> None:
         self.matrix, self._columns, self._prefix = matrix, columns, prefix
@@ -34,27 +45,42 @@ class LinearSolver:
         self._options: Options = {}
         # The relative error in the 2-norm of the solve that tested it.
         self.error = np.inf
+        # What the factors, the preconditioner and the work vectors take on the fullest rank.
+        self.bytes = 0
+        # The iterations' own tolerance, or None if there are none or the user has set it.
+        self._rtol: float | None = None
 
     def destroy(self) -> None:
         self._ksp.destroy()
+        self._options = {}
+
+    @property
+    def is_direct(self) -> bool:
+        return bool(self._ksp.getType() == "preonly")
 
     def prepare(self, options: Options, probe: NDArray[Any]) -> None:
         """Factorise the matrix as it now stands, and test that on the random column `probe`.
 
         With the same options as last time, the symbolic work is reused.
         """
+        is_given = PETSc.Options(self._prefix or None).hasName("ksp_rtol")
         with default_options(self._prefix, options):
-            is_new, self._options = options != self._options, {}
-            if is_new:
+            if is_new := options != self._options:
                 self._ksp.destroy()
+            self._options, before = {}, allocated()
+            if is_new:
                 self._ksp = PETSc.KSP().create(self._layout.comm)
                 self._ksp.setOptionsPrefix(self._prefix or None)
                 self._ksp.setOperators(self.matrix)
                 self._ksp.setFromOptions()
+                self._rtol = None if is_given or self.is_direct else self._ksp.getTolerances()[0]
             self._ksp.setUp()
             # Some preconditioners read their options only in the first solve.
             self._test(probe)
             self._options = options
+        if is_new:
+            # PETSc counts no entries for some packages, and no work space for any.
+            self.bytes = int(largest(self._layout.comm, max(allocated() - before, 1)))
 
     def choose(
         self, choices: list[Options], attempt: Callable[[Options], None], aim: float = np.inf
@@ -83,45 +109,68 @@ class LinearSolver:
         if (reason := self._ksp.getConvergedReason()) < 0:
             raise self._failure(reason)
 
-    def solve_block(self, block: NDArray[Any]) -> NDArray[Any]:
-        """The solution for each column of this rank's rows."""
+    def solve_block(self, block: NDArray[Any], rtol: float = 0.0) -> NDArray[Any]:
+        """The solution for each column of this rank's rows. Iterations may stop at `rtol`."""
+        if block.shape[1] > 1 and self._options and self._package() in _BLOCK_SOLVERS:
+            return self._solve_at_once(block)
         reasons = [0]
 
         def one(right: PETSc.Vec, result: PETSc.Vec) -> None:
             self._ksp.solve(right, result)
             reasons.append(self._ksp.getConvergedReason())
 
+        if self._rtol is not None:
+            self._ksp.setTolerances(rtol=max(rtol, self._rtol))
         solved = self._columns.map(one, block)
+        if self._rtol is not None:
+            self._ksp.setTolerances(rtol=self._rtol)
         if worst := -int(largest(self._layout.comm, -min(reasons))):
             raise self._failure(worst)
         return solved
 
-    def bytes(self) -> int:
-        """Of the matrix and its factors or work vectors on the fullest rank, roughly."""
-        layout, pc = self._layout, self._ksp.getPC()
-        entries = float(RESTART * layout.local_size)
-        if pc.getType() in ("lu", "cholesky"):
-            total = pc.getFactorMatrix().getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
-            entries = largest(layout.comm, total) / layout.comm.size
-        elif pc.getType() == "redundant":
-            # PETSc does not tell; this is the fill of nested dissection on a plane mesh.
-            entries = 8 * layout.size * np.log2(layout.size + 1)
-        if not self._columns.shell:
-            entries += self.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
-        return int(largest(layout.comm, entries * (SCALAR.itemsize + 4.0))) + 1
+    def _package(self) -> str | None:
+        """That of a direct solver."""
+        pc = self._ksp.getPC()
+        is_factorised = self.is_direct and pc.getType() in ("lu", "cholesky")
+        return pc.getFactorSolverType() if is_factorised else None
+
+    def _solve_at_once(self, block: NDArray[Any]) -> NDArray[Any]:
+        layout, solved = self._layout, np.empty(block.shape, SCALAR, order="F")
+        sizes = (layout.local_size, layout.size), (PETSc.DECIDE, block.shape[1])
+        with ExitStack() as stack:
+            mats = []
+            for rows in np.asfortranarray(block, SCALAR), solved:
+                mats.append(PETSc.Mat().createDense(sizes, array=rows, comm=layout.comm))
+                stack.callback(mats[-1].destroy)
+                mats[-1].assemble()
+            self._ksp.getPC().getFactorMatrix().matSolve(*mats)
+        return solved
 
     def _test(self, probe: NDArray[Any]) -> None:
         """A factorisation without pivoting can be wrong without a word."""
         comm, right = self._layout.comm, self._columns.map(self.matrix.mult, probe)
-        found = self.solve_block(right)
+        try:
+            found = self.solve_block(right, self._tested_to)
+        except (ParkrylovError, PETSc.Error):
+            self._check_memory()
+            raise
         residual = self._columns.map(self.matrix.mult, found) - right
         peaks = comm.allgather([abs(each).max(initial=0) for each in (residual, right)])
         gap, size = np.max(peaks, axis=0)
-        is_direct = self._ksp.getType() == "preonly"
-        if not gap <= (_DIRECT_RESIDUAL if is_direct else _ITERATIVE_RESIDUAL) * size:
+        if not gap <= (_DIRECT_RESIDUAL if self.is_direct else _ITERATIVE_RESIDUAL) * size:
             raise self._failure(0)
         error, size = summed(comm, np.linalg.norm([found - probe, probe], axis=(1, 2)) ** 2)
         self.error = float(np.sqrt(error / size))
+
+    def _check_memory(self) -> None:
+        if self._package() != "mumps":
+            return
+        if (code := self._ksp.getPC().getFactorMatrix().getMumpsInfog(1)) in _SHORT_OF_MEMORY:
+            raise ShortOfMemory(
+                f"MUMPS has too little memory to factorise {self.name} (INFOG(1) = {code}); "
+                f"raise -{self._prefix}mat_mumps_icntl_23 or -{self._prefix}mat_mumps_icntl_14, "
+                "use more ranks, or choose an iterative solver"
+            )
 
     def _failure(self, reason: int) -> ParkrylovError:
         """The error for a KSP's negative reason, or with 0 for a solve that failed its test."""

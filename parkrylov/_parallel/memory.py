@@ -58,6 +58,20 @@ def give_back() -> None:
         trim(ctypes.c_size_t(0))
 
 
+def allocated() -> int:
+    """The bytes that this process holds from malloc, or else its resident ones. Not collective."""
+    if count := getattr(ctypes.CDLL(None), "mallinfo2", None):
+        count.restype = _MallocInfo
+        fields = count().fields
+        # In mapped blocks, and in use in the heap.
+        return int(fields[4] + fields[7])
+    return 1024 * _field(Path("/proc/self/status"), "VmRSS:")
+
+
+class _MallocInfo(ctypes.Structure):
+    _fields_ = [("fields", ctypes.c_size_t * 10)]
+
+
 def free_on_node(root: Path = Path("/")) -> int:
     """The bytes left to this job on this node, under every cgroup limit above it."""
     free = _field(root / "proc/meminfo", "MemAvailable:")

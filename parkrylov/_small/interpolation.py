@@ -9,6 +9,7 @@ from scipy.fft import dct
 
 # Each degree reuses the nodes of the one before.
 _DEGREES = (12, 24, 48, 96)
+_HOPELESS = 0.3
 MOST_NODES = _DEGREES[-1] + 1
 
 
@@ -31,6 +32,9 @@ def chebyshev_series(
         tail = _tail(np.linalg.norm(series, axis=1))
         if np.all(tail <= allowed(x[nodes], values)):
             return series, tail
+        # Terms that have hardly begun to fall will not reach the goal in two more doublings.
+        if degree > _DEGREES[0] and tail.max() > _HOPELESS * np.linalg.norm(values, axis=1).max():
+            break
     return None
 
 

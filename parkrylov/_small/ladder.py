@@ -7,11 +7,12 @@ rungs that its binary digits name.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from math import factorial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from numpy.polynomial.legendre import leggauss, legvander
 from numpy.typing import NDArray
 
@@ -25,12 +26,13 @@ _PIECES_AT_ONCE = 2048
 
 @dataclass(frozen=True)
 class Ladder:
-    """`drives` has the columns b, b_1, …"""
+    """`drives` has the columns b, b_1, … The caller's unknowns are `lift` x, if that is given."""
 
     generator: NDArray[Any]
     start: NDArray[Any]
     drives: NDArray[Any]
     forcing: Forcing
+    lift: NDArray[Any] | None = None
 
     def derivatives(self, times: NDArray[Any], count: int) -> list[NDArray[Any]]:
         """x and so many derivatives in time, each with a column for each time."""
@@ -41,20 +43,25 @@ class Ladder:
         for _ in range(count):
             firsts.append(carrier @ firsts[-1])
         columns = np.repeat(np.transpose(firsts), len(times), axis=1)
-        moved = _advanced(self._rungs(carrier), carrier, columns, np.tile(times, count + 1))
+        # A round time takes one rung, which leaves the rounding of a fast mode. Many rungs do not.
+        spans = np.tile(np.nextafter(times, 0), count + 1)
+        moved = _advanced(self._rungs(carrier), carrier, columns, spans)
         found = np.hsplit(moved[:-1], count + 1)
         if forcing:
             forced = self._forced(times)
             found[0] = found[0] + forced
-            forced = forced + self.kicks(times)
+            forced = forced + drives @ forcing.kicks(times)
             for order in range(count):
                 forced = matrix @ forced + drives @ forcing.values(times, order)
                 found[order + 1] = found[order + 1] + forced
-        return found
+        return list(map(self._lifted, found))
 
     def kicks(self, times: NDArray[Any]) -> NDArray[Any]:
         """The change of x by the impulses at just these times."""
-        return self.drives[:, 1:] @ self.forcing.kicks(times)
+        return self._lifted(self.drives[:, 1:] @ self.forcing.kicks(times))
+
+    def _lifted(self, columns: NDArray[Any]) -> NDArray[Any]:
+        return columns if self.lift is None else self.lift @ columns
 
     @cached_property
     def _step(self) -> float:
@@ -93,6 +100,37 @@ class Ladder:
                 states[gap:] += _advanced(rungs, matrix, states[:-gap].T, spans).T
             total = total + states[stops.searchsorted(snapped)].T
         return np.asarray(total)
+
+
+def ladder(
+    mass: NDArray[Any],
+    matrix: NDArray[Any],
+    loads: NDArray[Any],
+    start: NDArray[Any],
+    forcing: Forcing,
+    blocks: int = 1,
+) -> Ladder:
+    """The solution of M x' = A x + `loads` (1, g_1, …).
+
+    M is lower triangular in so many `blocks`, and those on its diagonal are equal. M⁻¹A would
+    spread a huge entry over all rows. So that block is split as LU between the two sides, with the
+    fastest unknowns last: L⁻¹AU⁻¹ is huge only where those meet.
+    """
+    size = len(mass) // blocks
+    masses = abs(mass.diagonal()[:size])
+    order = np.argsort(abs(matrix.diagonal()[:size]) / (masses + 1e-300), kind="stable")
+    scales = np.sqrt(np.where(masses > 0, masses, 1))
+    sort = np.eye(size)[order] / scales
+    swaps, lower, upper = scipy.linalg.lu(sort @ mass[:size, :size] @ sort.T, check_finite=False)
+    solve = partial(scipy.linalg.solve_triangular, check_finite=False)
+    left, lift = solve(lower, swaps.T @ sort, lower=True), sort.T @ solve(upper, np.eye(size))
+    start = ((start.reshape(blocks, size) * scales)[:, order] @ upper.T).ravel()
+    left, lift = (np.kron(np.eye(blocks), each) for each in (left, lift))
+    right = left @ np.column_stack([matrix @ lift, loads])
+    if blocks > 1:
+        below = np.kron(np.tri(blocks, k=-1), np.ones((size, size)))
+        right = solve(left @ mass @ lift * below, right, lower=True, unit_diagonal=True)
+    return Ladder(right[:, : len(mass)], start, right[:, len(mass) :], forcing, lift)
 
 
 def _advanced(rungs: Any, matrix: NDArray[Any], columns: NDArray[Any], spans: Any) -> NDArray[Any]:

@@ -24,6 +24,7 @@ from .._small.ranges import Disc, LogRange, Powers
 from .._store.run import write_run
 from .lifted import lifted
 from .moments import is_polynomial, state_moments
+from .reduced_model import reduced_model
 from .states import states, velocities
 
 
@@ -186,6 +187,15 @@ class Solution:
         """
         driven = self._driven(signals)
         return self._tiling.output_statistics(t, distribution, rtol=rtol, driven=driven)
+
+    def reduced_model(self, eps: Values) -> dict[str, NDArray[Any]]:
+        """The stiff method's E x' = A x + B g(t), x(0) = x0, y = C x + D g(t). Not collective.
+
+        These names are the keys. `inputs` names the entries of g; the first is the constant 1.
+        In the second order x = [q; q'], and `mass`, `damping` and `stiffness` act on q.
+        The model serves the solved times and signals only.
+        """
+        return reduced_model(self._problem, self._tiling, self._step_tilings, eps)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file for `load`. An older file stays whole if this fails. Collective."""

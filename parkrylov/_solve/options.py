@@ -9,13 +9,12 @@ import numpy as np
 
 from .._errors import InputError
 from .._parallel.petsc import as_scalars
-from .._small.cells import MAX_PARAMETERS
 from .._small.ranges import Disc, Domain, Interval, LogRange, Range
 
 ORTHOGONALIZATIONS = "auto", "none", "window", "full"
 # A result cannot be trusted to more digits than a few sums keep.
 SMALLEST_RTOL = 1e-14
-_MOST_DISCS = 2
+MAX_PARAMETERS, _MOST_DISCS = 16, 2
 _MOST_PIECES = 10_000
 
 

@@ -2,8 +2,9 @@
 
 from functools import partial
 
-from .._errors import ComputationError
+from .._errors import ComputationError, InputError
 from .._linalg.bounds import Weighting
+from .._linalg.mass import SingularMass
 from .._methods.piece import Piece, Stats
 from .._methods.reduced import run as stiff
 from .._methods.reduced.piece import StiffPiece
@@ -13,6 +14,7 @@ from .._methods.stepping.piece import KrylovPiece
 from .._methods.stepping.refusals import MOST_STEPS, BelowRounding
 from .._methods.stepping.run import integrate
 from .._problem.problem import Problem, Settings
+from .._small.cells import MAX_PARAMETERS
 from .._small.ranges import Interval, split
 from .choice import choose, stiffness_of
 from .turns import in_turn
@@ -31,9 +33,36 @@ def solve_range(
     halvings: int = 0,
 ) -> list[Piece]:
     """Pieces that tile the problem's domain, going on from `previous`. Collective."""
+    reason = "there are too many parameters for the Krylov method"
+    if len(problem.domain) <= MAX_PARAMETERS:
+        try:
+            return _by_either_method(problem, settings, stats, previous, method, halvings)
+        except SingularMass:
+            if method != "auto" or previous is not None:
+                raise
+            reason = "the mass matrix is singular"
+    elif method == "krylov":
+        raise InputError(
+            f"eps has {len(problem.domain)} parameters, but the Krylov method's limit is "
+            f'{MAX_PARAMETERS}; use method="stiff", or fix some of them'
+        )
+    pieces = _by_either_method(problem, settings, stats, previous, "stiff", halvings)
+    if method == "auto" and previous is None:
+        stats.reason = reason
+    return pieces
+
+
+def _by_either_method(
+    problem: Problem,
+    settings: Settings,
+    stats: Stats,
+    previous: Piece | None,
+    method: str,
+    halvings: int,
+) -> list[Piece]:
     if isinstance(previous, StiffPiece) and previous.t_reached == problem.t_end:
         return [previous]
-    own, context = Stats(), None
+    own, context, failure = Stats(), None, None
     if previous is not None:
         own.method = previous.method
     elif method == "auto":
@@ -50,10 +79,12 @@ def solve_range(
                 if method != "auto" or (context and stiffness_of(problem, context) > MOST_STEPS):
                     raise
                 own.method, own.reason = "krylov", f"the stiff method gave up: {error}"
-                own.blocks = 0
+                own.blocks, failure = 0, error
         check_not_vanishing(problem)
         resumed = previous if isinstance(previous, KrylovPiece) else None
         return [_krylov_piece(problem, settings, own, resumed, context)]
+    except SingularMass as error:
+        raise failure or error from None
     except BelowRounding as error:
         axis = error.axis
         if (

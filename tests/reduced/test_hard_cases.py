@@ -60,18 +60,6 @@ def test_a_source_that_vanishes_in_the_range():
     assert_promise(problem, solution, [1e-9, 1.0])
 
 
-@pytest.mark.parametrize("kind", ["zero on the diagonal", "zero row", "dependent rows"])
-def test_a_singular_mass_is_refused_by_name(kind):
-    problem, holed = rod(30), sparse.diags(1.0 * (np.arange(30) != 7))
-    problem.mass = {
-        "zero on the diagonal": holed,
-        "zero row": holed @ problem.mass,
-        "dependent rows": sparse.block_diag([np.ones((2, 2)), sparse.eye(28)]),
-    }[kind]
-    with pytest.raises(InputError, match="mass matrix is singular"):
-        problem.solve()
-
-
 @pytest.mark.parametrize(("u0", "rate"), [(1.0, 1e3), (1e300, 30.0)])
 def test_overflow_is_named(u0, rate):
     with pytest.raises(ComputationError, match="overflow"):

@@ -5,7 +5,6 @@ from petsc4py import PETSc
 
 from parkrylov import ComputationError
 from parkrylov._methods.reduced import pool
-from parkrylov._methods.reduced.pool import Solver
 from tests.reduced.stiff_problems import assert_promise, rod
 
 
@@ -54,30 +53,29 @@ def test_an_unknown_solver_is_named(solve_with):
 
 
 @pytest.mark.parametrize("kept", [1, 40])
-def test_ranks_share_the_shifts_and_factorise_nothing_twice(comm, monkeypatch, kept):
-    set_up, shifts = Solver.set_up, []
+def test_ranks_share_the_factorisations(comm, monkeypatch, kept):
+    prepare, sizes = pool._Solver.prepare, []
 
-    def counted(solver, site, options):
-        shifts.append(site.shift)
-        set_up(solver, site, options)
+    def counted(solver, options, probe):
+        sizes.append(len(probe))
+        prepare(solver, options, probe)
 
-    monkeypatch.setattr(Solver, "set_up", counted)
+    monkeypatch.setattr(pool._Solver, "prepare", counted)
     monkeypatch.setattr(pool, "_MOST_KEPT", kept)
     problem = rod(200, eps=(0.5, 2.0))
     solution = problem.solve()
     assert_promise(problem, solution)
-    by_rank = comm.allgather(shifts)
-    assert all(by_rank[:3])
-    assert sum(len(set(each)) for each in by_rank) == len(set().union(*by_rank))
+    by_rank = comm.allgather(sizes)
+    assert all(set(each) == {200} for each in by_rank[:3])
     assert sum(map(len, by_rank)) == solution.stats.factorizations < solution.stats.steps / 2
 
 
-def test_a_failure_on_one_host_is_raised_on_all_ranks(comm, monkeypatch):
-    def fail(*arguments):
+def test_a_failure_on_one_group_is_raised_on_all_ranks(comm, monkeypatch):
+    def fail(*arguments, **keywords):
         raise ComputationError("no room for the factors")
 
     if comm.rank == min(comm.size - 1, 2):
-        monkeypatch.setattr(Solver, "set_up", fail)
+        monkeypatch.setattr(pool._Solver, "prepare", fail)
     with pytest.raises(ComputationError, match="no room for the factors"):
         rod(200).solve()
 

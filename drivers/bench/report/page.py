@@ -8,7 +8,7 @@ from typing import Any
 
 from drivers import public_models
 
-from . import scale, speed
+from . import scale, speed, stiff
 
 _SECTIONS = {
     "waves": speed.one_parameter,
@@ -17,7 +17,7 @@ _SECTIONS = {
     "parameters": speed.parameters,
     "parameters_small": speed.parameters,
     "models": speed.models,
-    **dict.fromkeys(public_models.NAMES, speed.stiff),
+    **dict.fromkeys(("mesh_heat", *public_models.NAMES), stiff.stiff),
     "large": scale.large,
     "memory": scale.memory,
     "ranks": scale.ranks,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
 
-from ..cases import OUTPUT_GRID, OUTPUT_TIMES, VALUES, Case
+from ..cases import OUTPUT_TIMES, VALUES, Case
 from ..plan import GIB, RANKS
 from .cells import Part, checked, figure, marked, our_time, ratio, rival_facts, rival_time, table
 
@@ -132,38 +132,10 @@ def paper(part: Part) -> Iterator[str]:
     yield table(["Problem", "Its steps", "Its error", "Ours", *races], rows)
 
 
-def stiff(part: Part) -> Iterator[str]:
-    case, rows = _case(part["case"]), []
-    for which, label in (("final", "final time"), ("checked", "t/50, t/5 and t")):
-        ours = [our_time(part[f"ours final {ranks}"], which) for ranks in RANKS]
-        rows.append(_our_row(part, label, "final", which, case))
-        quickest = []
-        for words, name in (("shift-invert Krylov", "shift-invert"), ("PETSc TS", "ts")):
-            rival = f"{name} {which}"
-            if f"{rival} 1 rows" in part:
-                quickest.append([rival_time(part, rival, ranks, case.values()) for ranks in RANKS])
-                rows.append([f"{words}, {label}", *quickest[-1], *rival_facts(part, rival)])
-        gains = (ratio(min(times), mine, 10) for *times, mine in zip(*quickest, ours, strict=True))
-        rows.append(["ratio to the quickest; must be 10×, aim 50×", *gains, "", ""])
-    if result := part.get("pymor"):
-        times = [figure(result["seconds"]), ""]
-        facts = [
-            f"{result['values']} training values, {result['size']} vectors",
-            checked(result["error"], case.rtol),
-        ]
-        rows.append(["pyMOR's reduced basis, t/50, t/5 and t", *times, *facts])
-    grid = [figure(part[f"ours final {ranks}"]["evaluation"]["outputs"]) for ranks in RANKS]
-    rows.append([f"parkrylov, outputs on {OUTPUT_GRID} × {OUTPUT_GRID}", *grid, "", ""])
-    yield f"{part['ours final 1']['unknowns']:,} unknowns, t = {case.t:g}, ε in {_range(case.eps)}."
-    yield table(_CONTENDERS, rows)
-
-
 def _our_row(part: Part, label: str, which: str, evaluation: str | None, case: Case) -> list[Any]:
     results = [part[f"ours {which} {ranks}"] for ranks in RANKS]
     stats, error = results[0]["stats"], max(result["error"] for result in results)
     work = f"{stats['steps']} steps, {stats['blocks']} blocks"
-    if stats["method"] == "stiff":
-        work = f"{stats['factorizations']} factorisations, {stats['blocks']} vectors"
     times = [our_time(result, evaluation) for result in results]
     return [f"parkrylov, {label}", *times, work, checked(error, case.rtol)]
 

@@ -10,11 +10,13 @@ from ..._errors import ComputationError
 from ..._parallel.memory import format_size
 from ..._parallel.petsc import SCALAR, logged
 from ..._results.reduced.model import Model
+from ..._results.reduced.terms import Terms
+from .structure import MULTIPLIERS, ORDINARY, Structure, scales_of
 from .system import System
 
 _SKETCH_ROWS = 48
 # Vectors that are multiplied at a time.
-_PANEL = 32
+_PANEL, _WIDE_PANEL = 32, 64
 # What is left of a unit vector below this is rounding.
 _NEGLIGIBLE = 1e-14
 
@@ -22,11 +24,7 @@ _NEGLIGIBLE = 1e-14
 def sketch(system: System, weights: NDArray[Any]) -> sparse.csc_matrix:
     """Random sums of rows, each row scaled by the diagonal of this weighted sum of operators."""
     rows = system.layout.local_size
-    scales = np.ones(rows)
-    if system.assembled:
-        diagonal = abs(weights) @ abs(system.diagonals)
-        scales = 1 / np.where(diagonal > 0, diagonal, system.peak(diagonal) or 1.0)
-    values = system.random(2).real * scales[:, None]
+    values = system.random(2).real / scales_of(system, weights)[:, None]
     buckets = (abs(system.random(2).real) * 1e9).astype(int) % _SKETCH_ROWS
     return sparse.csc_matrix(
         (values.ravel(), buckets.ravel(), 2 * np.arange(rows + 1)), (_SKETCH_ROWS, rows)
@@ -37,14 +35,19 @@ class Basis:
     """Z with ZᴴZ = I, and ZᴴTZ for each term T. Methods are collective unless they say not."""
 
     def __init__(
-        self, system: System, sketch: sparse.csc_matrix | None, room: int, taken: int = 0
+        self,
+        system: System,
+        structure: Structure,
+        sketch: sparse.csc_matrix | None,
+        room: int,
+        taken: int = 0,
     ) -> None:
         """This basis and `taken` bytes of others must fit in `room` bytes.
 
         Without a sketch, its model tells nothing of residuals.
         """
         self.system, self.size, self._room, self._taken = system, 0, room, taken
-        self._sketch = sketch
+        self._structure, self._sketch = structure, sketch
         self._model: Model | None = None
         self._store = np.empty((system.layout.local_size, 0), SCALAR, order="F")
         self._column_bytes = system.layout.most_rows * SCALAR.itemsize
@@ -53,6 +56,13 @@ class Basis:
         self._projected_data = np.zeros((0, self._data.shape[1]), SCALAR)
         self._sketched_loads = system.summed(self._sketched_rows(system.loads.values.T))
         self._sketched = np.zeros((len(system.mats), len(self._sketched_loads), 0), SCALAR)
+        if structure.constant_images is not None:
+            self._append(np.ones(system.layout.local_size))
+        if system.has_multipliers:
+            # The values that the data give to the constraints.
+            images = (system.product(k, system.initial.values.T) for k in range(len(system.mats)))
+            for column in np.hstack([system.loads.values.T, *images]).T:
+                self.append(column * system.is_multiplier)
 
     def _sketched_rows(self, block: NDArray[Any]) -> NDArray[Any]:
         return (
@@ -67,25 +77,25 @@ class Basis:
     def bytes(self) -> int:
         return self._column_bytes * self._store.shape[1]
 
-    def model(self, stiffness: float, accuracy: float) -> Model:
+    def model(self, stiffness: float, accuracy: float, is_singular: bool) -> Model:
         """The small model as it now stands."""
         if self._model is None or self._model.size < self.size:
-            self._model = self._new_model(stiffness, accuracy)
+            forcing, numbers = self.system.forcing, (stiffness, accuracy, is_singular)
+            self._model = Model(self.system.order, *self._terms(), forcing, *numbers)
         return self._model
 
-    def _new_model(self, stiffness: float, accuracy: float) -> Model:
+    def _terms(self) -> tuple[Terms, Terms, Terms]:
         while (done := len(self._projected_data)) < self.size:
             with logged("StiffBasis"):
                 self._project(done, min(done + _PANEL, self.size))
         system = self.system
         operators = np.concatenate([self._projected, self._sketched], axis=1)
         loads, initial = np.hsplit(self._projected_data, [len(system.loads.values)])
-        terms = (
+        return (
             system.terms.holding(operators * system.terms.values[:, None, None]),
             system.loads.holding(np.vstack([loads, self._sketched_loads]).T),
             system.initial.holding(initial.T),
         )
-        return Model(system.order, *terms, system.forcing, stiffness, accuracy)
 
     def expand(self, coordinates: NDArray[Any]) -> NDArray[Any]:
         """Z times `coordinates`, which may be only the leading ones. Not collective."""
@@ -95,8 +105,43 @@ class Basis:
         """Zᴴ times `block`."""
         return self.system.summed(_inner(self.vectors, block))
 
+    def applied(self, weights: NDArray[Any], motion: list[NDArray[Any]]) -> NDArray[Any]:
+        """Σ_p T_p Z `motion`[p], for the terms with these weights."""
+        system, images = self.system, self._structure.constant_images
+        small = np.hstack(motion)
+        if images is None:
+            return system.combination(weights, np.hsplit(self.expand(small), len(motion)))
+        # The constant vector has exact images on both sides, which rounding must not blur.
+        by_term, small[0] = np.array(motion)[system.terms.groups] * weights[:, None, None], 0
+        total = system.combination(weights, np.hsplit(self.expand(small), len(motion)))
+        total += images[0].T @ by_term[:, 0]
+        wanted = np.einsum("kj,kjc->c", self._projected[:, 0, : len(small)], by_term)
+        first = self._store[:, :1]
+        return total + first * (wanted - system.summed(_inner(first, total)))
+
     def append(self, column: NDArray[Any]) -> NDArray[Any]:
         """Add the new part of a vector, unless that is mere rounding. Returns its coordinates."""
+        structure = self._structure
+        if len(structure.blocks) == 1:
+            return self._append(column)
+        parts = []
+        for label in structure.blocks:
+            size = self.size
+            parts.append(self._append(column * (structure.labels == label)))
+            self._stabilise(label, size)
+        return np.sum([np.pad(part, (0, self.size - len(part))) for part in parts], axis=0)
+
+    def _stabilise(self, label: int, first: int) -> None:
+        """With each new multiplier, add a state on which the constraints have its values.
+
+        The small model then determines its multipliers, and meets the constraints exactly.
+        """
+        structure = self._structure
+        if label == MULTIPLIERS and self.size > first and structure.constraints:
+            for state in structure.constraints.lift(self.vectors[:, first:].copy(order="F")).T:
+                self.append(state * (structure.labels != MULTIPLIERS))
+
+    def _append(self, column: NDArray[Any]) -> NDArray[Any]:
         if self.size == self.system.layout.size:
             return self.coordinates(column)
         self._reserve(self.size + 1)
@@ -128,13 +173,51 @@ class Basis:
         self.size, self._model = 0, None
         self._projected, self._sketched = self._projected[:, :0, :0], self._sketched[:, :, :0]
         self._projected_data = self._projected_data[:0]
-        self._keep(self.system.identity.toarray())
+        whole, size = self.system.identity.toarray(), self.system.layout.size
+        if self._structure.constant_images is not None and size > 1:
+            # A reflection that takes the first column to the constant vector.
+            normal = np.eye(1, size)[0] - size**-0.5
+            whole -= np.outer(normal[self.system.layout.owned], normal / normal[0])
+        self._keep(whole)
+
+    def include(self, vectors: list[NDArray[Any]], threshold: float) -> None:
+        """Add the span of many vectors of any size, down to this share of each."""
+        self._reserve(min(self.size + len(vectors), self.system.layout.size), spare=1.25)
+        for start in range(0, len(vectors), _WIDE_PANEL):
+            block = np.array(vectors[start : start + _WIDE_PANEL]).T
+            norms = self.system.norms(block)
+            usable = np.isfinite(norms) & (norms > 0)
+            block /= np.where(usable, norms, 1)
+            self.extend(block if usable.all() else block[:, usable], threshold)
 
     def extend(self, block: NDArray[Any], threshold: float) -> NDArray[Any]:
         """Add the principal directions of what the basis lacks of `block`, down to `threshold`.
 
         Returns a small matrix R such that it lacked ‖R x‖ of `block` x.
         """
+        structure = self._structure
+        if len(structure.blocks) == 1:
+            return self._extend(block, threshold)
+        lacked, whole = [], np.linalg.norm(self.system.norms(block))
+        for label in structure.blocks:
+            size, part = self.size, block * (structure.labels == label)[:, None]
+            # A fast unknown is tiny, but all that flows through it counts.
+            share = np.linalg.norm(self.system.norms(part)) / whole if label > ORDINARY else 1.0
+            lacked.append(self._extend(part / share if share > 1e-100 else part, threshold))
+            self._stabilise(label, size)
+            if label == MULTIPLIERS:
+                block = self._constrained(block)
+        return np.vstack(lacked)
+
+    def _constrained(self, block: NDArray[Any]) -> NDArray[Any]:
+        """Without the small part that breaks a constraint where no multiplier would notice."""
+        constraints = self._structure.constraints
+        if constraints is None or not constraints.is_constant:
+            return block
+        values = constraints.values(block)
+        return block - constraints.lift(values - self.expand(self.coordinates(values)))
+
+    def _extend(self, block: NDArray[Any], threshold: float) -> NDArray[Any]:
         lacked = np.zeros((0, block.shape[1]))
         with logged("StiffBasis"):
             while block.shape[1] and self.size < self.system.layout.size:
@@ -167,7 +250,7 @@ class Basis:
         self._store[:, self.size : self.size + new.shape[1]] = new
         self.size += new.shape[1]
 
-    def _reserve(self, columns: int) -> None:
+    def _reserve(self, columns: int, spare: float = 2) -> None:
         if columns <= self._store.shape[1]:
             return
         # While it moves, the basis is held twice.
@@ -179,7 +262,9 @@ class Basis:
                 f"{needed} on each rank, with its solvers; raise memory, use more ranks, or "
                 "loosen rtol"
             )
-        capacity = min(max(2 * columns, 128), max(fitting // 2, columns), self.system.layout.size)
+        capacity = min(
+            max(int(spare * columns), 128), max(fitting // 2, columns), self.system.layout.size
+        )
         store = np.empty((len(self._store), capacity), SCALAR, order="F")
         store[:, : self.size] = self.vectors
         self._store = store
@@ -192,6 +277,9 @@ class Basis:
         unsymmetric = [term for term in range(terms) if not system.hermitian[term]]
         if system.assembled:
             images += [system.product(term, new, adjoint=True) for term in unsymmetric]
+        if (exact := self._structure.constant_images) is not None and old == 0:
+            for image, first in zip(images, [*exact[0], *exact[1, unsymmetric]], strict=True):
+                image[:, 0] = first
         joined = np.concatenate([image.T for image in images]).T
         local = np.vstack([_inner(self._store[:, :size], joined), self._sketched_rows(joined)])
         parts = np.array(np.hsplit(system.summed(local), len(images)))
@@ -204,6 +292,12 @@ class Basis:
             for k in unsymmetric:
                 rows[k] = system.summed(_inner(system.product(k, self.vectors[:, :old]), new))
         projected[:, old:, :old] = rows.conj().transpose(0, 2, 1)
+        if exact is not None:
+            projected[:, 0, old:] = system.summed(exact[1].conj() @ new)
+        for term in np.flatnonzero(system.hermitian):
+            projected[term, old:, old:] += projected[term, old:, old:].conj().T
+            projected[term, old:, old:] /= 2
+            projected[term, old:, :old] = projected[term, :old, old:].conj().T
         self._projected = projected
         self._sketched = np.concatenate([self._sketched, parts[:terms, size:]], axis=2)
         data = system.summed(_inner(new, self._data))

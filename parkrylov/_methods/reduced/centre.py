@@ -1,42 +1,59 @@
-"""The pencil about one value of ε, as rational Arnoldi sees it."""
+"""Rational Arnoldi about one value of ε, on a basis of its own. All is collective."""
 
 from collections.abc import Sequence
 from typing import Any
 
 from numpy.typing import NDArray
 
+from ..._krylov.rational import RationalArnoldi
+from .basis import Basis
 from .context import Context
+from .pool import Job
 from .system import Site
 
 
 class Centre:
-    """Implements `Pencil`. Methods are collective."""
+    """Implements `Pencil`. A `degree` needs a lone parameter, in units of `step`."""
 
-    def __init__(self, context: Context, point: NDArray[Any]) -> None:
-        self._solvers, self._point = context.solvers, point
-        self._system = system = context.system
-        self.order, self.summed = system.order, system.summed
-        self._weights: dict[tuple[int, ...], NDArray[Any]] = {}
+    def __init__(
+        self, context: Context, point: NDArray[Any], shared: Basis, degree: int = 0, step: float = 1
+    ) -> None:
+        self.point, self._step, self._system = point, step, context.system
+        self.order = self._system.order
+        self._weights = [
+            self._system.weights(point, self._powers(k)) * step**k for k in range(degree + 1)
+        ]
+        self.reach = max((k for k, each in enumerate(self._weights) if each.any()), default=0)
+        self.basis, drives = context.local_basis(shared), context.drives(point)
+        self._loads = [k for k, drive in enumerate(drives) if self.basis.append(drive).any()]
+        self._arnoldi: dict[float, RationalArnoldi] = {}
 
-    def start(self, axis: int, degree: int) -> NDArray[Any]:
-        return self._system.initial.sums(self.order, self._point, self._powers(axis, degree))
+    def arnoldi(self, shift: float) -> RationalArnoldi:
+        if shift not in self._arnoldi:
+            degree = len(self._weights) - 1
+            self._arnoldi[shift] = RationalArnoldi(self, self.basis, shift, self._loads, degree)
+        return self._arnoldi[shift]
 
-    def loads(self, axis: int, degree: int) -> NDArray[Any]:
-        count = len(self._system.forcing) + 1
-        return self._system.loads.sums(count, self._point, self._powers(axis, degree))
+    def start(self, degree: int) -> NDArray[Any]:
+        initial = self._system.initial
+        return initial.sums(self.order, self.point, self._powers(degree)) * self._step**degree
 
-    def product(self, axis: int, degree: int, blocks: Sequence[Any]) -> Any:
-        if (powers := self._powers(axis, degree)) not in self._weights:
-            self._weights[powers] = self._system.weights(self._point, powers)
-        weights = self._weights[powers]
-        if not weights.any():
-            return 0 * blocks[-1]
+    def loads(self, degree: int) -> NDArray[Any]:
+        loads, count = self._system.loads, len(self._system.forcing) + 1
+        return loads.sums(count, self.point, self._powers(degree)) * self._step**degree
+
+    def product(self, degree: int, blocks: Sequence[Any]) -> Any:
         columns = [None if each is None else each[:, None] for each in blocks]
-        return self._system.combination(weights, columns)[:, 0]
+        return self._system.combination(self._weights[degree], columns)[:, 0]
 
-    def solve(self, jobs: Sequence[tuple[float, NDArray[Any]]]) -> list[NDArray[Any]]:
-        self._system.stats.steps += len(jobs)
-        return self._solvers.solve([(Site(shift, self._point), block) for shift, block in jobs])
+    def _powers(self, degree: int) -> tuple[int, ...]:
+        return (degree,) + (0,) * (len(self.point) - 1)
 
-    def _powers(self, axis: int, degree: int) -> tuple[int, ...]:
-        return tuple(degree * (k == axis) for k in range(len(self._point)))
+
+def advance(context: Context, centres: Sequence[Centre], shifts: Sequence[float]) -> None:
+    """One round at each centre. Groups of ranks share out the centres and the shifts."""
+    pairs = [(Site(shift, each.point), each.arnoldi(shift)) for each in centres for shift in shifts]
+    solutions = context.pool.solve([Job(site, arnoldi.right_sides()) for site, arnoldi in pairs])
+    for (_, arnoldi), block in zip(pairs, solutions, strict=True):
+        arnoldi.accept(block)
+    context.system.stats.steps += len(pairs)

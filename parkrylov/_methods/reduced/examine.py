@@ -15,7 +15,8 @@ from ..._results.reduced.estimate import column_norms
 from ..._results.reduced.model import Trajectory
 from .basis import Basis
 from .context import Context
-from .system import Site
+from .pool import Job
+from .system import Site, System
 
 # Directions of the residual that are followed for one shift, and how weak they may be.
 _DIRECTIONS, _WEAKEST = 2, 0.2
@@ -23,6 +24,10 @@ _DIRECTIONS, _WEAKEST = 2, 0.2
 _HARMLESS = 1e-3
 # A Galerkin residual changes its sign in time, so only one part in so many adds up.
 _CANCELLING = 4.0
+# A factorisation serves another ε while no diagonal entry differs by more than this factor.
+_MISMATCH = 20.0
+# Where iterations may stop, since a gain needs one digit.
+_ROUGH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -58,13 +63,70 @@ def examine(context: Context, basis: Basis, point: NDArray[Any], gains: NDArray[
         whole = residuals(basis, point, path, np.hstack(mixtures))
         cuts = np.cumsum([each.shape[1] for each in mixtures])[:-1]
         shifts = clock.shifts[bands]
-        blocks = zip(shifts, np.hsplit(whole, cuts), strict=True)
-        found = context.solvers.amplifications([(Site(s, point), b) for s, b in blocks])
+        parts = np.hsplit(whole, cuts)
+        if context.system.has_multipliers:
+            # A multiplier feels the rate of its constraint's residual, which no mode can exceed.
+            for shift, part in zip(shifts, parts, strict=True):
+                part[context.system.is_multiplier] *= min((context.stiffness / 30 + 1) / shift, 1)
+        blocks = zip(shifts, parts, strict=True)
+        found = _amplifications(context, [Job(Site(s, point), b, _ROUGH) for s, b in blocks])
         for band, shift, (gain, slowness) in zip(bands, shifts, found, strict=True):
             # A residual that decays slowly adds up for longer than 1/σ.
             lasting = 1 - slowness + slowness * np.minimum(_CANCELLING / (shift * clock.lags), 1)
             gains = np.where(clock.bands == band, gain * ramp / lasting, gains)
     return Finding(point, path.states, gains, clock.by_band(gains * shares))
+
+
+def _amplifications(context: Context, jobs: list[Job]) -> list[tuple[float, float]]:
+    """What each solve does to its columns, roughly, by a solver for a similar pencil.
+
+    That is their largest norm after it, and σ / (σ + λ) for the rate λ at which they decay.
+    """
+    system, pool, found = context.system, context.pool, []
+    for start in range(0, len(jobs), pool.groups):
+        wanted = jobs[start : start + pool.groups]
+        nearest = [pool.nearest(job.site) for job in wanted]
+        held = [
+            job._replace(site=site) if mismatch <= _MISMATCH else job
+            for job, (site, mismatch) in zip(wanted, nearest, strict=True)
+        ]
+        images, seconds = pool.solve(held), []
+        for job, own, image in zip(held, wanted, images, strict=True):
+            weights = system.pencil(own.site)
+            columns = [system.applied(weights * (system.terms.groups > 0), image[:, :1])]
+            if not np.array_equal(system.pencil(job.site), weights):
+                columns.append(system.applied(weights, image))
+            seconds.append(job._replace(block=np.hstack(columns)))
+        for own, image, second, again in zip(
+            wanted, images, seconds, pool.solve(seconds), strict=True
+        ):
+            sizes = system.norms(image)
+            slowness = np.fmin(system.norms(again[:, :1])[0] / sizes[0], 1)
+            if again.shape[1] > 1:
+                further = system.applied(system.pencil(own.site), again[:, 1:])
+                pairs = np.array([[image, again[:, 1:]], [second.block[:, 1:], further]])
+                factors = _corrected(system, own.block, *pairs) / sizes
+                sizes *= np.fmax(np.fmin(factors, _MISMATCH), 1 / _MISMATCH)
+            found.append((float(sizes.max()), float(slowness)))
+    return found
+
+
+def _corrected(
+    system: System, rights: NDArray[Any], vectors: NDArray[Any], images: NDArray[Any]
+) -> NDArray[Any]:
+    """The norm of each solution after one or two steps of conjugate gradients, whichever is larger.
+
+    Two steps suit a pencil that has changed by one factor in a part of the body. `vectors` span
+    them, and `images` are the true pencil's, both as steps by rows by columns.
+    """
+    others = np.concatenate([images, vectors, rights[None]])
+    sums = system.summed(np.einsum("irc,jrc->cij", vectors.conj(), others))
+    energies, gram, loads = sums[..., :2], sums[..., 2:4], sums[..., 4:]
+    if not np.isfinite(sums).all():
+        return np.full(len(sums), np.inf)
+    first = abs(loads[:, 0, 0] / energies[:, 0, 0]) * np.sqrt(abs(gram[:, 0, 0]))
+    steps = np.linalg.pinv(energies, 1e-10) @ loads
+    return np.maximum(first, np.sqrt(abs(np.sum(steps.conj() * (gram @ steps), axis=(1, 2)))))
 
 
 def _main_directions(sketches: NDArray[Any], weights: NDArray[Any]) -> NDArray[Any]:
@@ -82,7 +144,6 @@ def residuals(
 ) -> NDArray[Any]:
     """Combinations over the clock's times of what the equation leaves, in full. Collective."""
     system = basis.system
-    small = np.hstack([each @ mixtures for each in path.derivatives])
-    motion = np.hsplit(basis.expand(small), len(path.derivatives))
+    motion = [each @ mixtures for each in path.derivatives]
     loads = system.loads.sums(len(path.signals), point).T @ (path.signals @ mixtures)
-    return loads - system.combination(system.weights(point), motion)
+    return loads - basis.applied(system.weights(point), motion)

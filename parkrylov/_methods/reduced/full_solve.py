@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import ComputationError
-from ..._krylov.rational import RationalArnoldi
 from ..._results.reduced.estimate import column_norms
+from ..._small.exponential import EPSILON
 from ..._small.variables import describe
 from .basis import Basis
-from .centre import Centre
+from .centre import Centre, advance
 from .context import Context, NotReducible
 from .floor import below_rounding
 
@@ -25,8 +25,8 @@ _STRIDE = 4
 _BEST_RATE = 0.03
 # The most vectors, and how many may be added before the change must have halved.
 _MOST_VECTORS, _PATIENCE = 400, 80
-# A relative error that stalls below this is put down to rounding.
-_ROUNDING = 1e-7
+# An error that stalls is put down to rounding below the first of these, and never above the second.
+_ROUNDING = 1e-7, 1e-4
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,12 @@ class FullSolution:
     """
 
     point: NDArray[Any]
-    arnoldi: RationalArnoldi
     basis: Basis
     states: NDArray[Any]
     allowed: NDArray[Any]
     # Its own error over the allowed one.
     doubt: float
+    rounds: int
 
     def excesses_of(self, basis: Basis, states: NDArray[Any]) -> NDArray[Any]:
         """The error of another trajectory, over the allowed one. Collective."""
@@ -63,22 +63,21 @@ def full_solve(
     `aims` are shares of the allowed error, for the times of as many shifts as it has entries.
     """
     system, clock, promise = context.system, context.clock, context.promise
-    basis, drives = context.local_basis(shared), context.drives(point)
-    loads = [k for k, drive in enumerate(drives) if basis.append(drive).any()]
-    arnoldi = RationalArnoldi(Centre(context, point), basis, loads)
+    centre = Centre(context, point, shared)
+    basis, lowest = centre.basis, centre.arnoldi(clock.shifts[0])
     counted = clock.bands < len(aims)
     states = np.zeros((0, len(clock.times)))
     allowed = promise.allowed(states)
-    changes = doubts = np.full(len(aims), np.inf if arnoldi.chains else 0.0)
+    changes = doubts = np.full(len(aims), np.inf if lowest.chains else 0.0)
     best, mark = np.inf, 0
     while np.any(doubts > aims):
         context.stop_if_asked()
         size, shifts = basis.size, clock.shifts[np.flatnonzero(doubts > aims)]
         # Nothing is worth a look before the first few strides.
         stride = max(_STRIDE, size // (6 * len(shifts))) * (1 if len(states) else 2)
-        for group in context.solvers.groups(shifts):
+        for group in np.array_split(shifts, -(-len(shifts) // context.pool.groups)):
             for _ in range(stride):
-                arnoldi.step(group)
+                advance(context, [centre], group.tolist())
         before, states = states, context.states(basis, point)
         # The other times are not resolved, and must not raise the allowed error.
         states[:, 1:][:, ~counted[1:]] = 0
@@ -96,7 +95,7 @@ def full_solve(
         doubts = changes * np.where(np.isfinite(earlier), rates, 1)
         if changes.max() < best / 2:
             best, mark = changes.max(), basis.size
-        rounding = best * context.relative < _ROUNDING
+        rounding = _is_rounding(context, best)
         if rounding and basis.size - mark > _PATIENCE // 2 and changes.max() <= 0.5:
             break
         hopeless = basis.size - mark > _PATIENCE or basis.size > _MOST_VECTORS
@@ -104,7 +103,7 @@ def full_solve(
             raise out_of_reach(context, point, best)
     context.count_bytes(shared.bytes + basis.bytes)
     allowed = np.where(counted, allowed, np.inf)
-    return FullSolution(point, arnoldi, basis, states, allowed, float(doubts.max()))
+    return FullSolution(point, basis, states, allowed, float(doubts.max()), lowest.rounds)
 
 
 def _overflows(shares: NDArray[Any], allowed: NDArray[Any], complete: bool) -> bool:
@@ -115,9 +114,14 @@ def _overflows(shares: NDArray[Any], allowed: NDArray[Any], complete: bool) -> b
     return complete or bool(np.all(shares[finite] <= 1) and allowed[finite].max(initial=0) > 1e20)
 
 
+def _is_rounding(context: Context, excess: float) -> bool:
+    worst = EPSILON * context.stiffness**context.system.order
+    return bool(excess * context.relative < np.clip(worst, *_ROUNDING))
+
+
 def out_of_reach(context: Context, point: NDArray[Any], excess: float) -> ComputationError:
     """The error for an estimate that stays `excess` times above the tolerance."""
-    if excess * context.relative < _ROUNDING:
+    if _is_rounding(context, excess):
         return below_rounding(point, excess)
     return NotReducible(
         "the model is too oscillatory to reduce, or its projection is unstable: at "

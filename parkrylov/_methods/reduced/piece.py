@@ -42,7 +42,7 @@ class StiffPiece:
             rows = np.flatnonzero(np.diff(transposed.indptr))
             observed = system.summed(transposed[rows].T @ vectors[rows])
         parts = observed, context.model(basis), context.promise, gauge
-        scales = problem.t_end, context.unit, problem.t_eval
+        scales = problem.t_end, context.unit, problem.t_eval, system.input_sizes
         return cls(vectors, ReducedResult(problem.domain, *parts, *scales))
 
     def with_spares(self, basis: Basis) -> "StiffPiece":

@@ -1,128 +1,228 @@
-"""The factorisations that are kept, and what a nearby one tells of a solve."""
+"""The factorisations that are kept, each on its own group of ranks. All methods are collective."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
-from ..._linalg.options import Options
-from ..._linalg.solver import LinearSolver
-from ..._parallel.petsc import logged
+from ..._linalg.columns import Columns
+from ..._linalg.fill import NARROW
+from ..._linalg.solver import LinearSolver, ShortOfMemory
+from ..._parallel.collective import collective, largest
+from ..._parallel.layout import Layout
+from ..._parallel.memory import format_size
+from ..._parallel.noise import noise
+from ..._parallel.petsc import SCALAR, logged, register_events
+from .plan import plan_for
 from .system import Site, System
 
-# A factorisation serves another ε while no diagonal entry differs by more than this factor.
-_MISMATCH = 12.0
 _MOST_KEPT = 40
-# The weights of a solver that is free for any use.
-_UNSET = np.zeros(1)
+# A factorisation whose diagonal is within this factor of a new one's tells nothing more.
+_REDUNDANT = 2.0
 
 
-class Solver(LinearSolver):
-    """The solver for one weighted sum of the operators, which counts its work."""
+class Job(NamedTuple):
+    """Solve with the pencil at `site` for this rank's rows of some columns."""
 
+    site: Site
+    block: NDArray[Any]
+    # Where iterations may stop.
+    rtol: float = 0.0
+
+
+class _Solver(LinearSolver):
     name = "σM − A(ε)"
+    _tested_to = 1e-4
 
-    def __init__(self, system: System, prefix: str) -> None:
-        super().__init__(system.sums.new(), system.columns, prefix)
-        self.system, self.weights, self.shift = system, _UNSET, np.nan
 
-    def set_up(self, site: Site, options: Options) -> None:
-        system, self.weights, self.shift = self.system, _UNSET, np.nan
-        weights = system.pencil(site)
-        system.sums.set(self.matrix, weights)
-        system.stats.factorizations += system.assembled
-        with logged("StiffFactor"):
-            self.prepare(options, system.random())
-        # Those of the test.
-        system.stats.reductions += 2
-        self.weights, self.shift = weights, site.shift
+@dataclass(eq=False)
+class _Entry:
+    """Every rank knows of a solver; only those of its group have it."""
 
-    def solve_block(self, block: NDArray[Any]) -> NDArray[Any]:
-        self.system.stats.solves += block.shape[1]
-        with logged("StiffSolve"):
-            return super().solve_block(block)
+    group: int
+    solver: _Solver | None = None
+    # None while it is free for any use.
+    site: Site | None = None
+    weights: Any = None
 
 
 class Pool:
-    """The solvers that are set up, the least recently used first. All methods are collective."""
+    """Groups work on their jobs at the same time. `room` is the bytes for solvers on each rank."""
 
-    def __init__(
-        self, system: System, prefix: str, choices: list[Options], room: int, stack: ExitStack
-    ) -> None:
-        """The first of `choices` that works gives the options. `room` is in bytes."""
-        self.system, self.prefix, self._stack = system, prefix, stack
-        self._kept: list[Solver] = []
-        self._choices, self._room, self._each = list(choices), room, 0
+    def __init__(self, system: System, prefix: str, room: int, stack: ExitStack) -> None:
+        self._system, self._prefix, self._room = system, prefix, room
+        layout, comm, plan = system.layout, system.comm, plan_for(system, prefix, room)
+        self._choices = {False: list(plan.choices), True: list(plan.mass_choices)}
+        self._lean, self._is_wide = plan.lean_choices, plan.is_wide
+        # The least recently used first.
+        self._entries: list[_Entry] = []
+        self._homes, self._mine, self._layout = [layout], 0, layout
+        if plan.cuts != [0, comm.size]:
+            self._homes = list(map(layout.on_ranks, plan.cuts, plan.cuts[1:]))
+            self._mine = int(np.searchsorted(plan.cuts, comm.rank, "right")) - 1
+            self._layout = Layout.even(_group(comm, self._mine, plan.cuts, stack), layout.size)
+        self._columns = Columns(self._layout, not system.assembled, stack)
+        self._each, self.is_direct = 0, plan.choices[0]["ksp_type"] == "preonly"
+        # Whether a new solver takes the place of the most similar, which is no longer needed.
+        self.is_thrifty = False
+        stack.callback(self._destroy_all)
+        # -log_view needs the same events on every rank.
+        register_events("StiffFactor", "StiffSolve")
+
+    @property
+    def groups(self) -> int:
+        return len(self._homes)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a factorisation is worth many columns in a block solve. Not collective."""
+        return self._is_wide and self.is_direct
+
+    @property
+    def capacity(self) -> int:
+        """How many solvers a group can keep. Not collective."""
+        return int(np.clip(self._room // max(self._each, 1), 1, _MOST_KEPT))
 
     @property
     def bytes(self) -> int:
-        return self._each * len(self._kept)
+        """On the fullest rank. Not collective."""
+        return self._each * int(
+            np.bincount([0, *(e.group + 1 for e in self._entries)])[1:].max(initial=0)
+        )
+
+    def solve(self, jobs: Sequence[Job]) -> list[NDArray[Any]]:
+        if len(jobs) > self.groups * self.capacity or (not self._each and len(jobs) > self.groups):
+            return self.solve(jobs[: self.groups]) + self.solve(jobs[self.groups :])
+        layout, entries = self._system.layout, self._entries_for([job.site for job in jobs])
+        homes = [self._homes[entry.group] for entry in entries]
+        blocks = list(map(layout.move, (job.block for job in jobs), homes))
+        with collective(layout.comm) if self._layout is not layout else ExitStack():
+            for k, (job, entry) in enumerate(zip(jobs, entries, strict=True)):
+                self._system.stats.solves += job.block.shape[1]
+                if entry.solver:
+                    with logged("StiffSolve"):
+                        blocks[k] = entry.solver.solve_block(blocks[k], job.rtol)
+        return [home.move(block, layout) for home, block in zip(homes, blocks, strict=True)]
+
+    def nearest(self, site: Site) -> tuple[Site, float]:
+        """The most similar site that is kept, and by what factor its diagonal differs."""
+        return self._nearest(site, [entry.site for entry in self._entries if entry.site])
 
     def free_all(self) -> None:
-        for solver in self._kept:
-            solver.weights, solver.shift = _UNSET, np.nan
+        """Not collective."""
+        for entry in self._entries:
+            entry.site = entry.weights = None
 
-    def solve(self, site: Site, block: NDArray[Any]) -> NDArray[Any]:
-        return self._exact(site).solve_block(block)
+    def _nearest(self, site: Site, sites: Sequence[Site]) -> tuple[Site, float]:
+        system, sites = self._system, [each for each in sites if each.shift == site.shift]
+        if not sites or not system.assembled:
+            return site, np.inf
+        weights, others = system.pencil(site), np.array(list(map(system.pencil, sites)))
+        gaps = abs(np.log((abs(others) + 1e-300) / (abs(weights) + 1e-300))).clip(0, 5)
+        best = int((gaps**2 + abs(others - weights) / (abs(weights).max() or 1)).sum(1).argmin())
+        wanted, held = (abs(w @ system.diagonals) + 1e-300 for w in (weights, others[best]))
+        return sites[best], max(system.peak(np.maximum(wanted / held, held / wanted)), 1.0)
 
-    def _exact(self, site: Site) -> Solver:
-        """A solver for just this site."""
-        weights = self.system.pencil(site)
-        for solver in self._kept:
-            if np.array_equal(solver.weights, weights):
-                return self._used(solver)
-        solver = self._used(self._preconditioner(site) or self._free_solver())
-        solver.choose(self._choices, partial(solver.set_up, site))
-        self._each = self._each or solver.bytes()
-        return solver
+    def _entries_for(self, sites: list[Site]) -> list[_Entry]:
+        """A solver for just each site. Those that are missing go to the least busy groups."""
+        weights = list(map(self._system.pencil, sites))
 
-    def amplification(self, site: Site, block: NDArray[Any]) -> tuple[float, float]:
-        """What a solve does to these columns, roughly, by a solver for a similar pencil.
+        def kept(wanted: NDArray[Any]) -> _Entry | None:
+            return next((e for e in self._entries if np.array_equal(e.weights, wanted)), None)
 
-        Returns their largest norm after it, and σ / (σ + λ) for the rate λ at which they decay.
-        """
-        system, near = self.system, self._preconditioner(site)
-        solver = self._used(near) if near else self._exact(site)
-        solved = solver.solve_block(block)
-        weights = system.pencil(site)
-        inertia = weights * (system.terms.groups > 0)
-        again = solver.solve_block(system.applied(inertia, solved[:, :1]))
-        sizes = system.norms(solved)
-        slowness = np.fmin(system.norms(again)[0] / sizes[0], 1)
-        if not np.array_equal(solver.weights, weights):
-            # A stiffer matrix gives too small a solution, and its energy shows by how much.
-            pairs = np.array([block, system.applied(weights, solved)]) * solved.conj()
-            held, wanted = abs(system.summed(pairs.sum(axis=1)))
-            sizes *= np.fmin(np.fmax(held / wanted, 1), _MISMATCH)
-        return float(sizes.max()), float(slowness)
+        busy, new = list(filter(None, map(kept, weights))), []
+        for site, wanted in zip(sites, weights, strict=True):
+            if kept(wanted) is None:
+                entry = self._vacant(site, busy)
+                entry.site, entry.weights = site, wanted
+                busy.append(entry)
+                new.append(entry)
+        self._entries.sort(key=busy.__contains__)
+        found = [entry for entry in map(kept, weights) if entry]
+        if new:
+            try:
+                self._set_up(new)
+            except BaseException:
+                for entry in new:
+                    entry.site = entry.weights = None
+                raise
+        return found
 
-    def _preconditioner(self, site: Site) -> Solver | None:
-        """The nearest solver with the same shift, if its diagonal is near enough."""
-        system, weights = self.system, self.system.pencil(site)
-        same_shift = [each for each in self._kept if each.shift == site.shift]
-        if not same_shift or not system.assembled:
-            return None
-        others = np.array([each.weights for each in same_shift])
-        gaps = abs(others - weights) / (abs(others) + abs(weights) + np.finfo(float).tiny)
-        nearest = same_shift[gaps.sum(axis=1).argmin()]
-        wanted, held = (abs(w @ system.diagonals) for w in (weights, nearest.weights))
-        apart = np.maximum(wanted, held) > _MISMATCH * np.minimum(wanted, held)
-        return None if system.peak(apart) else nearest
+    def _vacant(self, site: Site, busy: list[_Entry]) -> _Entry:
+        """An old solver saves the symbolic work, but a new one leaves more to estimate with."""
 
-    def _used(self, solver: Solver) -> Solver:
-        if solver in self._kept:
-            self._kept.remove(solver)
-        self._kept.append(solver)
-        return solver
+        def load(group: int) -> tuple[int, int]:
+            own = [entry for entry in self._entries if entry.group == group and entry.site]
+            return sum(entry in busy for entry in own), len(own)
 
-    def _free_solver(self) -> Solver:
-        for solver in self._kept:
-            if solver.weights is _UNSET:
-                return solver
-        if self._kept and (len(self._kept) == _MOST_KEPT or self.bytes + self._each > self._room):
-            return self._kept[0]
-        solver = Solver(self.system, self.prefix)
-        self._stack.callback(solver.destroy)
-        return solver
+        group = min(range(self.groups), key=load)
+        own = [entry for entry in self._entries if entry.group == group]
+        idle = [entry for entry in own if entry not in busy]
+        if free := [entry for entry in idle if entry.site is None]:
+            return free[0]
+        near, mismatch = self._nearest(site, [entry.site for entry in idle if entry.site])
+        if mismatch <= _REDUNDANT or (self.is_thrifty and mismatch < np.inf):
+            return next(entry for entry in idle if entry.site is near)
+        if idle and len(own) >= self.capacity:
+            return idle[0]
+        self._entries.append(_Entry(group))
+        return self._entries[-1]
+
+    def _set_up(self, entries: list[_Entry]) -> None:
+        system, layout, sums = self._system, self._system.layout, self._system.sums
+        values = [sums.values(entry.weights, layout, self._homes[entry.group]) for entry in entries]
+        is_mass, size, iterates = bool(np.isinf(entries[0].site.shift)), 0, False  # type: ignore
+        with collective(layout.comm) if self._layout is not layout else ExitStack():
+            for entry, own in zip(entries, values, strict=True):
+                if entry.group == self._mine:
+                    matrix = sums.matrix(own, self._layout, entry.solver and entry.solver.matrix)
+                    solver = entry.solver or _Solver(matrix, self._columns, self._prefix)
+                    entry.solver, probe = solver, noise(self._layout, 1)
+                    with logged("StiffFactor"):
+                        solver.choose(self._choices[is_mass], partial(solver.prepare, probe=probe))
+                    size = solver.bytes + (own.nnz if system.assembled else 0) * (
+                        SCALAR.itemsize + 4
+                    )
+                    iterates = not solver.is_direct
+        size, iterates = int(largest(layout.comm, size)), largest(layout.comm, iterates) > 0
+        system.stats.factorizations += len(entries) * (system.assembled and not iterates)
+        system.stats.solves += len(entries)
+        system.stats.reductions += 2 * len(entries)
+        if is_mass:
+            return
+        self._each, self.is_direct = max(self._each, size), not iterates
+        if self.is_direct and size > self._room and self._lean and layout.size > NARROW:
+            self._choices[False], self._lean, self._each = self._lean, [], 0
+            self._destroy_all(keep=entries)
+            self._set_up(entries)
+        elif size > 1.6 * self._room and layout.size > NARROW:
+            raise ShortOfMemory(
+                f"the linear solver for σM − A(ε) takes {format_size(size)} on each rank, and the "
+                f"run needs at least {format_size(2 * size)}; raise memory, or use more ranks"
+                + ", or leave the choice of the solver to parkrylov"
+                * self.is_direct
+            )
+
+    def _destroy_all(self, keep: Sequence[_Entry] = ()) -> None:
+        for entry in self._entries:
+            if entry.solver:
+                entry.solver.destroy()
+                entry.solver.matrix.destroy()
+            entry.solver = None
+        self._entries = list(keep)
+
+
+def _group(comm: MPI.Intracomm, mine: int, cuts: list[int], stack: ExitStack) -> MPI.Intracomm:
+    """The communicator of this rank's group. A rank beyond the last cut is alone, and idle."""
+    if cuts[1] == 1:
+        return MPI.COMM_SELF
+    group = MPI.Intracomm(comm.Split(mine))
+    stack.callback(group.Free)
+    stack.callback(PETSc.garbage_cleanup, group)
+    return group

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -19,10 +20,12 @@ from ..._small.variables import describe, place_of
 from ..piece import Stats
 from .context import Context, NotReducible, Stopped
 from .examine import Finding, examine
+from .expansions import expand
 from .floor import floor_at
 from .full_solve import FullSolution, full_solve, out_of_reach
 from .piece import StiffPiece
 from .sampling import corners, fresh_points, holds_zero, varying
+from .snapshots import snapshots
 
 _LARGEST_BASIS = 1500
 # The least factor between an estimate and the error that is reported.
@@ -31,6 +34,8 @@ _SAFETY = 3.0
 # trajectory that earns a basis vector.
 _ACCEPTED, _THRESHOLD, _LEAST_THRESHOLD = 0.9, 0.04, 1e-4
 _MOST_FAILED_CHECKS = 6
+# A full solve that takes more rounds with a lone shift would be quicker with two.
+_ROUNDS_PER_DIGIT = 7
 # A system up to this size is taken whole once the basis holds about half of it.
 _SMALL_SYSTEM = 400
 
@@ -88,7 +93,9 @@ class _Search:
         self.basis = context.shared_basis()
         for column in context.starts:
             self.basis.append(column)
-        self.safety = _SAFETY
+        self.safety, self._starts = _SAFETY, self.basis.size
+        # Those for the basis as it stands.
+        self._findings: dict[tuple[int, bytes], Finding] = {}
         self.thresholds = np.full(len(context.clock.shifts), _THRESHOLD)
         # The gains seen last; they spare the solves for a shift whose residual is tiny.
         self.gains = np.zeros(len(context.clock.times))
@@ -101,7 +108,7 @@ class _Search:
         if self.basis.size == 0 or context.system.problem.t_end == 0:
             return Gauge(np.zeros((1, len(self.domain))), self.gains[None], 0.0, self.seen)
         context.settings.progress(0.0, "first full solve")
-        if self.basis.size <= len(context.starts):
+        if self.basis.size == self._starts and not expand(context, self.basis, self._excess_at):
             self._learn(self._full_solve(context.middle))
         points = fresh_points(self.domain)
         for _ in range(_MOST_FAILED_CHECKS):
@@ -139,8 +146,7 @@ class _Search:
 
     def _passes(self, point: NDArray[Any]) -> Finding | None:
         """The finding at `point` if it is good enough; otherwise the basis grows."""
-        found = examine(self.context, self.basis, point, self.gains)
-        self.gains = found.gains
+        found = self._examine(point)
         if self._is_good(found):
             if not np.isfinite(self.context.promise.peaks(found.states)[-1] * self.context.unit):
                 raise ComputationError(
@@ -149,8 +155,29 @@ class _Search:
                 )
             return found
         failed = found.excesses * self.safety > _ACCEPTED
-        self._mend(found, failed, self._full_solve(point, np.flatnonzero(failed).max() + 1))
+        full = self._full_solve(point, np.flatnonzero(failed).max() + 1)
+        self._mend(found, failed, full)
+        self._split_if_slow(full)
         return None
+
+    def _split_if_slow(self, full: FullSolution) -> None:
+        context = self.context
+        is_lone = len(self.thresholds) == context.system.order == 1 and context.promise.earliest
+        is_slow = full.rounds > _ROUNDS_PER_DIGIT * (1 - np.log10(context.relative))
+        if is_lone and is_slow and not context.pool.is_costly:
+            context.clock, self.thresholds = context.clock.split(), np.repeat(self.thresholds, 2)
+            self._findings.clear()
+
+    def _examine(self, point: NDArray[Any]) -> Finding:
+        if (key := (self.basis.size, point.tobytes())) not in self._findings:
+            self._findings = {k: v for k, v in self._findings.items() if k[0] == key[0]}
+            self._findings[key] = examine(self.context, self.basis, point, self.gains)
+            self.gains = self._findings[key].gains
+        return self._findings[key]
+
+    def _excess_at(self, point: NDArray[Any]) -> float:
+        """With room to spare, for the values of ε nearby."""
+        return 1.1 * self._examine(point).excess * self.safety / _ACCEPTED
 
     def _is_good(self, found: Finding) -> bool:
         return found.excess * self.safety <= _ACCEPTED
@@ -161,7 +188,7 @@ class _Search:
     def _learn(self, full: FullSolution) -> NDArray[Any]:
         """Add what the basis lacks of a trajectory; return that by shift, over the threshold."""
         clock, size = self.context.clock, self.basis.size
-        weighted = full.states / (full.allowed * self.thresholds[clock.bands])
+        weighted = snapshots(self.context, full, self.thresholds)
         left, values, right = np.linalg.svd(weighted, full_matrices=False)
         threshold = max(1.0, 10 * EPSILON * values.max(initial=0))
         kept = values > threshold / 2
@@ -172,7 +199,7 @@ class _Search:
                 f"the stiff method needs more than {_LARGEST_BASIS} basis vectors; narrow the "
                 'range, vary fewer parameters, loosen rtol, or use method="krylov"'
             )
-        return clock.by_band(np.linalg.norm(lacked @ right[kept], axis=0))
+        return clock.by_band(np.linalg.norm(lacked @ right[kept, : len(clock.times)], axis=0))
 
     def _mend(self, found: Finding, failed: NDArray[Any], full: FullSolution) -> None:
         """Learn from a point that failed. Where it has little to teach, keep more from now on."""
@@ -204,7 +231,10 @@ class _Search:
         """Compare with a full solve. Raise the safety factor and enrich as that demands."""
         self.context.settings.progress(0.9, f"check at ε = {describe(found.point)}")
         with logged("StiffCheck"):
+            pool = self.context.pool
+            pool.is_thrifty = pool.is_costly
             full = self._full_solve(found.point)
+            pool.is_thrifty = False
             shares = full.excesses_of(self.basis, found.states)
         self.seen = np.maximum(self.seen, shares - full.doubt)
         excesses = self.context.clock.by_band(shares)
@@ -214,5 +244,6 @@ class _Search:
             self.safety = float(np.clip(seen, self.safety, 30 * self.safety))
         if excess + full.doubt <= _ACCEPTED:
             return True
-        self._mend(found, excesses + full.doubt > _ACCEPTED, full)
+        failed = excesses + full.doubt > _ACCEPTED
+        self._mend(replace(found, excesses=np.maximum(found.excesses, excesses)), failed, full)
         return False

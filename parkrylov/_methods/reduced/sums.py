@@ -1,4 +1,4 @@
-"""Weighted sums of M and the A_ℓ, as matrices. Everything here is collective."""
+"""Weighted sums of the terms, as matrices on a group of ranks."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -6,50 +6,71 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy import sparse
 
-_STRUCTURE = PETSc.Mat.Structure
+from ..._parallel.layout import Layout
+from ..._parallel.petsc import SCALAR, new_mat
 
 
 class AssembledSums:
-    """The terms are padded to one pattern, so that a sum is a few passes over the values."""
+    """All sums share one pattern, so that a solver can keep its symbolic work."""
 
-    def __init__(self, terms: list[PETSc.Mat], identity: PETSc.Mat, stack: ExitStack) -> None:
-        self._stack, self._pattern = stack, identity.copy()
-        stack.callback(self._pattern.destroy)
-        for term in terms:
-            self._pattern.axpy(1.0, term, _STRUCTURE.DIFFERENT_NONZERO_PATTERN)
-        self._padded = [self.new() for _ in terms]
-        for padded, term in zip(self._padded, terms, strict=True):
-            padded.axpy(1.0, term, _STRUCTURE.SUBSET_NONZERO_PATTERN)
+    def __init__(self, terms: list[sparse.csr_matrix], identity: sparse.csr_matrix) -> None:
+        """Not collective."""
+        self.pattern = sum((abs(term).sign() for term in terms), identity.real).tocsr()
+        self.pattern.sum_duplicates()
+        keys = _keys(self.pattern)
+        self._terms = [
+            (slice(None) if term.nnz == len(keys) else keys.searchsorted(_keys(term)), term.data)
+            for term in terms
+        ]
+        self._moved: dict[tuple[int, ...], sparse.csr_matrix] = {}
 
-    def new(self) -> PETSc.Mat:
-        matrix = self._pattern.duplicate()
-        self._stack.callback(matrix.destroy)
-        return matrix
+    def values(self, weights: NDArray[Any], layout: Layout, home: Layout) -> Any:
+        """What `matrix` needs on the ranks that have rows in `home`. Collective on all ranks."""
+        data = np.zeros(self.pattern.nnz, SCALAR)
+        for weight, (places, entries) in zip(weights, self._terms, strict=True):
+            if weight:
+                data[places] += weight * entries
+        if home.starts not in self._moved:
+            self._moved[home.starts] = layout.move(self.pattern, home)
+        if home.starts != layout.starts:
+            cuts = np.clip(np.array(home.starts) - layout.owned.start, 0, layout.local_size)
+            parts = np.split(data, self.pattern.indptr[cuts[1:-1]])
+            data = np.concatenate(layout.comm.alltoall(parts))
+        pattern = self._moved[home.starts]
+        return sparse.csr_matrix((data, pattern.indices, pattern.indptr), pattern.shape)
 
-    def set(self, matrix: PETSc.Mat, weights: NDArray[Any]) -> None:
-        matrix.zeroEntries()
-        for term in np.flatnonzero(weights):
-            matrix.axpy(weights[term], self._padded[term], _STRUCTURE.SAME_NONZERO_PATTERN)
+    def matrix(self, values: Any, layout: Layout, old: PETSc.Mat | None) -> PETSc.Mat:
+        """The sum, in `old` if there is one. Collective on the group."""
+        if old is None:
+            return new_mat(layout, values)
+        arrays = (
+            each.astype(PETSc.IntType, copy=False) for each in (values.indptr, values.indices)
+        )
+        old.setValuesCSR(*arrays, values.data)
+        old.assemble()
+        return old
 
 
 class ShellSums:
-    """For terms of which some have no entries."""
+    """The same for terms of which some have no entries. They stay on all ranks."""
 
     def __init__(self, terms: list[PETSc.Mat], stack: ExitStack) -> None:
-        self._terms, self._stack, self._work = terms, stack, terms[0].createVecLeft()
+        self._terms, self._work = terms, terms[0].createVecLeft()
         stack.callback(self._work.destroy)
 
-    def new(self) -> PETSc.Mat:
-        first, context = self._terms[0], _Sum(self._terms, self._work)
-        matrix = PETSc.Mat().createPython(first.getSizes(), context, comm=first.comm)
-        self._stack.callback(matrix.destroy)
-        matrix.setUp()
-        return matrix
+    def values(self, weights: NDArray[Any], layout: Layout, home: Layout) -> Any:
+        return weights
 
-    def set(self, matrix: PETSc.Mat, weights: NDArray[Any]) -> None:
-        matrix.getPythonContext().weights = weights
-        matrix.assemble()
+    def matrix(self, values: Any, layout: Layout, old: PETSc.Mat | None) -> PETSc.Mat:
+        if old is None:
+            sizes, context = self._terms[0].getSizes(), _Sum(self._terms, self._work)
+            old = PETSc.Mat().createPython(sizes, context, comm=self._terms[0].comm)
+            old.setUp()
+        old.getPythonContext().weights = values
+        old.assemble()
+        return old
 
 
 class _Sum:
@@ -63,3 +84,9 @@ class _Sum:
         for term in np.flatnonzero(self.weights):
             self.terms[term].mult(x, self.work)
             y.axpy(self.weights[term], self.work)
+
+
+def _keys(rows: sparse.csr_matrix) -> NDArray[Any]:
+    """Numbers that ascend with the entries of a matrix in canonical form."""
+    firsts = np.arange(rows.shape[0], dtype=np.int64) * rows.shape[1]
+    return np.repeat(firsts, np.diff(rows.indptr)) + rows.indices

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 from scipy import sparse
 
 from ..._linalg.columns import Columns
+from ..._linalg.sparse_rows import with_data
 from ..._parallel.collective import largest, summed
+from ..._parallel.exchange import Halo
 from ..._parallel.petsc import SCALAR, as_mat
 from ..._problem.affine import AffineOperator
 from ..._problem.problem import Problem
@@ -56,27 +57,20 @@ class System:
         self._state_data(span)
         self.columns = Columns(self.layout, not self.assembled, stack)
         self._random = np.random.default_rng(self.comm.rank)
-        if self.assembled:
-            self.rows = [each.copy() for each in self.rows]
-            for each in self.rows:
-                each.eliminate_zeros()
-            self.diagonals = np.array([each.diagonal(start) for each in self.rows])
-        self.mats = [stack.enter_context(as_mat(self.layout, each)) for each in self.rows]
         self.sums: AssembledSums | ShellSums
         if self.assembled:
+            self.rows = list(map(_canonical, self.rows))
+            self.diagonals = np.array([each.diagonal(start) for each in self.rows])
             self._decouple(self._held_at_zero())
-            with as_mat(self.layout, self.identity) as identity:
-                self.sums = AssembledSums(self.mats, identity, stack)
-        else:
+            self.sums = AssembledSums(self.rows, self.identity)
+            masses = np.flatnonzero(self.terms.groups == self.order)
+            self.has_mass = np.any([np.diff(self.rows[k].indptr) for k in masses], axis=0)
+            self.is_multiplier = ~self.has_mass & ~self.diagonals.any(axis=0)
+        self.mats = [stack.enter_context(as_mat(self.layout, each)) for each in self.rows]
+        if not self.assembled:
             self.sums = ShellSums(self.mats, stack)
+        self.has_multipliers = self.assembled and self.peak(self.is_multiplier) > 0
         self.hermitian = self._hermitian_operators()
-
-    @property
-    def bytes(self) -> int:
-        """Of this rank's copies of assembled matrices, roughly. Not collective."""
-        entries = [each.nnz for each in self.rows]
-        # Each as rows, as a Mat and padded; then the pattern.
-        return (2 * sum(entries) + (len(entries) + 1) * max(entries)) * (SCALAR.itemsize + 4)
 
     def weights(self, point: NDArray[Any], order: Powers = ()) -> NDArray[Any]:
         """Those of the T_p at `point`, or of their Taylor coefficients. Not collective."""
@@ -95,7 +89,7 @@ class System:
     def product(self, term: int, block: NDArray[Any], adjoint: bool = False) -> NDArray[Any]:
         is_mass = self.terms.groups[term] == self.order
         if is_mass and not self.problem.mass:
-            return block
+            return block.copy(order="F")
         self.stats.products += 0 if is_mass else block.shape[1]
         if adjoint:
             return self.columns.map(self.mats[term].multTranspose, block.conj()).conj()
@@ -139,6 +133,7 @@ class System:
             signals.append(replace(signal, **parts))
             sizes.append(size)
         self.forcing = Forcing(tuple(signals))
+        self.input_sizes = dict(zip((each.name for each in problem.inputs), sizes[1:], strict=True))
         loads = [problem.source, *(each.vector for each in problem.inputs)]
         self.loads = self._vectors(loads, span**self.order * np.array(sizes))
         self.initial = self._vectors([problem.initial, problem.velocity], np.array([1, span]))
@@ -162,14 +157,11 @@ class System:
         own = self.diagonals * masses[:, None] * held
         own[masses.argmax(), held & ~own.any(axis=0)] = 1
         self.diagonals[:, held] = own[:, held]
-        scales, diagonal = self.columns.right, self.columns.image
-        scales.array[:] = ~held
-        for mat, entries, is_mass in zip(self.mats, own, masses, strict=True):
-            mat.diagonalScale(R=scales)
-            if is_mass:
-                diagonal.array[:] = entries
-                mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-                mat.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+        with Halo(self.layout, self.rows) as halo:
+            is_free = halo.extend(1.0 - held)
+        for k, rows in enumerate(self.rows):
+            kept = with_data(rows, rows.data * is_free[halo.localised(rows).indices])
+            self.rows[k] = _canonical(kept + with_data(self.identity, own[k]))
 
     def _hermitian_operators(self) -> list[bool]:
         """Which terms equal their adjoints, by a random probe. A shell never does."""
@@ -179,6 +171,16 @@ class System:
             sizes = np.asarray(abs(rows).sum(axis=1))
             answers[term] = self.peak(abs(gap) > 2e-14 * sizes) == 0
         return answers
+
+
+def _canonical(rows: sparse.csr_matrix) -> sparse.csr_matrix:
+    """Sorted, and with no stored zeros. The given matrix stays as it is."""
+    if rows.has_canonical_format and rows.data.all():
+        return rows
+    rows = rows.copy()
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    return rows
 
 
 def _terms(sums: Sequence[AffineOperator[Any]], values: NDArray[Any]) -> Terms:

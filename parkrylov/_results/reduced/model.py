@@ -1,7 +1,7 @@
 """The small model: the system projected on the basis, exact in ε. Nothing here is collective."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from math import factorial, prod
 from typing import Any, TypeAlias
@@ -10,15 +10,16 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
+from ..._small.descriptor import Descriptor, descriptor
 from ..._small.exponential import EPSILON
 from ..._small.forcing import Forcing
-from ..._small.ladder import Ladder
+from ..._small.ladder import Ladder, ladder
 from ..._small.modes import Modes, dissipative_state, modes
 from ..._small.ranges import Powers
 from ..._small.signals import Signal
 from .terms import Terms
 
-Flow: TypeAlias = Modes | Ladder
+Flow: TypeAlias = Modes | Ladder | Descriptor
 # Modes lose the square root of the stiffness to rounding. Past this, they must show that they may.
 _GRADED = 1e13
 _EARLY = 1e-2
@@ -55,6 +56,8 @@ class Model:
     # The fastest rate of the full system, and the relative accuracy wanted of a flow.
     stiffness: float
     accuracy: float
+    # Whether M is, so that some equations are constraints.
+    is_singular: bool = False
 
     @property
     def size(self) -> int:
@@ -70,23 +73,34 @@ class Model:
 
     def flow(self, point: NDArray[Any], order: Powers = ()) -> Flow:
         """The solution of the first-order form; with `order`, its Taylor coefficients up to it."""
-        found, shift = None, np.sqrt(self.stiffness) + np.e
-        if not any(order) and (self.stiffness < _GRADED or EPSILON * shift < self.accuracy):
-            found = modes(
-                *self._first_order(point),
-                self.forcing,
-                shift=shift,
-                hermitian=self._is_hermitian(point),
-                accuracy=self.accuracy,
-            )
-        return found or self._ladder(point, _lower(order or (0,) * len(point)))
+        orders = _lower(order or (0,) * len(point))
+        parts = self._toeplitz(point, orders)
+        # The Taylor coefficients share their rates, and so have too few modes.
+        solve = partial(self._regular_flow, has_modes=len(orders) == 1)
+        try:
+            if self.is_singular:
+                solve = partial(solve, has_modes=len(orders) == self.order == 1)
+                return descriptor(*parts, self.forcing, solve)
+            return solve(*parts, hermitian=self._is_hermitian(point), blocks=len(orders))
+        except np.linalg.LinAlgError:
+            # A projection can be singular. It fails every test, as an unstable one does.
+            lost = np.full((1, *parts[2].shape), np.nan)
+            return Descriptor(None, lost[0, :, :0], lost, self.forcing)
 
     def motion(
         self, flow: Flow, point: NDArray[Any], times: NDArray[Any], count: int
     ) -> list[NDArray[Any]]:
         """y and so many derivatives in time. Taylor coefficients lie one below the other."""
-        if self.order == 1:
-            return flow.derivatives(times, count)
+        found = flow.derivatives(times, count) if self.order == 1 else []
+        found = found or self._second_order_motion(flow, point, times, count)
+        if self.is_singular and len(found[0]) == self.size:
+            # The flow gives the limit from the right, after any jump.
+            found[0][:, times == 0] = self.initial.sums(1, point).T
+        return found
+
+    def _second_order_motion(
+        self, flow: Flow, point: NDArray[Any], times: NDArray[Any], count: int
+    ) -> list[NDArray[Any]]:
         found = flow.derivatives(times, max(count - 1, 0))
         shape = -1, 2, self.size, len(times)
         halves = [found[0].reshape(shape)[:, 0], *(each.reshape(shape)[:, 1] for each in found)]
@@ -98,9 +112,22 @@ class Model:
             halves[0][0][:, early] = start + flow.integral(times[early])[self.size :]
         return [each.reshape(-1, len(times)) for each in halves[: count + 1]]
 
+    def transforms(self, point: NDArray[Any], rates: NDArray[Any]) -> NDArray[Any]:
+        """s times the Laplace transform of y without its signals, as a column for each rate s."""
+        operators, loads, initial = self.at(point)
+        operators, found = operators[:, : self.size], []
+        starts = [
+            (p - j, operators[p] @ initial[j]) for p in range(self.order + 1) for j in range(p)
+        ]
+        for s in rates:
+            right = loads[0, : self.size] + sum(s**power * each for power, each in starts)
+            found.append(np.linalg.solve(sum(s**p * T for p, T in enumerate(operators)), right))
+        return np.transpose(found)
+
     def quick_state(self, point: NDArray[Any], time: float) -> NDArray[Any] | None:
         """y at one time, if the model is Hermitian, has no inputs, and nothing grows."""
-        if self.forcing or self.stiffness > _GRADED or not self._is_hermitian(point):
+        is_plain = not (self.forcing or self.is_singular or self.stiffness > _GRADED)
+        if not (is_plain and self._is_hermitian(point)):
             return None
         mass, matrix, loads, start = self._first_order(point)
         return dissipative_state(mass, time * matrix, time * loads[:, 0], start)
@@ -142,22 +169,23 @@ class Model:
             "signals": [each.record() for each in self.forcing.signals],
             "stiffness": self.stiffness,
             "accuracy": self.accuracy,
-        }
+        } | ({"is_singular": True} if self.is_singular else {})
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Model":
         terms = (Terms.from_record(record[key]) for key in ("operators", "loads", "initial"))
         operators, loads, initial = terms
         forcing = Forcing(tuple(map(Signal.from_record, record["signals"])))
-        numbers = record["stiffness"], record["accuracy"]
+        numbers = record["stiffness"], record["accuracy"], bool(record.get("is_singular"))
         return cls(record["order"], operators, loads, initial, forcing, *numbers)
 
     @cached_property
     def _has_hermitian_terms(self) -> bool:
-        return self.order == 1 and all(
-            abs(each - each.conj().T).max(initial=0) <= 1e-13 * abs(each).max(initial=0)
-            for each in self.operators.values[:, : self.size]
-        )
+        terms = self.operators.values[:, : self.size]
+        # Row by row, since a few huge entries must not hide the others.
+        sizes = np.sqrt(abs(terms).max(axis=2, initial=0))
+        gaps = abs(terms - terms.conj().transpose(0, 2, 1))
+        return self.order == 1 and bool(np.all(gaps <= 1e-13 * sizes[:, None] * sizes[..., None]))
 
     def _is_hermitian(self, point: NDArray[Any]) -> bool:
         return self._has_hermitian_terms and not self.operators.weights(point).imag.any()
@@ -176,22 +204,28 @@ class Model:
         loads = np.vstack([0 * loads, loads])
         return scipy.linalg.block_diag(one, mass), matrix, loads, initial.ravel()
 
-    def _ladder(self, point: NDArray[Any], orders: list[Powers]) -> Ladder:
-        """The Taylor coefficients in ε solve one block triangular system."""
+    def _toeplitz(self, point: NDArray[Any], orders: list[Powers]) -> tuple[Any, Any, Any, Any]:
+        """The same for the Taylor coefficients in ε, which solve one block triangular system."""
         parts = {k: self._first_order(point, k) for k in orders}
-        mass, size = parts[orders[0]][0], self.order * self.size
-        # Those of M⁻¹[A, loads].
-        solved: dict[Powers, NDArray[Any]] = {}
-        for k in orders:
-            lower = (
-                parts[_gap(k, j)][0] @ each for j, each in solved.items() if _gap(k, j) in parts
-            )
-            solved[k] = np.linalg.solve(mass, np.hstack(parts[k][1:3]) - sum(lower))
-        zero = np.zeros((size, size))
-        rows = [[solved.get(_gap(row, k), zero)[:, :size] for k in orders] for row in orders]
-        start = np.concatenate([parts[k][3] for k in orders])
-        drives = np.vstack([solved[k][:, size:] for k in orders])
-        return Ladder(np.block(rows), start, drives, self.forcing)
+        if len(orders) == 1:
+            return parts[orders[0]]
+        zero = [0 * each for each in parts[orders[0]]]
+        mass, matrix = (
+            np.block([[parts.get(_gap(row, k), zero)[i] for k in orders] for row in orders])
+            for i in range(2)
+        )
+        loads, start = (np.concatenate([parts[k][i] for k in orders]) for i in (2, 3))
+        return mass, matrix, loads, start
+
+    def _regular_flow(
+        self, *parts: Any, has_modes: bool, hermitian: bool = False, blocks: int = 1
+    ) -> Modes | Ladder:
+        mass, matrix, loads, start = parts
+        found, shift = None, np.sqrt(self.stiffness) + np.e
+        if has_modes and (self.stiffness < _GRADED or EPSILON * shift < self.accuracy):
+            options: Any = {"shift": shift, "hermitian": hermitian, "accuracy": self.accuracy}
+            found = modes(mass, matrix, loads, start, self.forcing, **options)
+        return found or ladder(mass, matrix, loads, start, self.forcing, blocks)
 
 
 def _lower(order: Powers) -> list[Powers]:

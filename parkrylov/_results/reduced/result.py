@@ -19,9 +19,12 @@ from .model import Flow, Model
 # The share of the allowed error that interpolation in ε may take.
 _INTERPOLATION = 0.2
 # Interpolation keeps the modes at every node, which take too much memory past this size.
-_LARGEST_INTERPOLATED = 500
+_LARGEST_INTERPOLATED = 700
 # Otherwise the modes that are kept have about so many entries.
 _KEPT_ENTRIES = 1 << 22
+_KEPT_HISTORIES = 1024
+# A series of outputs may have so many entries in each term.
+_LARGEST_TRACE = 200_000
 # An estimate this far above the allowed error shows that the small model has failed.
 _FAILED = 30.0
 # The residual of a derivative in time is looked at so far back, in shares of the smooth past.
@@ -42,13 +45,16 @@ class ReducedResult:
     t_end: float
     unit: float
     t_eval: tuple[float, ...]
+    # By name, what each signal was divided by.
+    input_sizes: dict[str, float]
 
     def __post_init__(self) -> None:
         self._named_times = {1.0, *self._scaled(self.t_eval)}
         fitting = _KEPT_ENTRIES // ((self.model.order * self.model.size) ** 2 + 1)
         kept = MOST_NODES + 32
         self._flows = Recent(kept if self._interpolates(()) else min(max(fitting, 4), kept))
-        self._paths, self._recent_series = Recent(1), Recent(8)
+        self._histories, self._recent_series = Recent(_KEPT_HISTORIES), Recent(8)
+        self._traces, self._tails = Recent(4), Recent(_KEPT_HISTORIES)
 
     @property
     def t_reached(self) -> float:
@@ -79,16 +85,33 @@ class ReducedResult:
         self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int = 0
     ) -> NDArray[Any]:
         taus = self._scaled(times)
-        found = None
-        if self._interpolates(order) and not time_order and len(points) > 8:
-            found = self._series_at(taus[0]) if len(taus) == 1 else self._series(taus)
-        if found:
-            result = self.sum_series(self.observed @ found[0], points)
+        # The arguments alone decide, so that no value depends on the calls before it.
+        is_many = len(taus) > 1 or len(points) > 8
+        fits = len(taus) * len(self.observed) <= _LARGEST_TRACE or len(points) > 8
+        series = None
+        if is_many and fits and self._has_one_interval and not any(order) and not time_order:
+            series = self._traces.get(taus.tobytes(), lambda: self._trace_series(taus))
+        if series is not None:
+            result = self.sum_series(series, points)
+            if not taus.all():
+                starts = [self.observed @ self._direct(np.zeros(1), p, order) for p in points]
+                result[..., taus == 0] = starts
         else:
             states = (self._direct(taus, point, order, time_order) for point in points)
             result = np.array([self.observed @ each for each in states])
         shape = len(points), len(self.observed), len(taus)
         return self._in_units(result.reshape(shape).transpose(2, 0, 1), time_order)
+
+    def matrices(self, point: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+        """The T_p, the loads as columns, and y(0), y'(0) as rows, in the user's units."""
+        model, span = self.model, self.t_end or 1.0
+        (operators, loads, initial), powers = model.at(point), np.arange(model.order + 1)
+        sizes = np.array([1.0, *self.input_sizes.values()]) * span**model.order
+        return (
+            operators[:, : model.size] * span ** (powers - model.order)[:, None, None],
+            loads[:, : model.size].T * self.unit / sizes,
+            initial * self.unit / span ** powers[:-1, None],
+        )
 
     def error(self, t: float, point: NDArray[Any], order: Powers, time_order: int = 0) -> float:
         if self.model.size == 0:
@@ -102,7 +125,7 @@ class ReducedResult:
             start = np.linalg.norm(self._direct(np.zeros(1), point, order))
             return float(misfit * self.unit * (column_norms(initial.values.T) @ weights + start))
         with np.errstate(all="ignore"):
-            errors = self._paths.get((_key(point), order), lambda: self._errors(point, order))
+            errors = self._histories.get((_key(point), order), lambda: self._errors(point, order))
             if self.promise.is_uniform:
                 total = errors.errors.max()
             else:
@@ -111,8 +134,9 @@ class ReducedResult:
             if time_order:
                 total = self._error_of_rate(total, tau, point, order, time_order)
                 return float(total * self.unit / abs(self.t_end) ** time_order)
-        if self._interpolates(order) and (found := self._series_at(tau)):
-            total = np.hypot(total, 2 * found[1][0])
+        if self._interpolates(order):
+            tail = self._tails.get(tau, lambda: (found := self._series_at(tau)) and found[1][0])
+            total = np.hypot(total, 2 * (tail or 0.0))
         return float(total * self.unit)
 
     def _errors(self, point: NDArray[Any], order: Powers) -> History:
@@ -152,6 +176,8 @@ class ReducedResult:
         """All that `from_record` needs, under the keys of the file format."""
         parts = {"model": self.model.record(), "promise": self.promise.record()}
         record = {"observed": self.observed, "t_end": self.t_end, "unit": self.unit, **parts}
+        if self.input_sizes:
+            record["inputs"] = [{"name": k, "size": v} for k, v in self.input_sizes.items()]
         return record | ({"gauge": self.gauge.record()} if self.gauge else {})
 
     @classmethod
@@ -161,7 +187,8 @@ class ReducedResult:
         parts = Model.from_record(record["model"]), Promise.from_record(record["promise"])
         gauge = Gauge.from_record(record["gauge"]) if "gauge" in record else None
         scales = float(record["t_end"]), float(record["unit"])
-        return cls(domain, record["observed"], *parts, gauge, *scales, t_eval)
+        sizes = {each["name"]: each["size"] for each in record.get("inputs", [])}
+        return cls(domain, record["observed"], *parts, gauge, *scales, t_eval, sizes)
 
     def _scaled(self, times: Any) -> Any:
         return np.clip(np.asarray(times, float) / (self.t_end or np.inf), 0, 1)
@@ -214,13 +241,37 @@ class ReducedResult:
             )
         return flow
 
-    def _interpolates(self, order: Powers) -> bool:
+    @property
+    def _has_one_interval(self) -> bool:
         part = self.domain[0]
-        one_interval = len(self.domain) == 1 and isinstance(part, Interval) and part.radius > 0
+        is_interval = len(self.domain) == 1 and isinstance(part, Interval) and part.radius > 0
+        return is_interval and self.model.size > 0 and bool(self.t_reached)
+
+    def _interpolates(self, order: Powers) -> bool:
+        """Whether states come from a series, whose error `error` then adds."""
         # An oscillation or a signal would need many nodes, each of them costly.
         decays = self.model.order == 1 and not self.model.forcing
-        fits = decays and 0 < self.model.size <= _LARGEST_INTERPOLATED
-        return one_interval and not any(order) and fits and bool(self.t_reached)
+        fits = decays and self.model.size <= _LARGEST_INTERPOLATED
+        return self._has_one_interval and not any(order) and fits
+
+    def _trace_series(self, taus: NDArray[Any]) -> NDArray[Any] | None:
+        """The Chebyshev series in ε of the outputs, as terms by outputs by times, if one serves."""
+        if self._interpolates(()):
+            found = self._series_at(taus[0]) if len(taus) == 1 else self._series(taus)
+            return self.observed @ found[0] if found else None
+        variable = graded(self.domain[0])
+        errors: list[list[float]] = []
+        norms = np.linalg.norm(self.observed, axis=1, keepdims=True) + np.finfo(float).tiny
+
+        def values_at(x: float) -> NDArray[Any]:
+            point = np.array([variable.from_unit(x)])
+            if len(errors) < 3:
+                errors.append([self.error(t, point, (0,)) for t in taus * self.t_end])
+            return self.observed / norms @ self._direct(taus, point, (0,)) * (taus > 0)
+
+        # It hides in the margin of the reported error.
+        found = chebyshev_series(values_at, lambda *_: 0.05 * np.min(errors, axis=0) / self.unit)
+        return found[0] * norms if found else None
 
     def _series_at(self, tau: float) -> tuple[NDArray[Any], NDArray[Any]] | None:
         return self._recent_series.get(tau, lambda: self._series(np.array([tau])))
