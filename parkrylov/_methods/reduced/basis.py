@@ -77,11 +77,10 @@ class Basis:
     def bytes(self) -> int:
         return self._column_bytes * self._store.shape[1]
 
-    def model(self, stiffness: float, accuracy: float, is_singular: bool) -> Model:
-        """The small model as it now stands."""
+    def model(self, *facts: Any) -> Model:
+        """The small model as it now stands. `facts` are its fields after the signals."""
         if self._model is None or self._model.size < self.size:
-            forcing, numbers = self.system.forcing, (stiffness, accuracy, is_singular)
-            self._model = Model(self.system.order, *self._terms(), forcing, *numbers)
+            self._model = Model(self.system.order, *self._terms(), self.system.forcing, *facts)
         return self._model
 
     def _terms(self) -> tuple[Terms, Terms, Terms]:

@@ -90,7 +90,8 @@ class Context:
         return Basis(self.system, self.structure, None, self.settings.memory // 2, shared.bytes)
 
     def model(self, basis: Basis) -> Model:
-        return basis.model(self.stiffness, self.relative / 100, self.mass.is_singular)
+        accuracy, earliest = self.relative / 100, self.promise.earliest
+        return basis.model(self.stiffness, accuracy, self.mass.is_singular, earliest)
 
     def flow(self, basis: Basis, point: NDArray[Any]) -> Flow:
         """The solution of the small model at one value of ε."""

@@ -69,12 +69,14 @@ def full_solve(
     states = np.zeros((0, len(clock.times)))
     allowed = promise.allowed(states)
     changes = doubts = np.full(len(aims), np.inf if lowest.chains else 0.0)
-    best, mark = np.inf, 0
+    # The vectors that one solve may add, and how many the small exponentials can bear.
+    parts = len(context.structure.blocks) + system.has_multipliers
+    best, mark, most = np.inf, 0, (_MOST_VECTORS + 20 * (len(aims) - 1)) * min(parts, 3)
     while np.any(doubts > aims):
         context.stop_if_asked()
         size, shifts = basis.size, clock.shifts[np.flatnonzero(doubts > aims)]
         # Nothing is worth a look before the first few strides.
-        stride = max(_STRIDE, size // (6 * len(shifts))) * (1 if len(states) else 2)
+        stride = max(_STRIDE, size // (6 * len(shifts) * parts)) * (1 if len(states) else 2)
         for group in np.array_split(shifts, -(-len(shifts) // context.pool.groups)):
             for _ in range(stride):
                 advance(context, [centre], group.tolist())
@@ -95,10 +97,10 @@ def full_solve(
         doubts = changes * np.where(np.isfinite(earlier), rates, 1)
         if changes.max() < best / 2:
             best, mark = changes.max(), basis.size
-        rounding = _is_rounding(context, best)
-        if rounding and basis.size - mark > _PATIENCE // 2 and changes.max() <= 0.5:
+        waited = (basis.size - mark) // parts
+        if _is_rounding(context, best) and waited > _PATIENCE // 2 and changes.max() <= 0.5:
             break
-        hopeless = basis.size - mark > _PATIENCE or basis.size > _MOST_VECTORS
+        hopeless = np.any(doubts > aims) and (waited > _PATIENCE or basis.size > most)
         if hopeless and system.layout.size > min(basis.size + _PATIENCE, _MOST_VECTORS):
             raise out_of_reach(context, point, best)
     context.count_bytes(shared.bytes + basis.bytes)

@@ -112,29 +112,34 @@ class Pool:
 
     def nearest(self, site: Site) -> tuple[Site, float]:
         """The most similar site that is kept, and by what factor its diagonal differs."""
-        return self._nearest(site, [entry.site for entry in self._entries if entry.site])
+        entry, mismatch = self._nearest(site, self._entries)
+        return (entry and entry.site) or site, mismatch
 
     def free_all(self) -> None:
         """Not collective."""
         for entry in self._entries:
             entry.site = entry.weights = None
 
-    def _nearest(self, site: Site, sites: Sequence[Site]) -> tuple[Site, float]:
-        system, sites = self._system, [each for each in sites if each.shift == site.shift]
-        if not sites or not system.assembled:
-            return site, np.inf
-        weights, others = system.pencil(site), np.array(list(map(system.pencil, sites)))
+    def _nearest(self, site: Site, entries: list[_Entry]) -> tuple[_Entry | None, float]:
+        system, entries = (
+            self._system,
+            [e for e in entries if e.site and e.site.shift == site.shift],
+        )
+        if not entries or not system.assembled:
+            return None, np.inf
+        weights, others = system.pencil(site), np.array([entry.weights for entry in entries])
         gaps = abs(np.log((abs(others) + 1e-300) / (abs(weights) + 1e-300))).clip(0, 5)
         best = int((gaps**2 + abs(others - weights) / (abs(weights).max() or 1)).sum(1).argmin())
         wanted, held = (abs(w @ system.diagonals) + 1e-300 for w in (weights, others[best]))
-        return sites[best], max(system.peak(np.maximum(wanted / held, held / wanted)), 1.0)
+        return entries[best], max(system.peak(np.maximum(wanted / held, held / wanted)), 1.0)
 
     def _entries_for(self, sites: list[Site]) -> list[_Entry]:
         """A solver for just each site. Those that are missing go to the least busy groups."""
         weights = list(map(self._system.pencil, sites))
 
         def kept(wanted: NDArray[Any]) -> _Entry | None:
-            return next((e for e in self._entries if np.array_equal(e.weights, wanted)), None)
+            key = wanted.tobytes()
+            return next((e for e in self._entries if e.site and e.weights.tobytes() == key), None)
 
         busy, new = list(filter(None, map(kept, weights))), []
         for site, wanted in zip(sites, weights, strict=True):
@@ -166,9 +171,9 @@ class Pool:
         idle = [entry for entry in own if entry not in busy]
         if free := [entry for entry in idle if entry.site is None]:
             return free[0]
-        near, mismatch = self._nearest(site, [entry.site for entry in idle if entry.site])
-        if mismatch <= _REDUNDANT or (self.is_thrifty and mismatch < np.inf):
-            return next(entry for entry in idle if entry.site is near)
+        near, mismatch = self._nearest(site, idle)
+        if near and (mismatch <= _REDUNDANT or self.is_thrifty):
+            return near
         if idle and len(own) >= self.capacity:
             return idle[0]
         self._entries.append(_Entry(group))

@@ -24,7 +24,7 @@ from .expansions import expand
 from .floor import floor_at
 from .full_solve import FullSolution, full_solve, out_of_reach
 from .piece import StiffPiece
-from .sampling import corners, fresh_points, holds_zero, varying
+from .sampling import corners, fresh_points, has_all_corners, holds_zero, neighbours, varying
 from .snapshots import snapshots
 
 _LARGEST_BASIS = 1500
@@ -113,7 +113,7 @@ class _Search:
         points = fresh_points(self.domain)
         for _ in range(_MOST_FAILED_CHECKS):
             unused, rim = self._sweep(points)
-            checked = list(self._worth_checking(unused))
+            checked = [self._examine(found.point) for found in self._worth_checking(unused)]
             passed, self.seen[:] = unused + rim, 0
             if all(map(self._check, checked)) and all(map(self._is_good, passed)):
                 places = np.array([place_of(self.domain, found.point) for found in passed])
@@ -129,20 +129,40 @@ class _Search:
     def _sweep(self, points: Iterator[NDArray[Any]]) -> tuple[list[Finding], list[Finding]]:
         """Enrich until one basis passes at a run of fresh points and at the corners."""
         dimension = varying(self.domain)
-        wanted = max(8 * dimension, 5 * dimension**2, 1) + 4 * holds_zero(self.domain)
+        wanted = dimension * int(np.clip(5 * dimension, 8, 25)) + 4 * holds_zero(self.domain) or 1
         rim, done = corners(self.domain), 0.0
         for point in rim:
             self._passes(point)
         while True:
             fresh: list[Finding] = []
+            learnt: list[Finding] = []
             while len(fresh) < wanted:
                 found = self._passes(next(points))
                 fresh = [*fresh, found] if found else []
+                if found and dimension > 2 and found.excess * self.safety > _ACCEPTED / 2:
+                    # Such near misses are many, and each one mended now spares a later restart.
+                    self._learn(self._full_solve(found.point))
+                    learnt.append(found)
                 done = max(done, len(fresh) / wanted)
                 self.context.settings.progress(0.1 + 0.7 * done, f"{self.basis.size} basis vectors")
+            unused = [each for each in fresh if not any(each is other for other in learnt)]
             ends = [found for point in rim if (found := self._passes(point))]
-            if len(ends) == len(rim):
-                return fresh, ends
+            if len(ends) < len(rim) or len(unused) <= dimension:
+                continue
+            if has_all_corners(self.domain):
+                return unused, ends
+            if worst := self._worst_corner(max(ends, key=lambda found: found.excess)):
+                return unused, [*ends, worst]
+
+    def _worst_corner(self, found: Finding) -> Finding | None:
+        """Climb from corner to corner while the estimate rises. None if one has failed."""
+        size = self.basis.size
+        while True:
+            around = filter(None, map(self._passes, neighbours(self.domain, found.point)))
+            best = max([found, *around], key=lambda each: each.excess)
+            if best is found or self.basis.size > size:
+                return best if self.basis.size == size else None
+            found = best
 
     def _passes(self, point: NDArray[Any]) -> Finding | None:
         """The finding at `point` if it is good enough; otherwise the basis grows."""

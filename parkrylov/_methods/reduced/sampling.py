@@ -82,7 +82,8 @@ def fresh_points(domain: Domain) -> Iterator[NDArray[Any]]:
         if holds_zero(domain):
             # The points near 0 have a sequence of their own, and leave no hole in the other.
             place = k // 3 if k % 3 == 0 else k - k // 3
-        shares = iter((0.5 + place * strides) % 1)
+        # In many dimensions, a short run of that sequence lies near a few lines.
+        shares = iter((0.5 + place * strides) % 1 if size <= 5 else rng.random(size))
         if k % 2 and not has_all_corners(domain):
             yield np.array([_draw(part, iter(rng.integers(2, size=2)), 1) for part in domain])
         else:

@@ -15,6 +15,7 @@ from ..._small.exponential import EPSILON
 from ..._small.forcing import Forcing
 from ..._small.ladder import Ladder, ladder
 from ..._small.modes import Modes, dissipative_state, modes
+from ..._small.projection import projected_modes
 from ..._small.ranges import Powers
 from ..._small.signals import Signal
 from .terms import Terms
@@ -23,6 +24,8 @@ Flow: TypeAlias = Modes | Ladder | Descriptor
 # Modes lose the square root of the stiffness to rounding. Past this, they must show that they may.
 _GRADED = 1e13
 _EARLY = 1e-2
+# One shift serves times this far apart. It pays from these sizes on, the second if Hermitian.
+_ONE_SHIFT, _PROJECTED = 200, (150, 250)
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,8 @@ class Model:
     accuracy: float
     # Whether M is, so that some equations are constraints.
     is_singular: bool = False
+    # The times between 0 and this one need not be right.
+    earliest: float = 0.0
 
     @property
     def size(self) -> int:
@@ -81,7 +86,12 @@ class Model:
             if self.is_singular:
                 solve = partial(solve, has_modes=len(orders) == self.order == 1)
                 return descriptor(*parts, self.forcing, solve)
-            return solve(*parts, hermitian=self._is_hermitian(point), blocks=len(orders))
+            solve = partial(solve, hermitian=self._is_hermitian(point), blocks=len(orders))
+            found = None
+            if len(orders) == 1 and self._is_worth_projecting(point):
+                window = {"earliest": self.earliest, "accuracy": self.accuracy}
+                found = projected_modes(*parts, **window, solve=solve)
+            return found or solve(*parts)
         except np.linalg.LinAlgError:
             # A projection can be singular. It fails every test, as an unstable one does.
             lost = np.full((1, *parts[2].shape), np.nan)
@@ -169,15 +179,16 @@ class Model:
             "signals": [each.record() for each in self.forcing.signals],
             "stiffness": self.stiffness,
             "accuracy": self.accuracy,
-        } | ({"is_singular": True} if self.is_singular else {})
+        } | {key: getattr(self, key) for key in ("is_singular", "earliest") if getattr(self, key)}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Model":
         terms = (Terms.from_record(record[key]) for key in ("operators", "loads", "initial"))
         operators, loads, initial = terms
         forcing = Forcing(tuple(map(Signal.from_record, record["signals"])))
-        numbers = record["stiffness"], record["accuracy"], bool(record.get("is_singular"))
-        return cls(record["order"], operators, loads, initial, forcing, *numbers)
+        numbers = record["stiffness"], record["accuracy"]
+        flags = bool(record.get("is_singular")), record.get("earliest", 0.0)
+        return cls(record["order"], operators, loads, initial, forcing, *numbers, *flags)
 
     @cached_property
     def _has_hermitian_terms(self) -> bool:
@@ -186,6 +197,13 @@ class Model:
         sizes = np.sqrt(abs(terms).max(axis=2, initial=0))
         gaps = abs(terms - terms.conj().transpose(0, 2, 1))
         return self.order == 1 and bool(np.all(gaps <= 1e-13 * sizes[:, None] * sizes[..., None]))
+
+    def _is_worth_projecting(self, point: NDArray[Any]) -> bool:
+        has_one_shift = self.earliest * _ONE_SHIFT >= 1 or self.stiffness < 30 * _ONE_SHIFT
+        # A rotation of the basis would mix huge rates with the others.
+        is_even = EPSILON * self.stiffness < self.accuracy
+        is_large = self.size >= _PROJECTED[self._is_hermitian(point)]
+        return has_one_shift and is_even and is_large and self.order == 1 and not self.forcing
 
     def _is_hermitian(self, point: NDArray[Any]) -> bool:
         return self._has_hermitian_terms and not self.operators.weights(point).imag.any()

@@ -1,6 +1,7 @@
 """Arrays that depend on ε through coefficients. Nothing here is collective."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ class Terms:
         """Each θ_k at `point`, or its Taylor coefficient of this order there."""
         if any(order):
             return np.array([c.taylor(point[None], order)[order][0] for c in self.coefficients])
-        return np.array([c.values(point[None])[0] for c in self.coefficients])
+        return _values(self.coefficients, point.dtype, point.tobytes()).copy()
 
     def sums(self, count: int, point: NDArray[Any], order: Powers = ()) -> NDArray[Any]:
         """The first so many sums along the first axis, or their Taylor coefficients."""
@@ -40,3 +41,9 @@ class Terms:
     def from_record(cls, record: dict[str, Any]) -> "Terms":
         coefficients = tuple(map(Coefficient.from_record, record["coefficients"]))
         return cls(record["values"], coefficients, record["groups"])
+
+
+@lru_cache(256)
+def _values(coefficients: tuple[Coefficient, ...], kind: Any, point: bytes) -> NDArray[Any]:
+    """A run asks for the same few points many times."""
+    return np.array([c.values(np.frombuffer(point, kind)[None])[0] for c in coefficients])
