@@ -10,13 +10,15 @@ from petsc4py import PETSc
 
 from .._errors import ComputationError, ParkrylovError
 from .._parallel.collective import largest, summed
-from .._parallel.memory import allocated
+from .._parallel.memory import allocated, give_back, resident
 from .._parallel.petsc import SCALAR, user_code
 from .columns import Columns
 from .options import Options, default_options
 
 # The largest relative residual that passes the test, for a direct solver and for any other.
 _DIRECT_RESIDUAL, _ITERATIVE_RESIDUAL = 1e-8, 0.1
+# Less work space is not worth handing back to the system.
+_LARGE = 1 << 24
 # These packages read their factors once for a whole block of right-hand sides.
 _BLOCK_SOLVERS = "cholmod", "mumps", "superlu_dist"
 # MUMPS's codes for a lack of memory.
@@ -47,6 +49,8 @@ class LinearSolver:
         self.error = np.inf
         # What the factors, the preconditioner and the work vectors take on the fullest rank.
         self.bytes = 0
+        # The same with the work space of the set-up, as far as that shows.
+        self.peak_bytes = 0
         # The iterations' own tolerance, or None if there are none or the user has set it.
         self._rtol: float | None = None
 
@@ -67,7 +71,7 @@ class LinearSolver:
         with default_options(self._prefix, options):
             if is_new := options != self._options:
                 self._ksp.destroy()
-            self._options, before = {}, allocated()
+            self._options, before = {}, (allocated(), resident()) if is_new else (0, 0)
             if is_new:
                 self._ksp = PETSc.KSP().create(self._layout.comm)
                 self._ksp.setOptionsPrefix(self._prefix or None)
@@ -80,7 +84,11 @@ class LinearSolver:
             self._options = options
         if is_new:
             # PETSc counts no entries for some packages, and no work space for any.
-            self.bytes = int(largest(self._layout.comm, max(allocated() - before, 1)))
+            self.bytes = int(largest(self._layout.comm, max(allocated() - before[0], 1)))
+            touched = max(resident() - before[1], self.bytes)
+            self.peak_bytes = int(largest(self._layout.comm, touched))
+        if self.peak_bytes > _LARGE:
+            give_back()
 
     def choose(
         self, choices: list[Options], attempt: Callable[[Options], None], aim: float = np.inf

@@ -65,7 +65,12 @@ def allocated() -> int:
         fields = count().fields
         # In mapped blocks, and in use in the heap.
         return int(fields[4] + fields[7])
-    return 1024 * _field(Path("/proc/self/status"), "VmRSS:")
+    return resident()
+
+
+def resident() -> int:
+    """The bytes of data that this process has touched and not given back. Not collective."""
+    return 1024 * _field(Path("/proc/self/status"), "RssAnon:")
 
 
 class _MallocInfo(ctypes.Structure):

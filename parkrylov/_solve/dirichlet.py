@@ -101,6 +101,9 @@ def _lone_rows(system: System) -> tuple[NDArray[Any], NDArray[Any]]:
     moving = entries[: len(entries) - len(system.mass)]
     consistent = comm.allreduce(bool(np.any(rests[len(moving) :])))
     marked = entries.all(axis=0) | (moving == 1).any(axis=0) | (consistent & moving.any(axis=0))
+    if system.mass:
+        # A row without a mass is a constraint, which does keep its value.
+        marked &= entries[len(moving) :].any(axis=0)
     # A chain of decays or an upwind scheme starts with a lone entry too, but couples one way only.
     lower, upper = summed(comm, sides)
     is_mesh = comm.allreduce(int(coupled.sum())) >= _FEWEST_COUPLED

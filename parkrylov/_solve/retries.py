@@ -72,11 +72,14 @@ def _by_either_method(
         own.method, own.reason = method, "asked for"
     try:
         if own.method == "stiff":
+            # The Krylov method's copy of the matrices must not take the stiff one's memory.
+            is_hopeless = bool(context and stiffness_of(problem, context) > MOST_STEPS)
+            context = None
             try:
                 start = previous if isinstance(previous, StiffPiece) else None
                 return [stiff.run(problem, settings, own, start)]
             except ComputationError as error:
-                if method != "auto" or (context and stiffness_of(problem, context) > MOST_STEPS):
+                if method != "auto" or is_hopeless:
                     raise
                 own.method, own.reason = "krylov", f"the stiff method gave up: {error}"
                 own.blocks, failure = 0, error

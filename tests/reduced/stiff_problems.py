@@ -82,6 +82,21 @@ def assert_promise(problem, solution, points=None, rtol=1e-6, atol=0.0):
     assert max(shares(problem, solution, points, times, rtol, atol)) <= 1
 
 
+def assert_close(solution, times, eps, exact, rtol, start=0.0):
+    """To the rows of `exact`, by the promise and by the reported error. `start` is ‖u0‖."""
+    errors = np.linalg.norm(solution.array(times, eps) - exact, axis=1)
+    peaks = np.maximum(np.maximum.accumulate(np.linalg.norm(exact, axis=1)), start)
+    assert np.all(errors <= rtol * peaks)
+    assert np.all(errors <= solution.error(times, eps) + 1e-11 * peaks)
+
+
+def by_modes(M, K, b, u0, times):
+    """The solution of M u' + K u = b for symmetric matrices, as a row for each time."""
+    rates, modes = linalg.eigh(_dense(K), _dense(M))
+    z = -np.outer(times, rates)
+    return (np.exp(z) * (u0 @ M @ modes) - np.expm1(z) / rates * (b @ modes)) @ modes.T
+
+
 def diffusion(conductivity, widths):
     """Linear elements on a rod whose right end is held at zero."""
     n = len(widths)

@@ -4,19 +4,13 @@ from decimal import Decimal, localcontext
 
 import numpy as np
 import pytest
-from scipy import linalg, sparse
+from scipy import sparse
 
 from parkrylov import solve
-from tests.reduced.stiff_problems import consistent_mass, diffusion
-from tests.reduced.test_singular_mass import assert_close
+from tests.reduced.stiff_problems import assert_close, by_modes, consistent_mass, diffusion
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*huge diagonal entry")
 TIMES = np.array([1e-4, 0.02, 1.0])
-
-
-def by_modes(M, K, b, u0, times):
-    rates, modes = linalg.eigh(K, M)
-    z = -np.outer(times, rates)
-    return (np.exp(z) * (u0 @ M @ modes) - np.expm1(z) / rates * (b @ modes)) @ modes.T
 
 
 @pytest.mark.parametrize(

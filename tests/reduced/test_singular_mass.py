@@ -6,16 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
 from parkrylov import InputError, load, solve, solve_second_order
-from tests.reduced.stiff_problems import Problem, diffusion, rod
+from tests.reduced.stiff_problems import Problem, assert_close, diffusion, rod
 
 TIMES = np.array([1e-9, 1e-5, 3e-3, 0.2, 1.0])
-
-
-def assert_close(solution, times, eps, exact, rtol, start=0.0):
-    errors = np.linalg.norm(solution.array(times, eps) - exact, axis=1)
-    peaks = np.maximum(np.maximum.accumulate(np.linalg.norm(exact, axis=1)), start)
-    assert np.all(errors <= rtol * peaks)
-    assert np.all(errors <= solution.error(times, eps) + 1e-11 * peaks)
 
 
 def stokes(cells):

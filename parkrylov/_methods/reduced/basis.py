@@ -51,6 +51,8 @@ class Basis:
         self._model: Model | None = None
         self._store = np.empty((system.layout.local_size, 0), SCALAR, order="F")
         self._column_bytes = system.layout.most_rows * SCALAR.itemsize
+        # The images of a panel are held twice, and may take a quarter of the room.
+        self._panel = int(np.clip(room // (8 * len(system.mats) * self._column_bytes), 4, _PANEL))
         self._projected = np.zeros((len(system.mats), 0, 0), SCALAR)
         self._data = np.vstack([system.loads.values, system.initial.values]).T
         self._projected_data = np.zeros((0, self._data.shape[1]), SCALAR)
@@ -86,7 +88,7 @@ class Basis:
     def _terms(self) -> tuple[Terms, Terms, Terms]:
         while (done := len(self._projected_data)) < self.size:
             with logged("StiffBasis"):
-                self._project(done, min(done + _PANEL, self.size))
+                self._project(done, min(done + self._panel, self.size))
         system = self.system
         operators = np.concatenate([self._projected, self._sketched], axis=1)
         loads, initial = np.hsplit(self._projected_data, [len(system.loads.values)])

@@ -9,30 +9,37 @@ from ..._krylov.rational import RationalArnoldi
 from .basis import Basis
 from .context import Context
 from .pool import Job
-from .system import Site
+from .system import Site, System
 
 
 class Centre:
-    """Implements `Pencil`. A `degree` needs a lone parameter, in units of `step`."""
+    """A `degree` needs a lone parameter, and counts it in units of `step`."""
 
     def __init__(
         self, context: Context, point: NDArray[Any], shared: Basis, degree: int = 0, step: float = 1
     ) -> None:
-        self.point, self._step, self._system = point, step, context.system
-        self.order = self._system.order
-        self._weights = [
-            self._system.weights(point, self._powers(k)) * step**k for k in range(degree + 1)
-        ]
-        self.reach = max((k for k, each in enumerate(self._weights) if each.any()), default=0)
+        self.point, self._degree = point, degree
+        self._pencil = _Pencil(context.system, point, degree, step)
         self.basis, drives = context.local_basis(shared), context.drives(point)
         self._loads = [k for k, drive in enumerate(drives) if self.basis.append(drive).any()]
         self._arnoldi: dict[float, RationalArnoldi] = {}
 
     def arnoldi(self, shift: float) -> RationalArnoldi:
         if shift not in self._arnoldi:
-            degree = len(self._weights) - 1
-            self._arnoldi[shift] = RationalArnoldi(self, self.basis, shift, self._loads, degree)
+            parts = self._pencil, self.basis, shift, self._loads, self._degree
+            self._arnoldi[shift] = RationalArnoldi(*parts)
         return self._arnoldi[shift]
+
+
+class _Pencil:
+    """Implements `Pencil`."""
+
+    def __init__(self, system: System, point: NDArray[Any], degree: int, step: float) -> None:
+        self._system, self.point, self._step, self.order = system, point, step, system.order
+        self._weights = [
+            system.weights(point, self._powers(k)) * step**k for k in range(degree + 1)
+        ]
+        self.reach = max((k for k, each in enumerate(self._weights) if each.any()), default=0)
 
     def start(self, degree: int) -> NDArray[Any]:
         initial = self._system.initial

@@ -38,7 +38,10 @@ class Context:
     def __init__(self, problem: Problem, settings: Settings, stats: Stats, stack: ExitStack):
         self.settings = settings
         self.system = system = System(problem, stats, stack)
-        self.pool = Pool(system, settings.options_prefix, settings.memory // 2, stack)
+        # Solvers have one half of what the matrices leave, and bases the other.
+        self._fixed_bytes = system.bytes
+        self.room = max(settings.memory - self._fixed_bytes, settings.memory // 4) // 2
+        self.pool = Pool(system, settings.options_prefix, self.room, stack)
         self.middle = middle(problem.domain)
         self._points = [*corners(problem.domain), *scattered(problem.domain, 16)]
         # With inputs, each jump starts a new transient, so no time can be left out.
@@ -81,13 +84,12 @@ class Context:
         return terms.sums(len(self.system.forcing) + 1, point)
 
     def shared_basis(self) -> Basis:
-        """Bases have half of the memory, and solvers the other half."""
         weights = self.system.pencil(Site(self.clock.shifts[0], self.middle))
         rows = sketch(self.system, weights)
-        return Basis(self.system, self.structure, rows, self.settings.memory // 2)
+        return Basis(self.system, self.structure, rows, self.room)
 
     def local_basis(self, shared: Basis) -> Basis:
-        return Basis(self.system, self.structure, None, self.settings.memory // 2, shared.bytes)
+        return Basis(self.system, self.structure, None, self.room, shared.bytes)
 
     def model(self, basis: Basis) -> Model:
         accuracy, earliest = self.relative / 100, self.promise.earliest
@@ -105,7 +107,7 @@ class Context:
 
     def count_bytes(self, bases: int) -> None:
         stats = self.system.stats
-        stats.bytes = max(stats.bytes, bases + self.pool.bytes)
+        stats.bytes = max(stats.bytes, bases + self.pool.bytes + self._fixed_bytes)
 
     def stop_if_asked(self) -> None:
         if self.settings.should_stop() and self.has_news:

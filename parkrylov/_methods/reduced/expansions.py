@@ -44,7 +44,7 @@ def expand(context: Context, basis: Basis, excess_at: Callable[[NDArray[Any]], f
     chains = bool(len(system.initial.values)) + len(set(system.loads.groups))
     # Each vector is held by its centre, by the basis, and once more while that grows.
     column_bytes = 3 * system.layout.most_rows * SCALAR.itemsize
-    fitting = min(_MOST_VECTORS, context.settings.memory // 2 // column_bytes)
+    fitting = min(_MOST_VECTORS, context.room // column_bytes)
     is_kept = len(points) // 2 <= context.pool.groups * context.pool.capacity
     if not is_kept or _vectors([rounds] * (len(points) // 2), chains) > fitting:
         return False

@@ -23,6 +23,8 @@ from .plan import plan_for
 from .system import Site, System
 
 _MOST_KEPT = 40
+# The bytes that a library may touch once, whatever the matrix.
+_NOISE = 1 << 23
 # A factorisation whose diagonal is within this factor of a new one's tells nothing more.
 _REDUNDANT = 2.0
 
@@ -71,7 +73,7 @@ class Pool:
         self._each, self.is_direct = 0, plan.choices[0]["ksp_type"] == "preonly"
         # Whether a new solver takes the place of the most similar, which is no longer needed.
         self.is_thrifty = False
-        stack.callback(self._destroy_all)
+        stack.callback(self.destroy_all)
         # -log_view needs the same events on every rank.
         register_events("StiffFactor", "StiffSolve")
 
@@ -182,7 +184,8 @@ class Pool:
     def _set_up(self, entries: list[_Entry]) -> None:
         system, layout, sums = self._system, self._system.layout, self._system.sums
         values = [sums.values(entry.weights, layout, self._homes[entry.group]) for entry in entries]
-        is_mass, size, iterates = bool(np.isinf(entries[0].site.shift)), 0, False  # type: ignore
+        is_mass = any(entry.site and np.isinf(entry.site.shift) for entry in entries)
+        size, peak, iterates = 0, 0, False
         with collective(layout.comm) if self._layout is not layout else ExitStack():
             for entry, own in zip(entries, values, strict=True):
                 if entry.group == self._mine:
@@ -194,8 +197,10 @@ class Pool:
                     size = solver.bytes + (own.nnz if system.assembled else 0) * (
                         SCALAR.itemsize + 4
                     )
-                    iterates = not solver.is_direct
-        size, iterates = int(largest(layout.comm, size)), largest(layout.comm, iterates) > 0
+                    peak, iterates = size + solver.peak_bytes - solver.bytes, not solver.is_direct
+        size, peak, iterates = np.max(
+            layout.comm.allgather((size, peak, iterates)), axis=0
+        ).tolist()
         system.stats.factorizations += len(entries) * (system.assembled and not iterates)
         system.stats.solves += len(entries)
         system.stats.reductions += 2 * len(entries)
@@ -204,17 +209,17 @@ class Pool:
         self._each, self.is_direct = max(self._each, size), not iterates
         if self.is_direct and size > self._room and self._lean and layout.size > NARROW:
             self._choices[False], self._lean, self._each = self._lean, [], 0
-            self._destroy_all(keep=entries)
+            self.destroy_all(keep=entries)
             self._set_up(entries)
-        elif size > 1.6 * self._room and layout.size > NARROW:
+        elif peak > 1.6 * self._room + _NOISE and layout.size > NARROW:
             raise ShortOfMemory(
-                f"the linear solver for σM − A(ε) takes {format_size(size)} on each rank, and the "
-                f"run needs at least {format_size(2 * size)}; raise memory, or use more ranks"
+                f"the linear solver for σM − A(ε) takes {format_size(peak)} on each rank, and the "
+                f"run needs at least {format_size(3 * peak)}; raise memory, or use more ranks"
                 + ", or leave the choice of the solver to parkrylov"
                 * self.is_direct
             )
 
-    def _destroy_all(self, keep: Sequence[_Entry] = ()) -> None:
+    def destroy_all(self, keep: Sequence[_Entry] = ()) -> None:
         for entry in self._entries:
             if entry.solver:
                 entry.solver.destroy()

@@ -62,6 +62,7 @@ def run(
             gauge = None
         stats.blocks = search.basis.size
         context.count_bytes(search.basis.bytes)
+        context.pool.destroy_all()
         return StiffPiece.of(context, search.basis, gauge)
 
 

@@ -72,6 +72,15 @@ class System:
         self.has_multipliers = self.assembled and self.peak(self.is_multiplier) > 0
         self.hermitian = self._hermitian_operators()
 
+    @property
+    def bytes(self) -> int:
+        """Of the copies of the matrices on the fullest rank, roughly."""
+        if not isinstance(self.sums, AssembledSums):
+            return 0
+        # The terms as rows and as Mats; their common pattern, and a sum on its way to a solver.
+        entries = 2 * sum(each.nnz for each in self.rows) + 2 * self.sums.pattern.nnz
+        return int(largest(self.comm, entries * (SCALAR.itemsize + 4)))
+
     def weights(self, point: NDArray[Any], order: Powers = ()) -> NDArray[Any]:
         """Those of the T_p at `point`, or of their Taylor coefficients. Not collective."""
         return self.terms.values * self.terms.weights(point, order)
