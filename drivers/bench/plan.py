@@ -247,7 +247,8 @@ def _stiff_runs(bench: Bench, reference: Any) -> Results:
     for count in RANKS:
         ours = partial(bench.jobs.run, count, "stiff.first_run", reference, fresh=True)
         yield f"ours window {count}", [ours(False) for _ in range(bench.sizes.rounds)]
-        yield f"ours all {count}", [ours(True)]
+        if reference.case.name in public_models.NAMES:
+            yield f"ours all {count}", [ours(True)]
 
 
 def _in_both_orders(bench: Bench, case: UserCase) -> tuple[Any, dict[str, Any]]:

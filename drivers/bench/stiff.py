@@ -10,8 +10,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+import parkrylov
 from drivers import public_models, user_models
-from parkrylov import ComputationError
 
 from . import interpolation
 from .cases import OUTPUT_GRID, StiffCase
@@ -58,7 +58,7 @@ def by_shift_invert(case: StiffCase, folder: Path) -> Reference:
                     solve(eps, times, out)
     gaps, sizes = np.linalg.norm([states[0] - states[1], states[0]], axis=3)
     if not np.all(gaps <= case.rtol / 100 * sizes):
-        raise ComputationError(f"two references differ by {np.max(gaps / sizes):.1e}")
+        raise parkrylov.ComputationError(f"two references differ by {np.max(gaps / sizes):.1e}")
     return _reference(states[0], case, folder)
 
 
@@ -69,7 +69,9 @@ def fewest_nodes(reference: Reference) -> int:
         sketched = replace(model, outputs=sketch(model.u0.size))
         tight = sketched.solve(t=case.t, eps=case.eps, rtol=case.rtol / 30, earliest=times[0])
         if (error := reference.error_of(tight, model, "checked")) > case.rtol / 30:
-            raise ComputationError(f"the solution that counts the nodes is off by {error:.1e}")
+            raise parkrylov.ComputationError(
+                f"the solution that counts the nodes is off by {error:.1e}"
+            )
     lo, hi = case.eps
 
     def values(points: NDArray[Any]) -> NDArray[Any]:
@@ -84,6 +86,8 @@ def first_run(reference: Reference, all_times: bool) -> dict[str, Any]:
     """Time and check the first solve in this process, and then a sweep of states. Collective."""
     case, times = reference.case, reference.case.times("checked")
     with assemble(case, WORLD) as model:
+        # The package loads its modules on first use, and no rival is charged for imports.
+        assert callable(parkrylov.solve)
         options = {"rtol": case.rtol, "earliest": 0.0 if all_times else times[0]}
         seconds, solution = timed(lambda: model.solve(t=case.t, eps=case.eps, **options))
         sweep, _ = timed(lambda: [solution(t, e).destroy() for t in times for e in case.values()])

@@ -23,6 +23,8 @@ def stiff(part: Part) -> Iterator[str]:
         rows.append([label, *cells, *[""] * (len(RANKS) - len(cells)), *about])
 
     for which, label in (("window", "parkrylov"), ("all", "parkrylov without `earliest`")):
+        if f"ours {which} 1" not in part:
+            continue
         stats = part[f"ours {which} 1"][0]["stats"]
         error = max(run["error"] for ranks in RANKS for run in part[f"ours {which} {ranks}"])
         work = "{factorizations} factorisations, {solves} solves, {blocks} vectors".format(**stats)

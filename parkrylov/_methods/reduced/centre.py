@@ -60,7 +60,9 @@ class _Pencil:
 def advance(context: Context, centres: Sequence[Centre], shifts: Sequence[float]) -> None:
     """One round at each centre. Groups of ranks share out the centres and the shifts."""
     pairs = [(Site(shift, each.point), each.arnoldi(shift)) for each in centres for shift in shifts]
-    solutions = context.pool.solve([Job(site, arnoldi.right_sides()) for site, arnoldi in pairs])
+    # The projection is exact on any vectors, so a rough solve only limits how far they reach.
+    jobs = [Job(site, arnoldi.right_sides(), 3e-3 * context.relative) for site, arnoldi in pairs]
+    solutions = context.pool.solve(jobs)
     for (_, arnoldi), block in zip(pairs, solutions, strict=True):
         arnoldi.accept(block)
     context.system.stats.steps += len(pairs)

@@ -26,6 +26,8 @@ class Plan:
     lean_choices: list[Options]
     # Whether the factors have wide fronts, as in 3D, and so cost as much as many block solves.
     is_wide: bool = False
+    # What they will take on each rank of a group, at most.
+    factor_bytes: int = 0
 
 
 def plan_for(system: System, prefix: str, room: int) -> Plan:
@@ -58,4 +60,6 @@ def plan_for(system: System, prefix: str, room: int) -> Plan:
     if cuts[1] == 1 and fewest > 1 and ranks > 1 and layout.size > NARROW:
         # Without a parallel factorisation, one rank would have to hold it all.
         return Plan([0, ranks], lean, [jacobi, *lean], [])
-    return Plan(cuts, direct, [jacobi] * (not narrow) + direct, lean, not narrow)
+    return Plan(
+        cuts, direct, [jacobi] * (not narrow) + direct, lean, not narrow, int(needed / cuts[1])
+    )

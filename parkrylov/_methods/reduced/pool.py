@@ -62,6 +62,7 @@ class Pool:
         layout, comm, plan = system.layout, system.comm, plan_for(system, prefix, room)
         self._choices = {False: list(plan.choices), True: list(plan.mass_choices)}
         self._lean, self._is_wide = plan.lean_choices, plan.is_wide
+        self._forecast = plan.factor_bytes
         # The least recently used first.
         self._entries: list[_Entry] = []
         self._homes, self._mine, self._layout = [layout], 0, layout
@@ -89,7 +90,7 @@ class Pool:
     @property
     def capacity(self) -> int:
         """How many solvers a group can keep. Not collective."""
-        return int(np.clip(self._room // max(self._each, 1), 1, _MOST_KEPT))
+        return int(np.clip(self._room // (self._each or self._forecast or 1), 1, _MOST_KEPT))
 
     @property
     def bytes(self) -> int:
