@@ -105,7 +105,7 @@ def modes(
     except np.linalg.LinAlgError:
         pass
     try:
-        solved = np.linalg.solve(shifted, np.column_stack([mass, loads]))
+        solved = solve_scaled(shifted, np.column_stack([mass, loads]))
         inverses, vectors = np.linalg.eig(solved[:, :size])
         data = np.linalg.solve(vectors, np.column_stack([start, solved[:, size:]]))
     except np.linalg.LinAlgError:
@@ -117,6 +117,12 @@ def modes(
     if np.all(np.isfinite(terms)) and np.all(terms <= cancellation * sums):
         return Modes(vectors, rates, data[:, 0], drives, forcing, real)
     return None
+
+
+def solve_scaled(matrix: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
+    """With rows of one size, so that pivoting does not spread a huge one over the others."""
+    scales = 2.0 ** -np.frexp(abs(matrix).max(axis=1, initial=0))[1]
+    return np.linalg.solve(scales[:, None] * matrix, (scales * right.T).T)
 
 
 def dissipative_state(

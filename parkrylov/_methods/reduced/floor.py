@@ -11,6 +11,7 @@ from ..._results.reduced.estimate import column_norms
 from ..._results.reduced.model import Model, Trajectory
 from ..._small.exponential import EPSILON
 from ..._small.forcing import Forcing
+from ..._small.modes import solve_scaled
 from ..._small.variables import describe
 from .basis import Basis
 from .context import Context
@@ -70,7 +71,7 @@ def _rounding(context: Context, basis: Basis, point: NDArray[Any], path: Traject
             # A shift off the real axis is no rate of a mode that grows.
             shift = (1 + 0.5j) / promise.times[k] + 1j * frequency
             pencil = sum(shift**p * each for p, each in enumerate(operators))
-            errors.append(np.linalg.norm(np.linalg.solve(pencil, residual)) / sizes[k])
+            errors.append(np.linalg.norm(solve_scaled(pencil, residual)) / sizes[k])
     return float(4 * np.max(errors) + 64 * EPSILON)
 
 

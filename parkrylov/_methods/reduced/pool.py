@@ -74,6 +74,8 @@ class Pool:
         self._each, self.is_direct = 0, plan.choices[0]["ksp_type"] == "preonly"
         # Whether a new solver takes the place of the most similar, which is no longer needed.
         self.is_thrifty = False
+        # A site that is needed throughout, so that a similar one must not take its place.
+        self.pinned: Site | None = None
         stack.callback(self.destroy_all)
         # -log_view needs the same events on every rank.
         register_events("StiffFactor", "StiffSolve")
@@ -174,13 +176,16 @@ class Pool:
         idle = [entry for entry in own if entry not in busy]
         if free := [entry for entry in idle if entry.site is None]:
             return free[0]
-        near, mismatch = self._nearest(site, idle)
+        near, mismatch = self._nearest(site, [e for e in idle if not self._is_pinned(e)])
         if near and (mismatch <= _REDUNDANT or self.is_thrifty):
             return near
         if idle and len(own) >= self.capacity:
-            return idle[0]
+            return min(idle, key=self._is_pinned)
         self._entries.append(_Entry(group))
         return self._entries[-1]
+
+    def _is_pinned(self, entry: _Entry) -> bool:
+        return bool(self.pinned and np.array_equal(entry.weights, self._system.pencil(self.pinned)))
 
     def _set_up(self, entries: list[_Entry]) -> None:
         system, layout, sums = self._system, self._system.layout, self._system.sums

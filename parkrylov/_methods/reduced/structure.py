@@ -19,7 +19,7 @@ from ..._small.exponential import EPSILON
 from .pool import Job, Pool
 from .system import Site, System
 
-# The labels of blocks. From 1 up, they count the factors of `_SPAN` in a huge rate.
+# The labels of blocks. From 1 up, they rise with each factor of `_SPAN` in a huge rate.
 MULTIPLIERS, ALGEBRAIC, ORDINARY = -2, -1, 0
 _SPAN, _MOST_SPANS = 1e4, 20
 # A row whose couplings both ways are this much weaker than its diagonal has a mode to itself.
@@ -32,7 +32,7 @@ class Constraints:
     """The equations of the multipliers, as the pencil at `site` has them."""
 
     def __init__(self, system: System, pool: Pool, site: Site) -> None:
-        self._system, self._pool, self._site = system, pool, site
+        self._system, self._pool, self._site, pool.pinned = system, pool, site, site
         pairs = zip(system.rows, system.terms.coefficients, strict=True)
         varying = [np.diff(rows.indptr) * system.is_multiplier for rows, key in pairs if key.axes]
         self.is_constant = not system.peak(np.array(varying))
@@ -87,7 +87,7 @@ def scales_of(system: System, weights: NDArray[Any]) -> NDArray[Any]:
 
 
 def _spans(system: System, weights: NDArray[Any], harmless: float) -> NDArray[Any]:
-    """For each row that is a penalty or a step of a decay chain, how far its rate is from harm."""
+    """For each row that is a penalty or a step of a decay chain, a label for its rate."""
     groups = system.terms.groups
     own, masses = (weights * (groups == p) @ abs(system.diagonals) for p in (0, system.order))
     rates = np.where(masses > 0, own / masses, 0)
@@ -99,8 +99,10 @@ def _spans(system: System, weights: NDArray[Any], harmless: float) -> NDArray[An
         mutual = rows.multiply(abs(local_rows(transpose))).sqrt()
         transpose.destroy()
     is_isolated = np.asarray(mutual.sum(axis=1)).ravel() < (1 + _ISOLATED) * own
-    spans = np.ceil(np.log(np.maximum(rates / harmless, 1)) / np.log(_SPAN))
-    return (np.minimum(spans, _MOST_SPANS) * is_isolated).astype(int)
+    is_huge = is_isolated & (rates > harmless)
+    # Counted from the top, so that the rows of one penalty stay together.
+    spans = np.log(system.peak(rates * is_huge) / np.where(is_huge, rates, 1)) // np.log(_SPAN)
+    return np.where(is_huge, np.maximum(_MOST_SPANS - spans, 1), ORDINARY).astype(int)
 
 
 def _constant_images(system: System) -> NDArray[Any] | None:

@@ -1,6 +1,6 @@
 """The small model: the system projected on the basis, exact in ε. Nothing here is collective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
 from math import factorial, prod
@@ -14,16 +14,17 @@ from ..._small.descriptor import Descriptor, descriptor
 from ..._small.exponential import EPSILON
 from ..._small.forcing import Forcing
 from ..._small.ladder import Ladder, ladder
-from ..._small.modes import Modes, dissipative_state, modes
+from ..._small.modes import Modes, dissipative_state, modes, solve_scaled
 from ..._small.projection import projected_modes
 from ..._small.ranges import Powers
+from ..._small.separation import GRADED, separated
 from ..._small.signals import Signal
 from .terms import Terms
 
 Flow: TypeAlias = Modes | Ladder | Descriptor
-# Modes lose the square root of the stiffness to rounding. Past this, they must show that they may.
-_GRADED = 1e13
 _EARLY = 1e-2
+# A rate above the first, and so many times the next below it, is that of a penalty.
+_HELD, _PENALTY_GAP = 1e6, 100.0
 # One shift serves times this far apart. It pays from these sizes on, the second if Hermitian.
 _ONE_SHIFT, _PROJECTED = 200, (150, 250)
 
@@ -91,6 +92,8 @@ class Model:
             if len(orders) == 1 and self._is_worth_projecting(point):
                 window = {"earliest": self.earliest, "accuracy": self.accuracy}
                 found = projected_modes(*parts, **window, solve=solve)
+            elif len(orders) == 1 and self.order == 2:
+                found = self._penalised_modes(point, parts)
             return found or solve(*parts)
         except np.linalg.LinAlgError:
             # A projection can be singular. It fails every test, as an unstable one does.
@@ -131,12 +134,12 @@ class Model:
         ]
         for s in rates:
             right = loads[0, : self.size] + sum(s**power * each for power, each in starts)
-            found.append(np.linalg.solve(sum(s**p * T for p, T in enumerate(operators)), right))
+            found.append(solve_scaled(sum(s**p * T for p, T in enumerate(operators)), right))
         return np.transpose(found)
 
     def quick_state(self, point: NDArray[Any], time: float) -> NDArray[Any] | None:
         """y at one time, if the model is Hermitian, has no inputs, and nothing grows."""
-        is_plain = not (self.forcing or self.is_singular or self.stiffness > _GRADED)
+        is_plain = not (self.forcing or self.is_singular or self.stiffness > GRADED)
         if not (is_plain and self._is_hermitian(point)):
             return None
         mass, matrix, loads, start = self._first_order(point)
@@ -198,6 +201,23 @@ class Model:
         gaps = abs(terms - terms.conj().transpose(0, 2, 1))
         return self.order == 1 and bool(np.all(gaps <= 1e-13 * sizes[:, None] * sizes[..., None]))
 
+    def _penalised_modes(self, point: NDArray[Any], parts: tuple[Any, ...]) -> Modes | None:
+        """Those of a structure in which a few unknowns are held by far stiffer springs.
+
+        The shift suits the other unknowns, and rounding then blurs the rates of those few. That is
+        harmless if no mode can grow, and if they hardly move, which the residual shows.
+        """
+        operators = self.at(point)[0][:, : self.size]
+        stiffness, damping, mass = abs(operators.diagonal(0, 1, 2))
+        rates = np.sort(np.sqrt(stiffness / mass) + damping / mass).clip(1)
+        gaps = rates[1:] / rates[:-1] * (rates[1:] > _HELD)
+        if not gaps.max(initial=0) > _PENALTY_GAP or not all(map(_is_semidefinite, operators)):
+            return None
+        options: Any = {"shift": np.sqrt(rates[gaps.argmax()]) + np.e, "accuracy": self.accuracy}
+        mass, matrix, loads, start = parts
+        found = modes(mass, matrix, loads, start, self.forcing, hermitian=False, **options)
+        return found and replace(found, rates=found.rates - 2 * found.rates.real.clip(0))
+
     def _is_worth_projecting(self, point: NDArray[Any]) -> bool:
         has_one_shift = self.earliest * _ONE_SHIFT >= 1 or self.stiffness < 30 * _ONE_SHIFT
         # A rotation of the basis would mix huge rates with the others.
@@ -239,11 +259,26 @@ class Model:
         self, *parts: Any, has_modes: bool, hermitian: bool = False, blocks: int = 1
     ) -> Modes | Ladder:
         mass, matrix, loads, start = parts
-        found, shift = None, np.sqrt(self.stiffness) + np.e
-        if has_modes and (self.stiffness < _GRADED or EPSILON * shift < self.accuracy):
-            options: Any = {"shift": shift, "hermitian": hermitian, "accuracy": self.accuracy}
-            found = modes(mass, matrix, loads, start, self.forcing, **options)
-        return found or ladder(mass, matrix, loads, start, self.forcing, blocks)
+        shift = np.sqrt(self.stiffness) + np.e
+        # Modes lose the square root of the stiffness to rounding.
+        is_graded = self.stiffness > GRADED and EPSILON * shift > self.accuracy
+        options: Any = {"shift": shift, "hermitian": hermitian, "accuracy": self.accuracy}
+        if (
+            has_modes
+            and not is_graded
+            and (found := modes(mass, matrix, loads, start, self.forcing, **options))
+        ):
+            return found
+        rungs = ladder(mass, matrix, loads, start, self.forcing, blocks)
+        return (has_modes and is_graded and separated(rungs, self.accuracy)) or rungs
+
+
+def _is_semidefinite(matrix: NDArray[Any]) -> bool:
+    """Hermitian, too; both but for rounding in the scale of each row."""
+    scales = np.sqrt(abs(matrix.diagonal())) + 1e-150
+    scaled = matrix / scales / scales[:, None]
+    is_hermitian = abs(scaled - scaled.conj().T).max() <= 1e-12
+    return bool(is_hermitian and np.linalg.eigvalsh(scaled)[0] >= -1e-12)
 
 
 def _lower(order: Powers) -> list[Powers]:
