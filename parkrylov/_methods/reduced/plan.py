@@ -28,6 +28,8 @@ class Plan:
     is_wide: bool = False
     # What they will take on each rank of a group, at most.
     factor_bytes: int = 0
+    # Whether it iterates only for want of memory.
+    is_lean: bool = False
 
 
 def plan_for(system: System, prefix: str, room: int) -> Plan:
@@ -44,7 +46,7 @@ def plan_for(system: System, prefix: str, room: int) -> Plan:
     needed = factor_bytes(layout, sums.pattern, width, symmetric, room)
     jacobi = options.jacobi_options(symmetric)
     if needed > ranks * room and layout.size > NARROW:
-        return Plan([0, ranks], lean, [jacobi, *lean], [])
+        return Plan([0, ranks], lean, [jacobi, *lean], [], is_lean=True)
     # The fewest ranks that can share a matrix and its factors.
     fewest = int(np.ceil(max(needed / max(room, 1), layout.size / MOST_ROWS, 1)))
     if (narrow and fewest == 1) or not options.has_parallel_factors():
@@ -59,7 +61,7 @@ def plan_for(system: System, prefix: str, room: int) -> Plan:
     )
     if cuts[1] == 1 and fewest > 1 and ranks > 1 and layout.size > NARROW:
         # Without a parallel factorisation, one rank would have to hold it all.
-        return Plan([0, ranks], lean, [jacobi, *lean], [])
+        return Plan([0, ranks], lean, [jacobi, *lean], [], is_lean=True)
     return Plan(
         cuts, direct, [jacobi] * (not narrow) + direct, lean, not narrow, int(needed / cuts[1])
     )

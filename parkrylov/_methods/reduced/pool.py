@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from ..._linalg.columns import Columns
 from ..._linalg.fill import NARROW
-from ..._linalg.solver import LinearSolver, ShortOfMemory
+from ..._linalg.solver import LinearSolver, ShortOfMemory, SolveFailed
 from ..._parallel.collective import collective, largest
 from ..._parallel.layout import Layout
 from ..._parallel.memory import format_size
@@ -62,7 +62,7 @@ class Pool:
         layout, comm, plan = system.layout, system.comm, plan_for(system, prefix, room)
         self._choices = {False: list(plan.choices), True: list(plan.mass_choices)}
         self._lean, self._is_wide = plan.lean_choices, plan.is_wide
-        self._forecast = plan.factor_bytes
+        self._forecast, self._is_lean = plan.factor_bytes, plan.is_lean
         # The least recently used first.
         self._entries: list[_Entry] = []
         self._homes, self._mine, self._layout = [layout], 0, layout
@@ -102,8 +102,16 @@ class Pool:
         )
 
     def solve(self, jobs: Sequence[Job]) -> list[NDArray[Any]]:
+        try:
+            return self._solve(jobs)
+        except SolveFailed as error:
+            if not self._is_lean:
+                raise
+            raise SolveFailed(f"{error}; or raise memory, since the factors do not fit") from error
+
+    def _solve(self, jobs: Sequence[Job]) -> list[NDArray[Any]]:
         if len(jobs) > self.groups * self.capacity or (not self._each and len(jobs) > self.groups):
-            return self.solve(jobs[: self.groups]) + self.solve(jobs[self.groups :])
+            return self._solve(jobs[: self.groups]) + self._solve(jobs[self.groups :])
         layout, entries = self._system.layout, self._entries_for([job.site for job in jobs])
         homes = [self._homes[entry.group] for entry in entries]
         blocks = list(map(layout.move, (job.block for job in jobs), homes))
@@ -215,6 +223,7 @@ class Pool:
         self._each, self.is_direct = max(self._each, size), not iterates
         if self.is_direct and size > self._room and self._lean and layout.size > NARROW:
             self._choices[False], self._lean, self._each = self._lean, [], 0
+            self._is_lean = True
             self.destroy_all(keep=entries)
             self._set_up(entries)
         elif peak > 1.6 * self._room + _NOISE and layout.size > NARROW:

@@ -82,7 +82,7 @@ def scales_of(system: System, weights: NDArray[Any]) -> NDArray[Any]:
         rows = _moduli(system, weights)
         with Halo(system.layout, [rows]) as halo:
             inverses = halo.extend(np.where(scales > 0, 1 / scales, 0))
-        scales = np.where(scales > 0, scales, halo.localised(rows).power(2) @ inverses)
+        scales = np.where(scales > 0, scales, halo.localised(rows).copy().power(2) @ inverses)
     return np.where(scales > 0, scales, system.peak(scales) or 1.0)
 
 
@@ -115,7 +115,8 @@ def _constant_images(system: System) -> NDArray[Any] | None:
     images = np.zeros((2, len(system.rows), layout.local_size), SCALAR)
     for k, rows in enumerate(system.rows):
         with Halo(layout, [rows]) as halo:
-            own = halo.localised(rows)
+            # A copy, since scipy may sort the entries that it would share with the term.
+            own = halo.localised(rows).copy()
             columns = [
                 halo.fold(np.bincount(own.indices, data, own.shape[1]).astype(float))
                 for data in (own.data.real, -own.data.imag, abs(own.data))
