@@ -57,7 +57,7 @@ several_ranks = pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="needs a sec
         ({"eps": (0, 1j)}, "Disc"),
         ({"eps": Disc(0, -1)}, "radius"),
         ({"eps": [(0, 1), (0, 1)]}, "dictionary"),
-        ({"eps": [(0, 1)] * 6}, "limit is 5"),
+        ({"eps": [(0, 1)] * 17}, "limit is 16"),
         ({"eps": [parkrylov.Disc(0, 1)] * 3}, "at most 2"),
         ({"rtol": 1e-17}, "below the rounding"),
         ({"rtol": 0}, "below the rounding"),

@@ -68,15 +68,15 @@ def test_petsc_options_reach_the_solver_of_the_mass():
             del database[name]
 
 
-@pytest.mark.parametrize("method", ["krylov", "auto"])
 @pytest.mark.parametrize(
     "mass",
     [np.diag([1.0, 1, 1, 1, 1, 0]), np.zeros((SIZE, SIZE)), np.ones((SIZE, SIZE))],
     ids=["diagonal", "zero", "rank one"],
 )
-def test_a_singular_mass_is_refused_by_name(mass, method):
-    with pytest.raises(InputError, match="mass matrix is singular"):
-        MODEL.solve(0.5, (0, 1), mass=mass, method=method)
+def test_a_singular_mass_is_left_to_the_stiff_method(mass):
+    with pytest.raises(InputError, match='mass matrix is singular.*method="stiff"'):
+        MODEL.solve(0.5, (0, 1), mass=mass, method="krylov")
+    assert MODEL.solve(0.5, (0, 1), mass=mass).stats.reason == "the mass matrix is singular"
 
 
 @pytest.mark.parametrize(
