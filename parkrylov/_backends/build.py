@@ -11,6 +11,7 @@ from .._linalg.bounds import Mass, OperatorBounds, Weighting, operator_bounds
 from .._linalg.inertia import Inertia
 from .._linalg.mass import SINGULAR_MASS, SingularMass
 from .._linalg.nodes import NodalSystem
+from .._linalg.options import names_a_solver
 from .._linalg.sparse_rows import is_diagonal, with_data
 from .._parallel.collective import largest, summed
 from .._parallel.layout import Layout
@@ -20,6 +21,7 @@ from .._problem.fitting import Fits
 from .._small.multipliers import Multiplier
 from .compiled import kernel
 from .compiled.backend import CompiledBackend
+from .compiled.consistent import MOST_CONDITION, ConsistentBackend
 from .compiled.partition import well_distributed
 from .petsc import PetscBackend
 from .protocol import Backend
@@ -27,61 +29,80 @@ from .terms import Term
 from .varying_mass import central_mass
 
 
-def build_backend(
-    layout: Layout,
-    matrices: AffineOperator[Any],
-    fits: Fits,
-    *,
-    mass: AffineOperator[Any] | None = None,
-    outputs_transposed: sparse.csr_matrix | None = None,
-    time_unit: float = 1.0,
-    weighting: Weighting = Weighting.ENERGY,
-    weights: NDArray[Any] | None = None,
-    tolerance: float = 1.0,
-    tuned: bool = True,
-    options_prefix: str = "",
-) -> Backend:
-    """For `time_unit` · M⁻¹ A, as a function of the x of `fits`. Collective.
+class Survey:
+    """`time_unit` · M⁻¹ A as a function of the x of `fits`, and its bounds. Collective.
 
     `weighting` and `tolerance` are as for `operator_bounds`. The `weights` serve where there are no
     entries to find them from.
     """
-    with logged("Setup"):
+
+    @logged("Setup")
+    def __init__(
+        self,
+        layout: Layout,
+        matrices: AffineOperator[Any],
+        fits: Fits,
+        *,
+        mass: AffineOperator[Any] | None = None,
+        time_unit: float = 1.0,
+        weighting: Weighting = Weighting.ENERGY,
+        weights: NDArray[Any] | None = None,
+        tolerance: float = 1.0,
+    ) -> None:
+        none: AffineOperator[Any] = AffineOperator({})
+        self._layout, mass = layout, mass or none
+        self._terms, self._mass = _terms(matrices, fits, time_unit), _terms(mass, fits)
+        misfits = map(fits.of, (*matrices.coefficients, *mass.coefficients))
+        self._misfit = max((fit.error / fit.size for fit in misfits if fit.size), default=0.0)
+        self._system, self._inertia, self._cancellation = None, None, 1.0
+        self.is_lumped, is_weighted = not mass, weighting and weights is not None
+        self.bounds = (
+            OperatorBounds(weights, Weighting.BALANCE) if is_weighted else OperatorBounds()
+        )
+        if matrices.has_shells or mass.has_shells:
+            return
+        central = (
+            central_mass(layout, self._mass) if mass.varies else next(iter(mass.values()), None)
+        )
+        self.is_lumped = not mass or (not mass.varies and is_diagonal(layout, central))
+        self._diagonal = diagonal = _regular_diagonal(layout, central, self.is_lumped)
+        terms, self._cancellation = _centred_terms(layout, matrices, diagonal, fits, time_unit)
+        if diagonal is not None:
+            self._inertia = Inertia.of(
+                layout, diagonal, none if self.is_lumped else fits.centred(mass)
+            )
+        if self.is_lumped or self._inertia:
+            scaled = _divided(self._inertia.terms, diagonal) if self._inertia else none
+            self._system = NodalSystem.of(layout, terms, scaled)
+        given = self._system, tolerance / self._cancellation, Mass(self.is_lumped, self._inertia)
+        self.bounds = operator_bounds(layout, terms, weighting, *given)
+
+    @logged("Setup")
+    def backend(
+        self,
+        outputs_transposed: sparse.csr_matrix | None = None,
+        tuned: bool = True,
+        options_prefix: str = "",
+    ) -> Backend:
+        """The compiled one where that can be."""
+        layout, bounds = self._layout, self.bounds
         backend: Backend | None = None
-        mass, cancellation = mass or AffineOperator({}), 1.0
-        is_weighted = weighting and weights is not None
-        bounds = OperatorBounds(weights, Weighting.BALANCE) if is_weighted else OperatorBounds()
-        mass_terms = _terms(mass, fits)
-        if not matrices.has_shells and not mass.has_shells:
-            central = (
-                central_mass(layout, mass_terms) if mass.varies else next(iter(mass.values()), None)
-            )
-            is_lumped = central is None or (not mass.varies and is_diagonal(layout, central))
-            diagonal = _regular_diagonal(layout, central, is_lumped)
-            terms, cancellation = _centred_terms(layout, matrices, diagonal, fits, time_unit)
-            system = NodalSystem.of(layout, terms)
-            has_kernel = tuned and all(layout.comm.allgather(kernel.library() is not None))
-            if is_lumped and has_kernel:
-                system = well_distributed(system)
-            inertia = None
-            if diagonal is not None:
-                inertia = Inertia.of(layout, diagonal, None if is_lumped else fits.centred(mass))
-            tolerance /= cancellation
-            bounds = operator_bounds(
-                layout, terms, weighting, system, tolerance, Mass(is_lumped, inertia)
-            )
-            if is_lumped and has_kernel:
-                backend = CompiledBackend(
-                    layout, list(terms), system, diagonal, outputs_transposed, bounds
-                )
+        if self._system and tuned and all(layout.comm.allgather(kernel.library() is not None)):
+            given = self._diagonal, outputs_transposed, bounds
+            if self.is_lumped:
+                backend = CompiledBackend(layout, well_distributed(self._system), *given)
+            elif self._inertia and not names_a_solver(options_prefix):
+                least, most = interval = self._inertia.interval
+                if most <= MOST_CONDITION * least:
+                    backend = ConsistentBackend(
+                        layout, well_distributed(self._system), *given, interval
+                    )
         if backend is None:
-            parts = _terms(matrices, fits, time_unit), mass_terms
-            backend = PetscBackend(layout, *parts, outputs_transposed, options_prefix, bounds)
-        misfits = (fits.of(each) for each in (*matrices.coefficients, *mass.coefficients))
-        backend.misfit = max((fit.error / fit.size for fit in misfits if fit.size), default=0.0)
-        backend.product_error = (
-            backend.product_error + backend.misfit * bounds.norm
-        ) * cancellation
+            parts = self._terms, self._mass, outputs_transposed
+            backend = PetscBackend(layout, *parts, options_prefix, bounds)
+        backend.misfit = self._misfit
+        backend.product_error += self._misfit * backend.norm
+        backend.product_error *= self._cancellation
         return backend
 
 
@@ -105,6 +126,12 @@ def _regular_diagonal(layout: Layout, mass: Any, is_lumped: bool) -> NDArray[Any
     return None
 
 
+def _divided(terms: AffineOperator[Any], diagonal: NDArray[Any] | None) -> AffineOperator[Any]:
+    if diagonal is None:
+        return terms
+    return terms.mapped(lambda A: with_data(A, A.data / np.repeat(diagonal, np.diff(A.indptr))))
+
+
 @np.errstate(over="ignore", invalid="ignore")
 def _centred_terms(
     layout: Layout,
@@ -114,10 +141,7 @@ def _centred_terms(
     time_unit: float,
 ) -> tuple[AffineOperator[Multiplier], float]:
     """The nonzero terms in x, and the factor by which their entries cancelled."""
-    if mass_diagonal is not None:
-        matrices = matrices.mapped(
-            lambda A: with_data(A, A.data / np.repeat(mass_diagonal, np.diff(A.indptr)))
-        )
+    matrices = _divided(matrices, mass_diagonal)
     terms = fits.centred(matrices, time_unit)
     before = sum(
         abs(matrix.data).sum() * abs(time_unit) * fits.of(coefficient).size

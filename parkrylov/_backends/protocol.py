@@ -5,7 +5,7 @@ such terms too, L = (Σ G_k ⊗ M_k)⁻¹ Σ G_k ⊗ A_k.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias
@@ -86,6 +86,8 @@ class Recurrence:
     sources: Sources = field(default_factory=Sources)
     keeps_basis: bool = False
     observes: bool = False
+    # The error that step j may make in L q_j, if that saves work.
+    allowed: Callable[[int], float] = lambda j: 0.0
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,8 @@ class Swept:
     product_norms: dict[Multiplier, NDArray[Any]]
     # If observed, this rank's part of C times each vector read, as steps by blocks by outputs.
     outputs: NDArray[Any] | None
+    # By steps and blocks, bounds on those errors.
+    faults: NDArray[Any] | None = None
 
 
 @dataclass

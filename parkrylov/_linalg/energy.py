@@ -5,6 +5,7 @@ semidefinite. Then vᴴM v + uᴴS u / r² grows only as C lets it. That energy 
 integral of r v. With no M, a positive diagonal that makes S symmetric takes its place.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,16 +75,10 @@ class Energy:
         return float(np.sqrt(max(lack, 0) + self.skew)), max(gain, 0.0)
 
 
-def _masses(wave: NodalSystem, inertia: Inertia | None) -> Any:
+def _masses(wave: NodalSystem, inertia: Inertia | None) -> Iterator[NDArray[Any]]:
     """The diagonals to try, by nodes."""
-    if inertia and inertia.terms:
-        # The positions' own rows of M must hold no more than the diagonal.
-        counts = np.sum([np.diff(term.indptr) for term in inertia.terms.values()], 0, float)
-        if not largest(wave.nodes.comm, wave.from_user(counts)[:, 0] > 1):
-            yield wave.from_user(inertia.diagonal)[:, 1]
-        return
     yield wave.from_user(inertia.diagonal)[:, 1] if inertia else np.ones(wave.nodes.local_size)
-    for K in list(wave.parts[0].values())[:1]:
+    for K in list(wave.parts[0].values())[: not wave.mass]:
         S = with_data(K, K.data.real)
         if (D := symmetriser(wave.nodes, S, adjoint(wave.nodes, S))) is not None:
             yield D

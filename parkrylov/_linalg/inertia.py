@@ -28,16 +28,16 @@ class Inertia:
 
     layout: Layout
     diagonal: NDArray[Any]
-    # None if M is that diagonal.
-    terms: AffineOperator[Multiplier] | None = None
+    # With none, M is that diagonal.
+    terms: AffineOperator[Multiplier]
 
     @classmethod
     def of(
-        cls, layout: Layout, diagonal: NDArray[Any], terms: AffineOperator[Multiplier] | None
+        cls, layout: Layout, diagonal: NDArray[Any], terms: AffineOperator[Multiplier]
     ) -> "Inertia | None":
         """None unless M is Hermitian, with a positive diagonal."""
         is_unfit = bool(np.any(diagonal.imag) or np.any(diagonal.real <= 0))
-        for key, term in (terms or {}).items():
+        for key, term in terms.items():
             skew = row_sums(term - adjoint(layout, term))
             is_unfit |= key.least is None or bool(np.any(skew > _SKEW * row_sums(term)))
         return None if largest(layout.comm, is_unfit) else cls(layout, diagonal.real, terms)
@@ -45,7 +45,7 @@ class Inertia:
     @cached_property
     def interval(self) -> tuple[float, float]:
         """It holds the eigenvalues of D⁻¹M(x). It starts at 0 if M(x) may not be definite."""
-        if self.terms is None:
+        if not self.terms:
             return 1.0, 1.0
         above = Corners.of(self.layout, self.terms, self.diagonal)
         below = Corners.of(self.layout, self.terms.mapped(neg), self.diagonal)

@@ -4,7 +4,7 @@ In general each unknown is a node. In a wave, u' = r v and v' = K u + C v, a nod
 together with its velocity. The entries show which these are, wherever the user has put them.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,8 @@ from .sparse_rows import scattered
 class NodalSystem:
     """The derivative of each node's last field is Σ_f parts[f] · (field f of all nodes).
 
-    So the parts are (A,) in general, and (K, C) for a wave. Every call is collective.
+    So the parts are (A,) in general, and (K, C) for a wave. A `mass` multiplies that
+    derivative. Every call is collective.
     """
 
     nodes: Layout
@@ -32,11 +33,12 @@ class NodalSystem:
     places: NDArray[np.int64]
     # The r of a wave.
     rate: float = 0.0
+    mass: AffineOperator = field(default_factory=lambda: AffineOperator({}))
 
     @classmethod
-    def of(cls, layout: Layout, terms: AffineOperator) -> "NodalSystem":
+    def of(cls, layout: Layout, terms: AffineOperator, mass: AffineOperator) -> "NodalSystem":
         rows = np.arange(layout.owned.start, layout.owned.stop)
-        return _as_wave(layout, terms) or cls(layout, (terms,), rows)
+        return _as_wave(layout, terms, mass) or cls(layout, (terms,), rows, mass=mass)
 
     @property
     def fields(self) -> int:
@@ -49,7 +51,11 @@ class NodalSystem:
 
     @property
     def matrices(self) -> list[sparse.csr_matrix]:
-        return [term for part in self.parts for term in part.values()]
+        return [term for part in (*self.parts, self.mass) for term in part.values()]
+
+    @property
+    def multipliers(self) -> list[Any]:
+        return list({key: None for part in (*self.parts, self.mass) for key in part})
 
     def to_user(self, values: NDArray[Any]) -> NDArray[Any]:
         """The user's local rows of a vector that is given as nodes by fields."""
@@ -78,17 +84,22 @@ class NodalSystem:
             rows.sort_indices()
             return rows
 
-        parts = tuple(part.mapped(move) for part in self.parts)
-        return replace(self, nodes=target, parts=parts, places=self.places_after(numbers))
+        parts, mass = tuple(part.mapped(move) for part in self.parts), self.mass.mapped(move)
+        return NodalSystem(target, parts, self.places_after(numbers), self.rate, mass)
 
 
-def _as_wave(layout: Layout, terms: AffineOperator) -> NodalSystem | None:
-    """None unless half of the rows read u' = r v, with one real r and each with a v of its own."""
+def _as_wave(layout: Layout, terms: AffineOperator, mass: AffineOperator) -> NodalSystem | None:
+    """None unless half of the rows read u' = r v, with one real r and each with a v of its own.
+
+    The mass is Hermitian, and divided by its diagonal.
+    """
     constant = next((term for key, term in terms.items() if not key.axes), None)
     if constant is None or layout.size % 2:
         return None
     comm, rows = layout.comm, np.arange(layout.owned.start, layout.owned.stop)
-    lengths = sum(np.diff(term.indptr) for term in terms.values())
+    lengths: Any = sum(np.diff(term.indptr) for term in terms.values())
+    lengths += sum(np.diff(term.indptr) * (1 + len(key.axes)) for key, term in mass.items())
+    lengths -= bool(mass)
     alone = np.flatnonzero((lengths == 1) & (np.diff(constant.indptr) == 1))
     if 2 * comm.allreduce(len(alone)) < layout.size:
         return None
@@ -110,23 +121,27 @@ def _as_wave(layout: Layout, terms: AffineOperator) -> NodalSystem | None:
         nodes = Layout.of_local_size(comm, len(velocities))
         places = 2 * (nodes.owned.start + np.cumsum(~is_position)) - 1
         places = np.where(is_position, to_partner.fetch(places) - 1, places)
-    with Halo(layout, terms.values()) as halo:
+    with Halo(layout, [*terms.values(), *mass.values()]) as halo:
         columns = halo.extend(places)
-    parts: tuple[dict[Any, Any], ...] = {}, {}
-    for key, term in terms.items():
-        own = halo.localised(term)[velocities]
-        for field, part in enumerate(parts):
-            matrix = _columns_of_field(own, columns, field, nodes)
-            if comm.allreduce(matrix.nnz):
-                part[key] = matrix
-    return NodalSystem(nodes, tuple(map(AffineOperator, parts)), places, rate)
+
+    def by_fields(operator: AffineOperator) -> tuple[AffineOperator, ...]:
+        parts: tuple[dict[Any, Any], ...] = {}, {}
+        for key, term in operator.items():
+            own = halo.localised(term)[velocities]
+            for number, part in enumerate(parts):
+                matrix = _columns_of_field(own, columns, number, nodes)
+                if comm.allreduce(matrix.nnz):
+                    part[key] = matrix
+        return tuple(map(AffineOperator, parts))
+
+    return NodalSystem(nodes, by_fields(terms), places, rate, by_fields(mass)[1])
 
 
 def _columns_of_field(
-    matrix: sparse.csr_matrix, places: NDArray[Any], field: int, nodes: Layout
+    matrix: sparse.csr_matrix, places: NDArray[Any], number: int, nodes: Layout
 ) -> sparse.csr_matrix:
-    """The entries whose columns have their `places` in this field, with nodes as columns."""
-    kept = np.flatnonzero((places & 1 == field)[matrix.indices])
+    """The entries whose columns have their `places` in that field, with nodes as columns."""
+    kept = np.flatnonzero((places & 1 == number)[matrix.indices])
     entries = (
         matrix.data[kept],
         (places >> 1)[matrix.indices[kept]],

@@ -88,6 +88,11 @@ def default_options(prefix: str, defaults: Options) -> Iterator[None]:
             options.delValue(name)
 
 
+def names_a_solver(prefix: str) -> bool:
+    """Whether the user has chosen one in PETSc's options."""
+    return _kind_asked_for(prefix) is not None
+
+
 def _kind_asked_for(prefix: str) -> str | None:
     """Whether the user's options name a "direct" or an "iterative" solver."""
     given = PETSc.Options(prefix or None)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 import numpy as np
 from scipy import sparse
 
-from parkrylov._backends.build import build_backend
+from parkrylov._backends.build import Survey
 from parkrylov._parallel.collective import private_comm
 from parkrylov._parallel.layout import Layout
 from parkrylov._parallel.petsc import SCALAR
@@ -63,7 +63,7 @@ def layout_of(comm, n):
 
 
 @contextmanager
-def backend_of(comm, matrices, outputs=None, **options):
+def backend_of(comm, matrices, outputs=None, tuned=True, **options):
     """For the unit box."""
     powers, first = next(iter(matrices.items()))
     layout = layout_of(comm, first.shape[0])
@@ -71,10 +71,11 @@ def backend_of(comm, matrices, outputs=None, **options):
     def own(matrix):
         return sparse.csr_matrix(matrix, dtype=SCALAR)[layout.owned].sorted_indices()
 
-    if outputs is not None:
-        options["outputs_transposed"] = own(outputs.T)
+    if "mass" in options:
+        options["mass"] = AffineOperator(options["mass"]).mapped(own)
     terms, domain = AffineOperator(matrices).mapped(own), (Interval(-1, 1),) * len(powers)
-    with build_backend(layout, terms, Fits(layout.comm, linear(domain)), **options) as backend:
+    survey = Survey(layout, terms, Fits(layout.comm, linear(domain)), **options)
+    with survey.backend(None if outputs is None else own(outputs.T), tuned) as backend:
         backend.bounds = backend.bounds.proven(2.0)
         yield backend
 

@@ -14,7 +14,7 @@ def layers(count, n):
     """A wall of so many layers, each with a conductivity of its own, heated on one side."""
     layer, widths = np.arange(n) * count // n, np.full(n, 1 / n)
     A = {f"k{i}": n * diffusion(layer == i, widths) for i in range(count)}
-    return A, {name: (1, 1.5) for name in A}, n * np.eye(n)[0]
+    return A, dict.fromkeys(A, (1, 1.5)), n * np.eye(n)[0]
 
 
 @pytest.mark.once

@@ -20,7 +20,6 @@ from ..._parallel.collective import largest
 from ..._parallel.layout import Layout
 from ..._parallel.petsc import SCALAR, logged
 from ..._small.gram import gram_of
-from ..._small.multipliers import Multiplier
 from ..protocol import NO_UPDATE, Backend, Couplings, Recurrence, Sources, Sums, Swept, Update
 from ..vectors import CACHE_LINE, BlockVector, VectorPool
 from . import kernel
@@ -35,19 +34,19 @@ class CompiledBackend(Backend):
     def __init__(
         self,
         layout: Layout,
-        multipliers: Sequence[Multiplier],
         system: NodalSystem,
         mass_diagonal: NDArray[Any] | None,
         outputs_transposed: sparse.csr_matrix | None,
         bounds: OperatorBounds,
+        numbering: Numbering | None = None,
     ) -> None:
-        numbering = Numbering(system)
+        numbering, self._rows = numbering or Numbering(system), system.rows.local_size
         lanes = min(layout.comm.allgather(kernel.lanes()))
         widths = [columns // COLUMNS for columns in (2, 4, 8) if columns <= lanes]
         pool = VectorPool(system.rows, system.fields * numbering.halo.size, widths)
-        super().__init__(layout, multipliers, bounds, pool)
+        super().__init__(layout, system.multipliers, bounds, pool)
         self._numbering, self._mass_diagonal = numbering, mass_diagonal
-        self._sweeper = Sweeper(system, numbering, bounds.weights, outputs_transposed)
+        self._sweeper = Sweeper(system, numbering, outputs_transposed)
         self._can_fuse = system.fields == 2 and all(
             is_diagonal(system.nodes, damping) for damping in system.parts[1].values()
         )
@@ -55,7 +54,9 @@ class CompiledBackend(Backend):
 
     def _open(self, stack: ExitStack) -> None:
         self._numbering.open(stack)
-        self._sweeper.take_weights()
+        if self.bounds.weights is not None and self._sweeper.weights is None:
+            self._numbering.load(self.bounds.weights[:, None], weights := np.empty((self._rows, 1)))
+            self._sweeper.weigh(weights)
 
     def load(self, blocks: NDArray[Any], factor: float = 1.0, room: int = 0) -> BlockVector:
         vector = self.new(blocks.shape[1], room)
@@ -210,6 +211,6 @@ class CompiledBackend(Backend):
             read = filter(None, (step.x, step.before, *step.vectors, *step.window))
             moved += [step.y, *{id(vector.slot): vector for vector in read}.values()]
         row_bytes = sum(vector.row_length for vector in moved if vector) * SCALAR.itemsize
-        self.counts.traffic += self._numbering.rows.local_size * row_bytes
+        self.counts.traffic += self._rows * row_bytes
         self.counts.traffic += products * self._sweeper.patterns.bytes
         self.counts.products += len(self.multipliers) * sum(s.x.blocks for s in steps if s.x)

@@ -81,7 +81,6 @@ class Sweeper:
         self,
         system: NodalSystem,
         numbering: Numbering,
-        weights: NDArray[Any] | None,
         outputs_transposed: sparse.csr_matrix | None,
     ) -> None:
         self.numbering, self.patterns = numbering, Patterns.of(system, numbering.renumbered)
@@ -105,15 +104,11 @@ class Sweeper:
                 columns=rows.indices.astype(np.int32),
                 values=rows.data.astype(complex).view(float),
             )
-        self._user_weights = weights
         self.weights: NDArray[Any] | None = None
 
-    def take_weights(self) -> None:
-        """Bring the weights to this numbering, once it is open."""
-        if self._user_weights is not None and self.weights is None:
-            self.weights = np.empty((self._fields * self._nodes, 1))
-            self.numbering.load(self._user_weights[:, None], self.weights)
-            self._operator["metric"] = self.weights**2
+    def weigh(self, weights: NDArray[Any]) -> None:
+        """Take this column of weights for the local rows."""
+        self.weights, self._operator["metric"] = weights, weights**2
 
     def rows(self, vector: BlockVector) -> NDArray[Any]:
         """The vector's memory as local rows."""

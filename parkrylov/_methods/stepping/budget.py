@@ -28,7 +28,8 @@ from .step import Segment
 class Shares:
     """Of the rate. A pair is what a step aims at, and the limit past which it is rejected.
 
-    The limits add up to less than 2, so a run at half the rate stays within the whole.
+    The limits add up to less than 2, so a run at half the rate stays within the whole. Rounding has
+    a part of the tolerance to itself.
     """
 
     krylov: float
@@ -43,7 +44,9 @@ ARNOLDI = Shares(krylov=0.45, truncation=(0.3, 0.85))
 # A tenth of the Krylov error costs a few steps; a tenth of the truncation, many blocks.
 NEWTON = Shares(krylov=0.15, truncation=(0.75, 1.4))
 # Of the rate, for the rounding of a basis that is not orthogonalised, and for its fit of signals.
-NEWTON_ROUNDING, NEWTON_SIGNALS = 0.3, 0.04
+NEWTON_ROUNDING, NEWTON_SIGNALS = 0.6, 0.04
+# Of the rate, for solves with M. They count with the truncation.
+NEWTON_SOLVES = 0.25
 # Of the rounding. No share needs to be smaller than this.
 BELOW_ROUNDING = 0.2
 # Of an output state's own error: for the blocks that it drops, and for those in float32.

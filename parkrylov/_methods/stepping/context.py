@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends.build import build_backend
+from ..._backends.build import Survey
+from ..._backends.protocol import Backend
 from ..._krylov.newton import Newton
 from ..._parallel.collective import largest
 from ..._parallel.threads import one_blas_thread
@@ -48,22 +49,28 @@ class Context:
         self.problem, self.layout, self.time_unit = problem, problem.layout, frame.time_unit
         self.fits = Fits(self.layout.comm, frame.variables, problem.parameter_names)
         self.families = self.fits.families
-        self.backend = build_backend(
+        self._settings = settings
+        # It lasts until there is a back end. The choice of the method needs no more.
+        self.survey = Survey(
             self.layout,
             problem.matrices,
             self.fits,
             mass=problem.mass,
-            outputs_transposed=problem.outputs_transposed,
             time_unit=self.time_unit,
             weighting=frame.weighting,
             weights=weights,
             tolerance=tolerance,
-            tuned=settings.tuned,
-            options_prefix=settings.options_prefix,
         )
         self._frame = frame
         # The shifts on the spectral enclosure, once they have been found.
         self.newton: Newton | None = None
+
+    @cached_property
+    def backend(self) -> Backend:
+        settings, outputs = self._settings, self.problem.outputs_transposed
+        backend = self.survey.backend(outputs, settings.tuned, settings.options_prefix)
+        del self.survey
+        return backend
 
     @property
     def frame(self) -> Frame:

@@ -15,7 +15,7 @@ from .superposition import Superposition
 # Arnoldi's method adapts to the solution, so a run of more steps than this gives it a try.
 _LONG_RUN = 1500
 # A Newton basis needs so much of t‖L‖ to be worth its Ritz values, and so much room above rounding.
-_LEAST_WORK, _ABOVE_ROUNDING = 8.0, 20.0
+_LEAST_WORK, _ABOVE_ROUNDING = 8.0, 10.0
 _NEWTON_TRIES = 3
 
 

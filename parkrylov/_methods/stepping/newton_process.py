@@ -24,7 +24,7 @@ from ..._small.exponential import orbit_at
 from ..._small.ranges import Powers
 from .active_set import MOST_BLOCKS, ActiveSet
 from .basis_buffer import BasisBuffer
-from .budget import NEWTON, NEWTON_ROUNDING
+from .budget import NEWTON, NEWTON_ROUNDING, NEWTON_SOLVES
 from .context import Context
 from .export import Export
 from .front import Front, inflows
@@ -79,6 +79,10 @@ class NewtonProcess:
         self._buffer = BasisBuffer(context.backend, self._y[:, :-1], plan.buffer_depth)
         self._use(plan.active)
         self._faults = Faults(context, plan.newton, plan.injection, self._spans)
+        # Each step gets an equal part of the error, so the last ones may solve loosely.
+        steps = plan.newton.steps(self._spans[-1], NEWTON.krylov * self._rate)
+        weights = np.maximum(self._faults.weights, 1e-100)
+        self._for_solves = NEWTON_SOLVES * self._allowed / (steps * weights * self._peaks.max())
         self._latest, *loads = origin.load(context, len(self.active))
         self._sources = context.backend.sources(loads, plan.injection.weights)
         self._total: BlockVector | None = None
@@ -132,6 +136,7 @@ class NewtonProcess:
                 self._sources,
                 keeps_basis=bool(self._buffer.open),
                 observes=self._goal.observes,
+                allowed=self._for_solves.__getitem__,
             )
         )
         backend.counts.steps += count
@@ -144,13 +149,15 @@ class NewtonProcess:
         self._block_sizes = swept.norms[-1] * self._peaks[: self._live]
         is_expansion = isinstance(self.active.space, Expansion)
         faults.residual_size = self._block_sizes.sum() if is_expansion else faults.sizes[-1]
+        if swept.faults is not None:
+            faults.truncation[steps] += swept.faults @ self._peaks[: self._live]
         if self.active.boundary is None:
             return None
         dropped = (0, 0), (0, size - self._live)
         inflow = inflows(
             self.active, {k: np.pad(n, dropped) for k, n in swept.product_norms.items()}
         )
-        faults.truncation[steps] = inflow[:, self._live :].sum(axis=1)
+        faults.truncation[steps] += inflow[:, self._live :].sum(axis=1)
         costs = faults.weights[steps] @ inflow / self._allowed
         self.costs.update(dict(zip(self.active.reached, costs.tolist(), strict=True)))
         return inflow

@@ -1,0 +1,64 @@
+"""A mass matrix that is not diagonal, or that varies, on both back ends and against dense solves."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from parkrylov._backends.compiled import kernel
+from parkrylov._backends.protocol import NO_UPDATE, Recurrence
+from tests.backends.systems import backend_of, banded, couplings_of, draw, key, loaded, whole
+
+N, BLOCKS = 45, 11
+
+
+def system(seed):
+    rng, is_wave, varies = np.random.default_rng(seed), seed % 2, seed // 2 % 2
+
+    def definite():
+        B = banded(rng, N, (-1, 7), 1.0)
+        return B + B.conj().T + sparse.diags(1.3 * np.ravel(abs(B + B.conj().T).sum(axis=1)))
+
+    A = {(0,): banded(rng, N), (1,): banded(rng, N)}
+    M = {(0,): definite()}
+    M |= (
+        {(1,): 0.4 * M[0,].multiply(sparse.eye(N)) @ sparse.diags(rng.random(N) / 3)}
+        if varies
+        else {}
+    )
+    if is_wave:
+        one = sparse.eye(N)
+        A = {k: sparse.bmat([[None, one * (k == (0,))], [K, -one]]) for k, K in A.items()}
+        M = {k: sparse.block_diag([one * (k == (0,)), each]) for k, each in M.items()}
+    for each in (A, M):
+        for k in each:
+            each[k] = each[k].tocsr()
+            each[k].eliminate_zeros()
+    return rng, A, M
+
+
+def kronecker(terms, couplings):
+    return sum(np.kron(term.toarray(), couplings[key(k)]) for k, term in terms.items())
+
+
+@pytest.mark.parametrize("tuned", [True, False])
+@pytest.mark.parametrize("seed", range(4))
+def test_products_and_loose_steps(comm, seed, tuned):
+    rng, A, M = system(seed)
+    couplings, x = couplings_of("linear", BLOCKS), draw(rng, A[0,].shape[0], BLOCKS)
+    L = np.linalg.solve(kronecker(M, couplings), kronecker(A, couplings))
+    with backend_of(comm, A, mass=M, tuned=tuned) as backend:
+        assert backend.path == ("tuned" if tuned and kernel.library() else "plain")
+        prepared, y = backend.prepare(couplings), backend.new(BLOCKS)
+        backend.multiply(loaded(backend, x), NO_UPDATE, prepared, y, [])
+        assert_allclose(whole(backend, y).ravel(), L @ x.ravel(), atol=1e-12)
+
+        given = np.eye(3, 2, -1), range(2), loaded(backend, x), prepared, BLOCKS, None, np.ones(2)
+        swept = backend.recur(Recurrence(*given, keeps_basis=True, allowed=lambda j: 1e-4))
+        q = [whole(backend, vector) for vector in (*swept.basis, swept.last)]
+        assert_allclose(whole(backend, swept.total), q[0] + q[1], atol=1e-12)
+        for j in range(2):
+            error = np.linalg.norm(q[j + 1].ravel() - L @ q[j].ravel())
+            charged = 0.0 if swept.faults is None else swept.faults[j].sum()
+            assert error <= charged + 1e-11 and charged <= 1e-4
+            assert swept.faults is None or error > 1e-9
