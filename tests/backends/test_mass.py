@@ -1,4 +1,4 @@
-"""A mass matrix that is not diagonal, or that varies, on both back ends and against dense solves."""
+"""A consistent or varying mass matrix on both back ends, against dense solves."""
 
 import numpy as np
 import pytest

@@ -180,4 +180,4 @@ def test_a_probe_that_would_never_arrive(monkeypatch):
     wave, units = damped_wave(8), np.repeat([1, 1e20], 8)
     A = [matrix * units / units[:, None] for matrix in wave.A]
     with pytest.raises(ComputationError, match="would need about"):
-        solve(A, wave.u0, 1.0, (0, 1), method="krylov")
+        solve(list(map(as_shell, A)), wave.u0, 1.0, (0, 1), method="krylov")

@@ -48,7 +48,7 @@ def test_a_diagonal_mass_keeps_the_tuned_path(tuned):
 def test_any_other_mass_is_solved_with(mass, convert):
     model = replace(MODEL, mass=mass, source=b0)
     sol = by_krylov(model, (0, 0.1), mass=convert(mass), rtol=1e-5)
-    assert sol.stats.path == "plain" and sol.stats.solves > 0
+    assert sol.stats.path == ("tuned" if convert is as_mat else "plain") and sol.stats.solves > 0
     assert_right(sol, model, 1e-5, points=[0.1])
 
 

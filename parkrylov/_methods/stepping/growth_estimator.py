@@ -93,7 +93,6 @@ class GrowthEstimator:
             again._advance(context, end, end, seen)
             seen.raise_to(errors.aligned_gain or seen)
             errors.aligned_gain = seen
-            self.state, self.logs = again.state, again.logs
 
     def _advance(self, context: Context, tau: float, end: float, gain: RunningMaximum) -> None:
         nodes, controller = self._nodes, self.controller
