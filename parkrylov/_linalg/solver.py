@@ -62,10 +62,6 @@ class LinearSolver:
     def is_direct(self) -> bool:
         return bool(self._ksp.getType() == "preonly")
 
-    @property
-    def is_direct(self) -> bool:
-        return bool(self._ksp.getType() == "preonly")
-
     def prepare(self, options: Options, probe: NDArray[Any]) -> None:
         """Factorise the matrix as it now stands, and test that on the random column `probe`.
 

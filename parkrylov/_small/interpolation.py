@@ -53,4 +53,4 @@ def _tail(sizes: NDArray[Any]) -> NDArray[Any]:
 def evaluate(series: NDArray[Any], x: NDArray[Any]) -> NDArray[Any]:
     """The series at each x, along the first axis."""
     polynomials = np.cos(np.outer(np.arccos(np.clip(x, -1, 1)), np.arange(len(series))))
-    return np.tensordot(polynomials, series, 1)
+    return (polynomials @ series.reshape(len(series), -1)).reshape(len(x), *series.shape[1:])

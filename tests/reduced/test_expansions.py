@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
-
 from scipy.sparse.linalg import cg
 
 from parkrylov import ComputationError, solve

@@ -4,18 +4,23 @@ from decimal import Decimal, localcontext
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import linalg, sparse
 
-from parkrylov import solve
+from parkrylov import solve, solve_second_order
 from tests.reduced.stiff_problems import assert_close, by_modes, consistent_mass, diffusion
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*huge diagonal entry")
+ONCE, SLOW = pytest.mark.once, pytest.mark.slow
 TIMES = np.array([1e-4, 0.02, 1.0])
 
 
 @pytest.mark.parametrize(
     ("n", "penalty", "earliest"),
-    [(20, 1e36, 0), (450, 1e20, 1e-4), pytest.param(450, 1e14, 0, marks=pytest.mark.once)],
+    [
+        (20, 1e10, 0),
+        pytest.param(450, 1e36, 1e-4, marks=ONCE),
+        pytest.param(450, 1e14, 0, marks=SLOW),
+    ],
 )
 def test_a_wall_held_by_a_penalty(n, penalty, earliest):
     widths, wall = np.full(n, 1 / n), np.eye(n)[0]
@@ -35,6 +40,19 @@ def test_a_wall_held_by_a_penalty(n, penalty, earliest):
         assert np.all(errors <= 1e-7 * np.linalg.norm(exact, axis=1))
 
 
+@pytest.mark.parametrize("penalty", [1e36, pytest.param(1e16, marks=ONCE)])
+def test_a_structure_clamped_by_a_penalty(penalty):
+    widths = np.full(16, 1 / 16)
+    M, K, f = consistent_mass(widths).toarray(), -diffusion(1.0, widths).toarray(), np.ones(16)
+    clamped, span = K + np.diag(penalty * np.eye(16)[0]), (None, 1.0, (1, 2))
+    solution = solve_second_order(M, None, [clamped, K], *span, source=f, method="stiff", rtol=1e-6)
+    squares, modes = linalg.eigh(2.5 * K[1:, 1:], M[1:, 1:])
+    swings = 2 * np.sin(np.outer(TIMES, squares**0.5 / 2)) ** 2 / squares * (f[1:] @ modes)
+    exact = np.pad(swings @ modes.T, ((0, 0), (1, 0)))
+    errors = np.linalg.norm(solution.array(TIMES, 1.5) - exact, axis=1)
+    assert np.all(errors <= 1e-6 * np.linalg.norm(exact, axis=1))
+
+
 def bateman(rates, t):
     """The amounts in a chain that starts with its first member, with 200 digits."""
     with localcontext() as context:
@@ -48,7 +66,7 @@ def bateman(rates, t):
         return amounts
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.once)])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=SLOW)])
 def test_a_decay_chain_over_twenty_decades(seed):
     rates = np.r_[2.0, np.random.default_rng(seed).permutation(np.geomspace(0.5, 1e20, 12)), 0]
 
@@ -63,7 +81,7 @@ def test_a_decay_chain_over_twenty_decades(seed):
         assert_close(solution, times, eps, exact, 1e-8)
 
 
-@pytest.mark.parametrize("n", [30, 500])
+@pytest.mark.parametrize("n", [30, pytest.param(500, marks=ONCE)])
 def test_an_insulated_body_keeps_its_heat_for_a_very_long_time(n):
     widths = np.r_[10 ** np.random.default_rng(0).uniform(-0.3, 0, n - 1) / n, 1]
     left, inside = np.arange(n) < n // 2, np.arange(n) < n - 1

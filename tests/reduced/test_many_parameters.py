@@ -7,14 +7,14 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 from parkrylov import InputError, solve
-from tests.reduced.stiff_problems import diffusion
+from tests.reduced.stiff_problems import assert_close, by_modes, diffusion
 
 
 def layers(count, n):
     """A wall of so many layers, each with a conductivity of its own, heated on one side."""
     layer, widths = np.arange(n) * count // n, np.full(n, 1 / n)
     A = {f"k{i}": n * diffusion(layer == i, widths) for i in range(count)}
-    return A, {name: (1, 1.5) for name in A}, n * np.eye(n)[0]
+    return A, dict.fromkeys(A, (1, 1.5)), n * np.eye(n)[0]
 
 
 @pytest.mark.once
@@ -36,6 +36,28 @@ def test_the_krylov_method_names_its_limit():
     A, eps, b = layers(6, 12)
     with pytest.raises(InputError, match='limit is 5; use method="stiff"'):
         solve(A, b, 1, eps, method="krylov")
+
+
+@pytest.mark.slow
+def test_a_thermal_block_with_nine_conductivities():
+    side = 48
+    step, one = sparse.diags([-1.0, 1.0], [0, 1], (side - 1, side)) * side, sparse.eye(side)
+    cold = sparse.kron(sparse.eye(1, side, side - 1), one) * side * 2**0.5
+    G = sparse.vstack([sparse.kron(step, one), sparse.kron(one, step), cold], "csr")
+    third, touches = np.arange(side) * 3 // side, abs(G).sign()
+    block, count = np.add.outer(3 * third, third).ravel(), touches @ np.ones(side**2)
+    A = {f"k{i}": -G.T @ sparse.diags(touches @ (block == i) / count) @ G for i in range(9)}
+    b = side * (np.arange(side**2) < side)
+    eps = dict.fromkeys(A, (0.1, 1))
+    solution = solve(A, None, 1, eps, source=b, outputs=[b / b.sum()], rtol=1e-4)
+    times = np.array([1e-5, 0.01, 1])
+    for point in np.random.default_rng(0).choice([0.1, 0.4, 1], (4, 9)):
+        K = -sum(k * term for k, term in zip(point, A.values(), strict=True))
+        assert_close(solution, times, point, by_modes(np.eye(len(b)), K, b, 0 * b, times), 1e-4)
+    # The body is symmetric from left to right, and the heated row of blocks matters most.
+    totals = solution.output_statistics(1, rtol=1e-3).sobol_total.reshape(3, 3)
+    assert_allclose(totals, totals[:, ::-1], atol=2e-3)
+    assert totals[0].min() > 4 * totals[1:].max()
 
 
 def gene_expression(most_rna, most_protein):

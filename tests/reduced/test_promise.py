@@ -44,7 +44,7 @@ def test_an_error_that_a_wave_carries_on():
     assert max(random_shares(1077, largest=110)) <= 1
 
 
-def test_full_solves_keep_their_digits_when_shifts_take_turns(monkeypatch):
+def test_full_solves_keep_their_digits_with_many_shifts(monkeypatch):
     monkeypatch.setattr("parkrylov._methods.reduced.run._SMALL_SYSTEM", 30)
     assert max(random_shares(1087, largest=110)) <= 1
 

@@ -92,7 +92,7 @@ def condensed(problem, algebraic, eps, times):
     return exact
 
 
-@pytest.mark.parametrize("kind", ["wall", "nodes without a capacity"])
+@pytest.mark.parametrize("kind", ["wall", pytest.param("no capacity", marks=pytest.mark.once)])
 def test_rows_that_are_empty_in_the_mass(kind):
     problem, rows = rod(150, eps=(0.1, 10.0)), np.arange(150)
     algebraic = rows == 70 if kind == "wall" else rows % 3 == 0

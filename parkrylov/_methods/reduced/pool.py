@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from ..._linalg.columns import Columns
 from ..._linalg.fill import NARROW
 from ..._linalg.solver import LinearSolver, ShortOfMemory, SolveFailed
-from ..._parallel.collective import collective, largest
+from ..._parallel.collective import collective
 from ..._parallel.layout import Layout
 from ..._parallel.memory import format_size
 from ..._parallel.noise import noise

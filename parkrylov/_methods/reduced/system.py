@@ -27,6 +27,9 @@ from ..._small.ranges import Powers
 from ..piece import Stats
 from .sums import AssembledSums, ShellSums
 
+# A penalty this far above the couplings rings too fast for any clock.
+_CLAMPED = 1e18
+
 
 class Site(NamedTuple):
     """Where the pencil is taken. An infinite shift stands for M alone."""
@@ -61,7 +64,7 @@ class System:
         if self.assembled:
             self.rows = list(map(_canonical, self.rows))
             self.diagonals = np.array([each.diagonal(start) for each in self.rows])
-            self._decouple(self._held_at_zero())
+            self._decouple(self._held_at_zero() | self._clamped())
             self.sums = AssembledSums(self.rows, self.identity)
             masses = np.flatnonzero(self.terms.groups == self.order)
             self.has_mass = np.any([np.diff(self.rows[k].indptr) for k in masses], axis=0)
@@ -158,6 +161,20 @@ class System:
         alone = np.all(lengths == (self.diagonals != 0), axis=0) & lengths.any(axis=0)
         return alone & ~self.initial.values.any(axis=0) & ~self.loads.values.any(axis=0)
 
+    def _clamped(self) -> NDArray[Any]:
+        """The rows of a structure that a penalty holds at rest, beyond what rounding resolves."""
+        is_firm = np.zeros(self.layout.local_size, bool)
+        for k in np.flatnonzero(self.terms.groups == 0) if self.order == 2 else ():
+            rows, own = self.rows[k], abs(self.diagonals[k])
+            off = rows.indices != np.repeat(self.identity.indices, np.diff(rows.indptr))
+            rest = np.asarray(with_data(rows, abs(rows.data) * off).sum(axis=1)).ravel()
+            usual = self.peak(rest) * (not self.terms.coefficients[k].axes)
+            is_firm |= (own > _CLAMPED * usual) & (usual > 0)
+        # A load as huge as the penalty moves the row.
+        for load in abs(self.loads.values) if self.order == 2 else ():
+            is_firm &= load <= 1e3 * self.peak(load * ~is_firm)
+        return is_firm & ~self.initial.values.any(axis=0)
+
     def _decouple(self, held: NDArray[Any]) -> None:
         """Leave these unknowns nothing but a mass. Without their columns, symmetry returns."""
         if not self.peak(held):
@@ -166,10 +183,12 @@ class System:
         own = self.diagonals * masses[:, None] * held
         own[masses.argmax(), held & ~own.any(axis=0)] = 1
         self.diagonals[:, held] = own[:, held]
+        self.loads = self.loads.holding(self.loads.values * ~held)
         with Halo(self.layout, self.rows) as halo:
             is_free = halo.extend(1.0 - held)
         for k, rows in enumerate(self.rows):
-            kept = with_data(rows, rows.data * is_free[halo.localised(rows).indices])
+            in_free_row = np.repeat(~held, np.diff(rows.indptr))
+            kept = with_data(rows, rows.data * is_free[halo.localised(rows).indices] * in_free_row)
             self.rows[k] = _canonical(kept + with_data(self.identity, own[k]))
 
     def _hermitian_operators(self) -> list[bool]:

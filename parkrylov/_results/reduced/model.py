@@ -123,6 +123,11 @@ class Model:
             # From rest y is far smaller than y', and the modes' shares of it cancel.
             start = self.initial.sums(1, point).T
             halves[0][0][:, early] = start + flow.integral(times[early])[self.size :]
+            if (first := (times > 0) & (times < self._penalty(point)[1])).any():
+                rungs = ladder(*self._first_order(point), self.forcing)
+                exact = self._second_order_motion(rungs, point, times[first], count)
+                for half, better in zip(halves, exact, strict=False):
+                    half[0][:, first] = better
         return [each.reshape(-1, len(times)) for each in halves[: count + 1]]
 
     def transforms(self, point: NDArray[Any], rates: NDArray[Any]) -> NDArray[Any]:
@@ -207,16 +212,25 @@ class Model:
         The shift suits the other unknowns, and rounding then blurs the rates of those few. That is
         harmless if no mode can grow, and if they hardly move, which the residual shows.
         """
-        operators = self.at(point)[0][:, : self.size]
-        stiffness, damping, mass = abs(operators.diagonal(0, 1, 2))
-        rates = np.sort(np.sqrt(stiffness / mass) + damping / mass).clip(1)
-        gaps = rates[1:] / rates[:-1] * (rates[1:] > _HELD)
-        if not gaps.max(initial=0) > _PENALTY_GAP or not all(map(_is_semidefinite, operators)):
+        shift, _ = self._penalty(point)
+        if not shift or not all(map(_is_semidefinite, self.at(point)[0][:, : self.size])):
             return None
-        options: Any = {"shift": np.sqrt(rates[gaps.argmax()]) + np.e, "accuracy": self.accuracy}
+        options: Any = {"shift": shift, "accuracy": self.accuracy}
         mass, matrix, loads, start = parts
         found = modes(mass, matrix, loads, start, self.forcing, hermitian=False, **options)
         return found and replace(found, rates=found.rates - 2 * found.rates.real.clip(0))
+
+    def _penalty(self, point: NDArray[Any]) -> tuple[float, float]:
+        """The shift for those modes, and the time up to which the blur shows; else zeros."""
+        if self.stiffness < _HELD:
+            return 0.0, 0.0
+        stiffness, damping, mass = abs(self.at(point)[0].diagonal(0, 1, 2))
+        rates = np.sort(np.sqrt(stiffness / mass) + damping / mass).clip(1)
+        gaps = rates[1:] / rates[:-1] * (rates[1:] > _HELD)
+        if not gaps.max(initial=0) > _PENALTY_GAP:
+            return 0.0, 0.0
+        # Squaring serves until rounding could make the fastest mode grow.
+        return float(np.sqrt(rates[gaps.argmax()]) + np.e), min(_EARLY, 1 / (EPSILON * rates[-1]))
 
     def _is_worth_projecting(self, point: NDArray[Any]) -> bool:
         has_one_shift = self.earliest * _ONE_SHIFT >= 1 or self.stiffness < 30 * _ONE_SHIFT
