@@ -38,7 +38,7 @@ def _modes(system: Ladder, accuracy: float, is_fast: bool) -> Modes | None:
     below = np.maximum.accumulate(rates)[:-1].clip(1)
     gaps = np.minimum.accumulate(rates[::-1])[::-1][1:] / below
     if not gaps.max(initial=0) > _GAP:
-        unit = max(1 / np.linalg.norm(np.linalg.inv(G), 1), 1.0) if is_fast else 1.0
+        unit = max(1 / float(np.linalg.norm(np.linalg.inv(G), 1)), 1.0) if is_fast else 1.0
         if not (spread := np.linalg.norm(G, 1) / unit) < GRADED:
             return None
         parts = np.eye(len(G)), G / unit, system.drives / unit, system.start, system.forcing

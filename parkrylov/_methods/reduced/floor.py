@@ -70,7 +70,7 @@ def _rounding(context: Context, basis: Basis, point: NDArray[Any], path: Traject
         for frequency in {0.0, frequencies[k]}:
             # A shift off the real axis is no rate of a mode that grows.
             shift = (1 + 0.5j) / promise.times[k] + 1j * frequency
-            pencil = sum(shift**p * each for p, each in enumerate(operators))
+            pencil = np.tensordot(shift ** np.arange(len(operators)), operators, 1)
             errors.append(np.linalg.norm(solve_scaled(pencil, residual)) / sizes[k])
     return float(4 * np.max(errors) + 64 * EPSILON)
 

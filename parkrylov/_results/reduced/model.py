@@ -90,7 +90,7 @@ class Model:
             solve = partial(solve, hermitian=self._is_hermitian(point), blocks=len(orders))
             found = None
             if len(orders) == 1 and self._is_worth_projecting(point):
-                window = {"earliest": self.earliest, "accuracy": self.accuracy}
+                window: Any = {"earliest": self.earliest, "accuracy": self.accuracy}
                 found = projected_modes(*parts, **window, solve=solve)
             elif len(orders) == 1 and self.order == 2:
                 found = self._penalised_modes(point, parts)
@@ -139,7 +139,9 @@ class Model:
         ]
         for s in rates:
             right = loads[0, : self.size] + sum(s**power * each for power, each in starts)
-            found.append(solve_scaled(sum(s**p * T for p, T in enumerate(operators)), right))
+            found.append(
+                solve_scaled(np.tensordot(s ** np.arange(len(operators)), operators, 1), right)
+            )
         return np.transpose(found)
 
     def quick_state(self, point: NDArray[Any], time: float) -> NDArray[Any] | None:
