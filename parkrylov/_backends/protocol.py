@@ -53,18 +53,17 @@ class Sums:
 
 @dataclass(frozen=True)
 class Recurrence:
-    """Some `steps` j of H[j+1,j] q_{j+1} = L q_j − H[j,j] q_j − H[j−1,j] q_{j−1}, from q_j = `first`.
+    """Some `steps` j of H[j+1,j] q_{j+1} = L q_j − H[j,j] q_j − H[j−1,j] q_{j−1}, in pairs.
 
-    They come in pairs. H is real, and has nothing above the diagonal in even columns.
+    They start from `first`. H is real, and has nothing above the diagonal in even columns.
     """
 
     H: NDArray[Any]
     steps: range
     first: BlockVector
     couplings: Any
-    # The blocks of the new vectors, and how many of them need double precision.
+    # Of the new vectors.
     blocks: int
-    precise: int
     # Each q_j that is read joins this sum, times coordinates[j]. None stands for zero.
     total: BlockVector | None
     coordinates: NDArray[Any]
@@ -76,7 +75,7 @@ class Recurrence:
 
 @dataclass(frozen=True)
 class Swept:
-    """The outcome of a `Recurrence`. The vectors that it was given and that are not here are free."""
+    """The outcome of a `Recurrence`. Of the vectors that it was given, those not here are free."""
 
     last: BlockVector
     total: BlockVector
@@ -114,8 +113,6 @@ class Backend(ABC):
     temporaries: int = 0
     # What an Arnoldi step costs, in steps of a recurrence.
     arnoldi_cost: ClassVar[float]
-    # The relative rounding in storing a block that needs no double precision.
-    coarse_roundoff: ClassVar[float] = 0.0
 
     def __init__(
         self, layout: Layout, monomials: Sequence[Powers], bounds: OperatorBounds, pool: VectorPool
@@ -148,9 +145,7 @@ class Backend(ABC):
         """A vector with undefined content, among others of up to `room` blocks."""
         # Vectors that meet wider ones fill a register, or they would slow those down.
         width = self.pool.padded(max(blocks, min(room, self.pool.register)))
-        return BlockVector(
-            self.pool.take(width, 2 * room), blocks, width, width, width
-        )
+        return BlockVector(self.pool.take(width, 2 * room), blocks, width, width)
 
     def reduce(self, local: NDArray[Any]) -> NDArray[Any]:
         self.counts.reductions += 1
@@ -163,7 +158,7 @@ class Backend(ABC):
 
     @abstractmethod
     def load(self, blocks: NDArray[Any], factor: float = 1.0, room: int = 0) -> BlockVector:
-        """A new vector that holds `factor` times these blocks, given as the user's rows by blocks."""
+        """A new vector: `factor` times this array of the user's rows by blocks."""
 
     @abstractmethod
     def store(self, vector: BlockVector, blocks: NDArray[Any], out: Sequence[NDArray[Any]]) -> None:
