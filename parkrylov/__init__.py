@@ -7,6 +7,7 @@ from ._errors import ComputationError, InputError, Interrupted, ParkrylovError
 
 if TYPE_CHECKING:
     from . import bounds
+    from ._files.outputs import load_outputs
     from ._files.read import read_matrix, read_vector
     from ._files.results import load
     from ._small.ranges import Disc, LogRange
@@ -28,6 +29,7 @@ __all__ = [
     "bounds",
     "infinite_arnoldi",
     "load",
+    "load_outputs",
     "read_matrix",
     "read_vector",
     "resume",
@@ -36,13 +38,14 @@ __all__ = [
 ]
 
 # Imported on first use, so that a program can still pass its arguments to petsc4py.init,
-# and so that `parkrylov doctor` runs where PETSc is broken.
+# and so that `load_outputs` and `parkrylov doctor` run where PETSc is absent or broken.
 _HOMES = {
     "Disc": "._small.ranges",
     "LogRange": "._small.ranges",
     "Solution": "._solution.solution",
     "infinite_arnoldi": "._solve.paper",
     "load": "._files.results",
+    "load_outputs": "._files.outputs",
     "read_matrix": "._files.read",
     "read_vector": "._files.read",
     "resume": "._solve.api",
@@ -52,10 +55,19 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "bounds":
-        return import_module(".bounds", __name__)
-    if name in _HOMES:
-        return getattr(import_module(_HOMES[name], __name__), name)
+    try:
+        if name in ("bounds", "dolfinx"):
+            return import_module(f".{name}", __name__)
+        if name in _HOMES:
+            return getattr(import_module(_HOMES[name], __name__), name)
+    except ModuleNotFoundError as error:
+        if error.name not in ("mpi4py", "petsc4py", "slepc4py"):
+            raise
+        raise ModuleNotFoundError(
+            f"parkrylov.{name} needs PETSc, SLEPc and MPI ({error}); install them with `make "
+            "install` or as the extra parkrylov[solve]. load_outputs works without them",
+            name=error.name,
+        ) from error
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

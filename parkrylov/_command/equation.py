@@ -3,7 +3,7 @@
 from .._parallel.record import Record
 from .._small.coefficients import Coefficient, Monomial
 from .._small.names import parameter_names
-from .._store.problem import names_of, terms_of
+from .._store.description import names_of, terms_of
 
 
 def equation(problem: Record) -> str:

@@ -3,159 +3,180 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
+from math import prod
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .._errors import InputError
-from .._files.results import load
-from .._parallel.collective import on_root
-from .._solution.solution import Solution
-from .export import Table, check_output, format_of, kept_shape, norms, write_table, write_vectors
-from .operands import signals_of
-from .values import distributions, in_order, joined
+from .._files.outputs import load_outputs, small_record
+from .._results.outputs import Outputs
+from .._store.description import without_states
+from .._store.drafts import rewriting
+from .._store.outline import read_outline, write_outline
+from .expressions import file_of
+from .job import Job
+from .request import MOMENTS, STATISTICS, Request, refuse, requested
+from .small_files import signals_of
+from .tables import (
+    Table,
+    axis_variables,
+    format_of,
+    length,
+    require_small,
+    write_table,
+    write_variables,
+)
+from .values import joined
 
-Axes = dict[str, list[Any]]
+# Values that are computed at once.
+_BLOCK = 1 << 20
+_CHOICES = [
+    *("t", "eps", "points", "outputs", "derivative", "time_order", "signal", "error"),
+    *(*STATISTICS, "distribution", "rtol", "mesh", "numbering"),
+]
 
-_MOMENTS = ("mean", "variance")
-_STATISTICS = (*_MOMENTS, "quantiles", "sobol")
 
-
-def run(options: Namespace, comm: MPI.Intracomm) -> None:
-    quantity = "quantiles" if options.quantiles else options.quantity or "value"
-    _check_options(options, quantity)
+def run(options: Namespace, job: Job) -> None:
     options.outputs |= bool(options.signal or options.time_order)
-    kind = "table"
-    if options.output is not None:
-        kind = format_of(options.output)
-        tables = [text.rpartition("=")[2] for text in options.signal or []]
-        check_output(options.output, [options.result, *tables], comm)
-    sol = load(options.result, memory=options.memory, comm=comm)
-    options.derivative = _order(sol, options.derivative or [])
-    axes = {"t": joined(options.t) or [sol._problem.t_end]}
-    if quantity not in _STATISTICS:
-        axes |= _parameter_axes(sol, options.eps or [])
-
-    of_state = quantity in ("value", *_MOMENTS) and not options.outputs
-    if of_state and kind in ("npy", "petsc"):
-        dtype = np.dtype(float) if quantity == "variance" else sol._tiling.scalar
-        states = _states(sol, options, quantity, axes)
-        write_vectors(options.output, sol._problem.layout, kept_shape(axes), dtype, states)
-        return
-    if of_state and kind == "table" and sol._problem.outputs_transposed is None:
-        table = _norms(sol, options, quantity, axes)
-    else:
-        table = on_root(comm, lambda: _table(sol, options, quantity, axes))
-    labels = sol._problem.names.labels
-    if quantity in ("variance", "sobol") or np.any(options.derivative):
-        # These are not in the units of the outputs.
-        labels = {name: labels[name] for name in labels if name in table.axes}
-    table = replace(table, labels=labels)
+    signals = [text.rpartition("=")[2] for text in options.signal or []]
+    inputs = [options.result, options.mesh, *map(file_of, [*signals, options.points or ""])]
+    if options.without_states:
+        return _without_states(options, job)
+    kind = "table" if options.output is None else format_of(options.output)
     if kind != "table":
-        write_table(options.output, table, comm)
-    elif comm.rank == 0:
-        print(table)
+        job.check_output(options.output, inputs)
+    loaded: list[Outputs] = []
 
+    def prepare() -> tuple[Request, bool]:
+        loaded.append(sol := load_outputs(options.result))
+        request = requested(options, sol, kind)
+        is_small = options.outputs or options.error or options.quantiles or options.sobol
+        is_listed = kind == "csv" or (kind == "table" and sol._tiling.output_norms is not None)
+        return request, not (is_small or is_listed)
 
-def _check_options(options: Namespace, quantity: str) -> None:
-    """An option that would be ignored is a misunderstanding."""
-    unused = ["distribution", "rtol"]
-    if quantity in _STATISTICS:
-        unused = ["eps", "derivative", "time_order"]
-    elif quantity == "error" and (options.outputs or options.signal or options.time_order):
-        unused, quantity = [*unused, "derivative"], "error of outputs"
-    for name in unused:
-        if getattr(options, name) not in (None, False):
-            wanted = "values" if quantity == "value" else f"--{quantity}"
-            name = name.replace("_", "-")
-            raise InputError(f"--{name} has no meaning for {wanted}; see `parkrylov eval --help`")
+    request, of_states = job.on_first(prepare)
+    if of_states:
+        comm = job.comm
+        from .states import export_states
 
+        loaded.clear()
+        text = export_states(request, kind, inputs, job, comm)
+    elif kind == "petsc":
+        comm = job.comm
+        from .vectors import write_petsc_table
 
-def _order(sol: Solution, given: list[tuple[str, tuple[int, ...]]]) -> Any:
-    lists = in_order(given, sol._problem.parameter_names, "--derivative", (0,))
-    return tuple(joined(lists)) or 0
-
-
-def _parameter_axes(sol: Solution, given: list[list[tuple[str, list[Any]]]]) -> Axes:
-    domain, names, flags = sol._problem.domain, sol._problem.parameter_names, []
-    for words in given:
-        for k, (name, values) in enumerate(words):
-            if name or not k:
-                flags.append((name, list(values)))
-            else:
-                flags[-1][1].extend(values)
-    if any(name for name, _ in flags):
-        named = dict(flags)
-        flags += [
-            (n, [p.centre])
-            for n, p in zip(names, domain, strict=True)
-            if not p.radius and n not in named
-        ]
-    lists = in_order(flags, names, "--eps")
-    if len(domain) == 1 and lists:
-        lists = [joined(lists)]
-    elif len(lists) == 1 and len(lists[0]) == len(domain):
-        lists = [[value] for value in lists[0]]
-    elif not lists and not any(part.radius for part in domain):
-        lists = [[part.centre] for part in domain]
-    if len(lists) != len(domain):
-        raise InputError(
-            f"give --eps once for each of the {len(domain)} parameter(s), in "
-            f"{' x '.join(map(str, domain))}, or by name, as in --eps {names[0]}=1"
-        )
-    return dict(zip(names, lists, strict=True))
-
-
-def _points(axes: Axes) -> NDArray[Any]:
-    """Every combination of the parameters' values, as `Solution` takes them."""
-    grids = np.meshgrid(*list(axes.values())[1:], indexing="ij")
-    return grids[0] if len(grids) == 1 else np.stack(grids, axis=-1)
-
-
-def _states(
-    sol: Solution, options: Namespace, quantity: str, axes: Axes
-) -> Iterator[tuple[int, NDArray[Any]]]:
-    """The number of each vector, and this rank's rows of it. Collective."""
-    if quantity == "value":
-        yield from sol._rows(axes["t"], _points(axes), options.derivative)
-        return
-    laws = distributions(options.distribution, sol._problem.parameter_names)
-    for number, t in enumerate(axes["t"]):
-        yield number, sol._moment(quantity, t, laws, options.rtol)
-
-
-def _norms(sol: Solution, options: Namespace, quantity: str, axes: Axes) -> Table:
-    """What is printed of vectors that are too long to print. Collective."""
-    found = norms(sol._problem.layout.comm, _states(sol, options, quantity, axes))
-    found = found.reshape([len(values) for values in axes.values()])
-    if quantity != "value":
-        return Table(axes, [f"norm of {quantity}"], found[..., None])
-    errors = sol.error(axes["t"], _points(axes), options.derivative)
-    return Table(axes, ["norm", "error"], np.stack([found, errors], axis=-1))
-
-
-def _table(sol: Solution, options: Namespace, quantity: str, axes: Axes) -> Table:
-    """Not collective."""
-    times, order, time_order = axes["t"], options.derivative, options.time_order or 0
-    problem, signals = sol._problem, signals_of(options.signal, list(sol._step_tilings))
-    if quantity == "error" and not options.outputs:
-        errors = sol.error(times, _points(axes), order)
-        return Table(axes, ["error"], errors[..., None])
-    if quantity == "error":
-        values = sol.output_error(times, _points(axes), signals, time_order)
-    elif quantity == "value":
-        values = sol.response(signals, times, _points(axes), order, time_order)
+        return write_petsc_table(options.output, job.on_first(lambda: _whole(*loaded, request)), comm)
     else:
-        laws = distributions(options.distribution, problem.parameter_names)
-        found = sol.output_statistics(times, laws, rtol=options.rtol, signals=signals)
-        if quantity == "quantiles":
-            axes = axes | {"q": joined(options.quantiles)}
-            values = np.moveaxis(found.quantile(axes["q"]), 0, 1)
-        elif quantity == "sobol":
-            axes = axes | {"index": ["first", "total"], "parameter": list(problem.parameter_names)}
-            values = np.moveaxis(np.array([found.sobol_first, found.sobol_total]), 2, 0)
+        text = job.on_first(lambda: _export(*loaded, request, kind))
+    if text:
+        job.say(text)
+
+
+def _without_states(options: Namespace, job: Job) -> None:
+    refuse(options, _CHOICES, "--without-states")
+    if not options.output:
+        raise InputError("name the small file, as in -o small.h5")
+    job.check_output(options.output, [options.result])
+
+    def write() -> None:
+        record = without_states(small_record(Path(options.result)))
+        with rewriting(options.output) as file:
+            write_outline(Path(file.name), record)
+
+    job.on_first(write)
+
+
+def _export(sol: Outputs, request: Request, kind: str) -> str:
+    """The text to print, if there is no file to write."""
+    path, tables = request.options.output, _tables(sol, request)
+    if kind in ("mat", "npz"):
+        for table in tables.values():
+            require_small(table.shape, table.dtype)
+        axes = [axis for table in tables.values() for axis in table.axes]
+        variables = axis_variables(axes, sol._parameter_names)
+        if request.options.outputs or not request.options.error:
+            variables["outputs"] = names = sol._output_names
+            variables["labels"] = [sol._names.labels.get(name, name) for name in names]
+        write_variables(path, variables | {name: each.array() for name, each in tables.items()})
+    elif kind == "table":
+        return str(_stacked(sol, request, tables))
+    else:
+        write_table(path, _stacked(sol, request, tables))
+    return ""
+
+
+def _whole(sol: Outputs, request: Request) -> NDArray[Any]:
+    table = _stacked(sol, request, _tables(sol, request))
+    require_small(table.shape, table.dtype)
+    return table.array()
+
+
+def _tables(sol: Outputs, request: Request) -> dict[str, Table]:
+    """By the name of their variable."""
+    options, times = request.options, request.times
+    signals, time_order = signals_of(options.signal, sol), options.time_order or 0
+    of_state = options.error and not options.outputs
+    columns = ["error"] if of_state else [name + "'" * time_order for name in sol._output_names]
+    if request.statistics:
+        return _statistics(sol, request, signals)
+    points = request.points
+    # All is checked before anything is written.
+    sol._tiling.checked(times, points, request.order)
+
+    def evaluate(times: list[float], points: NDArray[Any]) -> NDArray[Any]:
+        if of_state:
+            return sol.error(times, points, request.order)
+        if options.error:
+            return sol.output_error(times, points, signals, time_order)
+        return sol.response(signals, times, points, request.order, time_order)
+
+    def blocks() -> Iterator[NDArray[Any]]:
+        count, width = _BLOCK // (len(points) * len(columns)) + 1, _BLOCK // len(columns) + 1
+        for i in range(0, len(times), count):
+            for j in range(0, len(points), width):
+                yield evaluate(times[i : i + count], points[j : j + width])
+
+    dtype = np.dtype(float) if options.error else sol._tiling.scalar
+    table = Table([{"t": times}, *request.axes], columns, blocks(), dtype)
+    return {"error" if options.error else "y": table}
+
+
+def _statistics(sol: Outputs, request: Request, signals: Any) -> dict[str, Table]:
+    options, tables = request.options, {}
+    found = sol.output_statistics(
+        request.times, request.distribution, rtol=options.rtol, signals=signals
+    )
+    for name in request.statistics:
+        axes: list[Any] = [{"t": request.times}]
+        if name in MOMENTS:
+            values = getattr(found, name)
+        elif name == "quantiles":
+            axes.append({"q": joined(options.quantiles)})
+            values = np.moveaxis(found.quantile(axes[1]["q"]), 0, 1)
         else:
-            values = getattr(found, quantity)
-    return Table(axes, [name + "'" * time_order for name in problem.output_names], values)
+            axes += [{"index": ["first", "total"]}, {"parameter": list(sol._parameter_names)}]
+            values = np.moveaxis(np.array([found.sobol_first, found.sobol_total]), 2, 0)
+        tables[name] = Table(axes, list(sol._output_names), [values], values.dtype)
+    return tables
+
+
+def _stacked(sol: Outputs, request: Request, tables: dict[str, Table]) -> Table:
+    """With its labels. Several statistics follow each other along an axis of their own."""
+    table, *others = tables.values()
+    if others:
+        names = {
+            "quantiles": [f"quantile {q:g}" for q in joined(request.options.quantiles)],
+            "sobol": [f"{i} {name}" for i in ("first", "total") for name in sol._parameter_names],
+        }
+        axis = {"statistic": [row for name in tables for row in names.get(name, [name])]}
+        shape = len(request.times), -1, len(table.columns)
+        values = np.hstack([each.array().reshape(shape) for each in tables.values()])
+        table = Table([table.axes[0], axis], table.columns, [values], values.dtype)
+    labels = sol._names.labels
+    if {"variance", "sobol"} & set(tables) or np.any(request.order):
+        # These are not in the units of the outputs.
+        labels = {name: text for name, text in labels.items() if name not in table.columns}
+    return replace(table, labels=labels)

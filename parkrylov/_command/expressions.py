@@ -64,10 +64,9 @@ def parse_polynomial(texts: list[str], parameters: int, name: str) -> dict[Power
 def file_of(name: str) -> str | None:
     """The existing file that `file` or `file:variable` names."""
     path = os.path.expanduser(name)
-    before, _, variable = path.rpartition(":")
-    if os.path.isfile(path):
-        return path
-    return before if re.fullmatch(r"[\w./{}]+", variable) and os.path.isfile(before) else None
+    match = re.fullmatch(r"(.*?)(?::[\w./{}]+){1,2}", path, re.DOTALL)
+    candidates = [path, path.rpartition(":")[0], match[1]] if match else [path]
+    return next(filter(os.path.isfile, candidates), None)
 
 
 def _split_exponents(text: str) -> tuple[Powers | None, str]:

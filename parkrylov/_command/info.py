@@ -4,13 +4,11 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from mpi4py import MPI
-
-from .._parallel.collective import on_root
-from .._parallel.memory import format_size
+from .._small.sizes import format_size
+from .._store.description import domain_from, has_states, left_out, names_of, terms_of
 from .._store.outline import read_outline
-from .._store.problem import domain_from, left_out, names_of, terms_of
 from .equation import equation, signals
+from .job import Job
 
 _COUNTS = (
     "steps",
@@ -24,10 +22,8 @@ _COUNTS = (
 )
 
 
-def run(options: Namespace, comm: MPI.Intracomm) -> None:
-    text = on_root(comm, lambda: describe(Path(options.result)))
-    if comm.rank == 0:
-        print(text)
+def run(options: Namespace, job: Job) -> None:
+    job.say(job.on_first(lambda: describe(Path(options.result))))
 
 
 def describe(path: Path) -> str:
@@ -43,7 +39,8 @@ def describe(path: Path) -> str:
         span += f", stopped short of {problem['t_end']:.12g}; go on with solve --resume"
     times = [f"{t:g}" for t in problem["t_eval"]]
     outputs, names = problem.get("outputs_transposed"), names_of(problem)
-    count = outputs and outputs.columns // max(len(terms_of(problem, "output_coefficients")), 1)
+    rows_of_c = len(outline["sensors"].get("norms", ())) if "sensors" in outline else None
+    count = outputs and (rows_of_c or outputs.columns) // max(len(terms_of(problem, "output_coefficients")), 1)
     ranges = list(map(str, domain_from(problem["domain"])))
     named = [f"{name} in {part}" for name, part in zip(names.parameters, ranges, strict=False)]
     kind = stats["orthogonalization"].replace("none", "no")
@@ -53,6 +50,7 @@ def describe(path: Path) -> str:
         "equation": equation(problem),
         "inputs": signals(problem),
         "matrices": left_out(problem) and "shell matrices are not in the file; load needs A=",
+        "states": not has_states(outline) and "left out, with the matrices; it serves outputs",
         "unknowns": problem["starts"][-1],
         "outputs": f"{count}: {_some(names.outputs)}" if names.outputs else count,
         "t": span,

@@ -1,4 +1,4 @@
-"""The entry point: start PETSc, run a sub-command, and turn its errors into exit codes."""
+"""The entry point: start PETSc if there is one, run a sub-command, and turn its errors into exit codes."""
 
 import os
 import re
@@ -14,6 +14,7 @@ from typing import Any
 
 from .._errors import InputError, Interrupted, ParkrylovError
 from .._parallel.launcher import check_launcher, launched
+from .job import Job
 from .parser import parse
 
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
@@ -48,25 +49,28 @@ def main(argv: list[str] | None = None) -> int:
 
         return doctor()
     try:
-        comm = _start(petsc_options)
+        job = Job(_start(petsc_options))
     except InputError as error:
         _complain(error)
         return 2
     except Exception as error:
-        _complain(f"cannot start MPI and PETSc ({error}); run `parkrylov doctor`")
-        return 1
-    return _run(options, comm)
+        # Several processes that know nothing of each other would write the same file.
+        if options.command in ("solve", "check") or (launched() or ("", 1))[1] > 1:
+            _complain(f"cannot start MPI and PETSc ({error}); run `parkrylov doctor`")
+            return 1
+        job = Job(None, str(error))
+    return _run(options, job)
 
 
 def _is_first() -> bool:
     """Whether this is rank 0. A lone process is spared the start of MPI."""
-    return launched() is None or import_module("mpi4py.MPI").COMM_WORLD.rank == 0
+    return (launched() or ("", 1))[1] == 1 or import_module("mpi4py.MPI").COMM_WORLD.rank == 0
 
 
 def _start(petsc_options: list[str]) -> Any:
-    check_launcher()
     import petsc4py
 
+    check_launcher()
     try:
         petsc4py.init(["parkrylov", *petsc_options])
     except RuntimeError as error:
@@ -78,31 +82,32 @@ def _start(petsc_options: list[str]) -> Any:
     return private_comm()
 
 
-def _run(options: Namespace, comm: Any) -> int:
+def _run(options: Namespace, job: Job) -> int:
     def warn(message: Any, *where: Any, **more: Any) -> None:
-        if comm.rank == 0:
+        if job.is_first:
             print(f"parkrylov: warning: {message}", file=sys.stderr, flush=True)
 
     if isinstance(sys.stdout, TextIOWrapper):
         # A label may hold what the terminal's encoding lacks.
         sys.stdout.reconfigure(errors="backslashreplace")
+    comm = job.ranks if job.ranks is not None and job.ranks.size > 1 else None
     # On its own communicator, so that it cannot match a call in which other ranks still wait.
-    failures = comm.Dup()
+    failures = comm and comm.Dup()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = warn
-            import_module(f".{options.command}", __package__).run(options, comm)
+            import_module(f".{options.command}", __package__).run(options, job)
         sys.stdout.flush()
         return 0
     except Interrupted as stop:
-        if comm.rank == 0:
+        if job.is_first:
             print(f"parkrylov: {stop}", file=sys.stderr, flush=True)
         return 75
     except ParkrylovError as error:
         code = 2 if isinstance(error, InputError) else 1
-        if comm.rank == 0:
+        if job.is_first:
             _complain(error)
-        if not _all_arrive(failures):
+        if comm and not _all_arrive(failures):
             _complain(f"rank {comm.rank} failed alone: {error}")
             comm.Abort(code)
         return code
@@ -114,12 +119,13 @@ def _run(options: Namespace, comm: Any) -> int:
         return _give_up(comm, 130)
     except Exception as error:
         _complain(
-            f"unexpected {type(error).__name__} on rank {comm.rank}: {error} "
+            f"unexpected {type(error).__name__} on rank {comm.rank if comm else 0}: {error} "
             "(PARKRYLOV_TRACEBACK=1 shows where)"
         )
         return _give_up(comm, 1)
     finally:
-        failures.Free()
+        if failures:
+            failures.Free()
 
 
 def _all_arrive(comm: Any) -> bool:
@@ -132,7 +138,7 @@ def _all_arrive(comm: Any) -> bool:
 
 
 def _give_up(comm: Any, code: int) -> int:
-    if comm.size > 1:
+    if comm:
         comm.Abort(code)
     return code
 

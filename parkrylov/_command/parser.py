@@ -28,6 +28,15 @@ _EVAL_EXAMPLES = f"""\
   parkrylov eval run.h5 --t 4.5 --eps 1.3 -o u.npy
   parkrylov eval run.h5 --t 0:9:91 --eps 0.5,1,2 -o outputs.csv
   parkrylov eval run.h5 --quantiles 0.05,0.95 --distribution 'beta(2, 3, scale=2)'
+  parkrylov eval run.h5 --mean --std --points samples.csv --outputs -o spread.mat
+  parkrylov eval run.h5 --eps 1.3 --mean --variance --mesh body.msh -o fields.xdmf
+  parkrylov eval run.h5 --without-states -o small.h5
+"""
+_FIT_EXAMPLES = """\
+DATA has a column of times and one for each measured output, under its name. A cell may be empty.
+
+  parkrylov fit run.h5 data.csv --sigma 0.05
+  parkrylov fit run.h5 data.csv --prior 'k=norm(200, 20)' --samples posterior.csv
 """
 
 
@@ -54,6 +63,8 @@ def parse(argv: list[str]) -> tuple[argparse.Namespace, list[str]]:
         ("eval", "evaluate a result, its derivatives or its statistics", _EVAL_EXAMPLES, _eval),
         ("info", "describe a result", None, _result),
         ("plot", "draw the outputs and the error of a result", _VALUES, _plot),
+        ("fit", "find the parameters that explain measured outputs", _FIT_EXAMPLES, _fit),
+        ("check", "solve again at a few eps, and print the true errors", _VALUES, _check),
         ("doctor", "check the installation", None, lambda parser: None),
     ]:
         declare(commands.add_parser(name, help=summary, description=summary, epilog=epilog))
@@ -135,17 +146,11 @@ def _eval(parser: argparse.ArgumentParser) -> None:
         "--output",
         type=values.word,
         metavar="FILE",
-        help="FILE.npy, FILE.csv, or FILE.petsc for PETSc binary (default: print a table)",
+        help="FILE.npy, .csv, .mat, .npz, .xdmf, or .petsc (default: print a table)",
     )
     _add_values(add, "--t", "the times (default: the end time)")
-    add(
-        "--eps",
-        nargs="+",
-        action="append",
-        type=values.named(values.numbers),
-        metavar="[NAME=]VALUES",
-        help="once for each parameter; all combinations are evaluated",
-    )
+    _add_eps(add)
+    add("--points", type=values.word, metavar="FILE", help="a table of eps, one value in each row")
     add("--outputs", action="store_true", help="y = C u instead of u; implied by a table or CSV")
     add(
         "--derivative",
@@ -158,18 +163,40 @@ def _eval(parser: argparse.ArgumentParser) -> None:
     _add_signal(add)
     add("--memory", type=values.word, metavar="SIZE", help="for each rank, such as 4G")
 
-    group = parser.add_argument_group("instead of the values")
-    add = group.add_mutually_exclusive_group().add_argument
+    add("--mesh", type=values.word, metavar="FILE", help="for XDMF; any file that meshio reads")
+    add("--numbering", choices=["by-point", "by-field"], help="of several unknowns at each point")
+
+    add = parser.add_argument_group("instead of the values; statistics may be combined").add_argument
     for name, summary in [
         ("error", "the error of u or of its derivative, or of the outputs"),
-        ("mean", "the mean over a random eps"),
+        ("mean", "the mean over a random eps, or over the --points"),
         ("variance", "the variance"),
+        ("std", "the standard deviation"),
         ("sobol", "first-order and total Sobol indices of the outputs"),
+        ("without-states", "a small copy of the result, which serves outputs anywhere"),
     ]:
-        add(f"--{name}", dest="quantity", action="store_const", const=name, help=summary)
+        add(f"--{name}", action="store_true", help=summary)
     _add_values(add, "--quantiles", "these quantiles of the outputs")
-    _add_distribution(group.add_argument)
-    group.add_argument("--rtol", type=values.real, help="of a statistic (default: that of the run)")
+    _add_distribution(add)
+    add("--rtol", type=values.real, help="of a statistic (default: that of the run)")
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    _result(parser)
+    add = parser.add_argument
+    add("data", type=values.word, metavar="DATA", help="a table of times and measured outputs")
+    add("-o", "--output", type=values.word, metavar="FILE", help="(default: RESULT as -fit.png)")
+    _add_values(add, "--sigma", "of the noise; one, or one for each output (default: estimated)")
+    add("--outputs", type=values.word, metavar="LIST", help="the outputs that the columns hold")
+    _add_signal(add)
+    _add_distribution(add, "--prior")
+    add("--samples", type=values.word, metavar="FILE", help="write samples of the posterior")
+
+
+def _check(parser: argparse.ArgumentParser) -> None:
+    _result(parser)
+    _add_eps(parser.add_argument)
+    parser.add_argument("--memory", type=values.word, metavar="SIZE", help="for each rank")
 
 
 def _plot(parser: argparse.ArgumentParser) -> None:
@@ -195,6 +222,17 @@ def _add_values(add: Any, flag: str, summary: str) -> None:
     add(flag, nargs="+", action="extend", type=values.numbers, metavar="VALUES", help=summary)
 
 
+def _add_eps(add: Any) -> None:
+    add(
+        "--eps",
+        nargs="+",
+        action="append",
+        type=values.named(values.numbers),
+        metavar="[NAME=]VALUES",
+        help="once for each parameter; all combinations are evaluated",
+    )
+
+
 def _add_signal(add: Any) -> None:
     add(
         "--signal",
@@ -205,9 +243,9 @@ def _add_signal(add: Any) -> None:
     )
 
 
-def _add_distribution(add: Any) -> None:
+def _add_distribution(add: Any, flag: str = "--distribution") -> None:
     add(
-        "--distribution",
+        flag,
         action="append",
         type=values.named(values.word),
         metavar="[NAME=]LAW",

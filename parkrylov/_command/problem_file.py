@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._files.whole import read_whole
 from .._small.expressions import parse
 from .._small.names import parameter_names
 from .._small.ranges import Disc, LogRange
@@ -18,7 +19,8 @@ from .._solve.naming import checked_parameters
 from .._solve.options import checked_domain
 from . import values
 from .expressions import parse_sum, within
-from .operands import Files, Uniform, names_a_table, read_signal, read_whole
+from .operands import Files, Uniform
+from .small_files import names_a_table, read_signal
 from .toml import Entry, array_in, is_list_of, option_in, tables_in
 
 _MATRICES, _VECTORS = ("A", "mass", "damping", "stiffness"), ("u0", "v0", "source")
@@ -182,7 +184,7 @@ class _Reader:
         parts = self._fields("", entry, "rows", "values", "signal", "column", needs="rows values")
         with parts["rows"].blamed():
             is_file = isinstance(parts["rows"].value, str)
-            rows = read_whole(self._file(parts["rows"].value), True) if is_file else None
+            rows = read_whole(self._file(parts["rows"].value), "vector") if is_file else None
         rows = array_in(parts["rows"]) if rows is None else rows
         if np.any(rows != rows.real.clip(-(2.0**53), 2.0**53).round()):
             raise parts["rows"].refusal("rows must be whole numbers, counted from 0")

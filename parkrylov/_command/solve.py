@@ -19,13 +19,14 @@ from .._solve.inputs import SecondOrder, checked_system
 from .._solve.naming import checked_parameters
 from .._solve.options import checked_domain, checked_end
 from .._solve.walls import stated_walls
-from .._store.atomic import rename
+from .._store.atomic import check_writable, rename
+from .._store.description import domain_from, require_states
 from .._store.outline import digest, read_outline
-from .._store.problem import domain_from, problem_record
+from .._store.problem import problem_record
 from .._store.records import outline_of
-from .export import check_output
 from .expressions import file_of
 from .info import describe
+from .job import Job
 from .operands import files_in, read_operands
 from .progress import progress
 from .statement import stated
@@ -46,15 +47,16 @@ _PARTS = {
 _RESUMED = "t", "t_eval", "memory", "checkpoint_every", "wall_time", "options_prefix"
 
 
-def run(flags: Namespace, comm: MPI.Intracomm) -> None:
-    started = time.monotonic()
+def run(flags: Namespace, job: Job) -> None:
+    started, comm = time.monotonic(), job.comm
     saved = _take_saved_file(flags)
     flags.output = flags.output or saved
     statement = on_root(comm, lambda: stated(flags))
     options = statement.options
     if not (output := options.pop("checkpoint", None)):
         raise InputError("name the result file, as in -o run.h5")
-    check_output(output, map(file_of, files_in(statement.problem) + statement.read), comm)
+    job.check_output(output, map(file_of, files_in(statement.problem) + statement.read))
+    check_writable(output, comm)
     start, checkpoint = on_root(comm, lambda: _files(output, saved or output, flags.resume))
     if start is None and not (statement.problem and "t" in options):
         raise InputError(
@@ -85,9 +87,7 @@ def run(flags: Namespace, comm: MPI.Intracomm) -> None:
     if checkpoint != output:
         rename(Path(checkpoint), Path(os.path.realpath(output)), comm)
     if not flags.quiet:
-        summary = on_root(comm, lambda: describe(Path(output)))
-        if comm.rank == 0:
-            print(summary)
+        job.say(job.on_first(lambda: describe(Path(output))))
 
 
 def _take_saved_file(options: Namespace) -> str | None:
@@ -123,7 +123,9 @@ def _check_same_problem(
 
     Gives the stated signals by name, which `resume` compares with the stored ones.
     """
-    saved = on_root(comm, lambda: read_outline(Path(path))["problem"])
+    outline = on_root(comm, lambda: read_outline(Path(path)))
+    require_states(path, outline)
+    saved = outline["problem"]
     domain, eps, signals = domain_from(saved["domain"]), options.get("eps"), {}
     kept = {name: saved.get(name, 0.0) for name in ("rtol", "atol", "earliest")}
     different = [f"--{name}" for name, value in kept.items() if options.get(name, value) != value]

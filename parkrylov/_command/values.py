@@ -98,13 +98,15 @@ def seconds(text: str) -> float:
     raise ArgumentTypeError(f"{text.strip()!r} is not a length of time such as 90, 2h or 1:30:00")
 
 
-def distributions(given: list[tuple[str, str]] | None, names: Sequence[str]) -> list[Any] | None:
+def distributions(
+    given: list[tuple[str, str]] | None, names: Sequence[str], flag: str = "--distribution"
+) -> list[Any] | None:
     """Frozen distributions from calls such as norm(1, 0.1). A bare "uniform" is the default."""
-    texts = in_order(given or [], names, "--distribution", "uniform")
-    return [None if text == "uniform" else _distribution(text) for text in texts] or None
+    texts = in_order(given or [], names, flag, "uniform")
+    return [None if text == "uniform" else _distribution(text, flag) for text in texts] or None
 
 
-def _distribution(text: str) -> Any:
+def _distribution(text: str, flag: str) -> Any:
     from scipy import stats
 
     try:
@@ -116,7 +118,7 @@ def _distribution(text: str) -> Any:
         return family(*map(ast.literal_eval, call.args), **keywords)
     except (SyntaxError, AttributeError, TypeError, ValueError) as error:
         raise InputError(
-            f"--distribution {text!r} is not understood; give a distribution of scipy.stats with "
+            f"{flag} {text!r} is not understood; give a distribution of scipy.stats with "
             "its numbers, such as 'norm(1, 0.1)' or 'beta(2, 3, loc=0, scale=2)'"
         ) from error
 

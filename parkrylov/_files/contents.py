@@ -34,7 +34,15 @@ class Symmetry:
 
     name: str
     mirror: Callable[[NDArray[Any]], NDArray[Any]]
-    line_of: Callable[[int, int], int]
+    # Where an entry is listed, if the format can tell.
+    line_of: Callable[[int, int], int] | None = None
+
+
+SYMMETRIES = {
+    "symmetric": Symmetry("symmetric", np.positive),
+    "skew-symmetric": Symmetry("skew-symmetric", np.negative),
+    "hermitian": Symmetry("hermitian", np.conjugate),
+}
 
 
 @dataclass(frozen=True)
@@ -45,6 +53,8 @@ class Contents:
     batches: Iterator[Entries]
     count: int = 0
     symmetry: Symmetry | None = None
+    # Of "upper" and "lower", those that the format lists alone, unmarked, for a symmetric matrix.
+    triangles: tuple[str, ...] = ()
 
 
 def differ(values: NDArray[Any], others: NDArray[Any]) -> NDArray[Any]:
@@ -83,6 +93,54 @@ def dense_batches(
         rows, columns = np.unravel_index(start + kept, shape, order)
         yield Entries(rows, columns, run[kept])
         start += run.size
+
+
+def rows_of_entries(lengths: Iterator[NDArray[Any]], count: int) -> Iterator[NDArray[Any]]:
+    """The row of each entry of a compressed format, a batch at a time however long the rows are."""
+    first_row = 0
+    for run in lengths:
+        ends = np.cumsum(run, dtype=np.int64)
+        if run.min() < 0 or max(run.max(), ends[-1]) > count:
+            break
+        for start in range(0, ends[-1], BATCH):
+            entries = np.arange(start, min(start + BATCH, ends[-1]))
+            yield first_row + np.searchsorted(ends, entries, side="right")
+        first_row, count = first_row + run.size, count - int(ends[-1])
+    else:
+        if count == 0:
+            return
+    raise damaged("the lengths of its rows or columns do not add up to its number of entries")
+
+
+def damaged(cause: str) -> InputError:
+    return InputError(f"the file is cut off or damaged: {cause}; copy or write it again")
+
+
+def finite(batch: Entries) -> Entries:
+    """With real or complex doubles as its values."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = batch.values.astype(complex if np.iscomplexobj(batch.values) else float)
+    if (wrong := np.flatnonzero(~np.isfinite(values))).size:
+        row, column, value = (part[wrong[0]] for part in batch)
+        raise InputError(
+            f"the entry in row {row + 1}, column {column + 1} (counting from 1) is {value}; "
+            "every entry must be finite, not NaN or Inf"
+        )
+    return batch._replace(values=values)
+
+
+def disagreement(symmetry: Symmetry, row: int, column: int) -> InputError:
+    pair = f"({row + 1}, {column + 1}) and ({column + 1}, {row + 1})"
+    if symmetry.line_of is None:
+        return InputError(
+            f"the matrix is read as {symmetry.name}, but it lists the entries {pair}, which "
+            "disagree; end its name with :general to take the entries as they are listed"
+        )
+    return InputError(
+        f"line {symmetry.line_of(row, column)} and line {symmetry.line_of(column, row)}: the file "
+        f"is marked {symmetry.name} and lists both triangles, but its entries {pair} disagree; "
+        "mark it general, or list one triangle"
+    )
 
 
 def from_array(array: Any) -> Contents:

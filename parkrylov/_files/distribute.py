@@ -14,7 +14,7 @@ from .._parallel.collective import collective
 from .._parallel.layout import Layout
 from .._parallel.memory import budget, format_size
 from .._parallel.petsc import SCALAR, as_scalars
-from .contents import Contents, Entries, Symmetry, differ
+from .contents import Contents, Entries, Symmetry, differ, disagreement, finite
 
 _INDEX = np.dtype(PETSc.IntType)
 _LARGEST_INDEX = int(np.iinfo(_INDEX).max)
@@ -55,7 +55,7 @@ def distribute(comm: MPI.Intracomm, contents: Contents | None) -> tuple[Layout, 
     if clashes:
         with collective(comm):
             if symmetry:  # Only rank 0 can look up the lines.
-                raise _disagreement(symmetry, *clashes[0])
+                raise disagreement(symmetry, *clashes[0])
     return layout, rows
 
 
@@ -96,15 +96,7 @@ def _next_parcels(
 
 def _checked(batch: Entries) -> Entries:
     """In PETSc's types, and finite."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        values = batch.values.astype(complex if np.iscomplexobj(batch.values) else float)
-    if (wrong := np.flatnonzero(~np.isfinite(values))).size:
-        row, column, value = (part[wrong[0]] for part in batch)
-        raise InputError(
-            f"the entry in row {row + 1}, column {column + 1} (counting from 1) is {value}; "
-            "every entry must be finite, not NaN or Inf"
-        )
-    values = np.ascontiguousarray(as_scalars(values, "the data"))
+    values = np.ascontiguousarray(as_scalars(finite(batch).values, "the data"))
     return Entries(batch.rows.astype(_INDEX), batch.columns.astype(_INDEX), values)
 
 
@@ -149,12 +141,3 @@ def _with_images(
 def _flat_places(rows: sparse.csr_matrix) -> NDArray[Any]:
     starts = np.arange(rows.shape[0], dtype=np.int64) * rows.shape[1]
     return np.repeat(starts, np.diff(rows.indptr)) + rows.indices
-
-
-def _disagreement(symmetry: Symmetry, row: int, column: int) -> InputError:
-    return InputError(
-        f"line {symmetry.line_of(row, column)} and line {symmetry.line_of(column, row)}: the file "
-        f"is marked {symmetry.name} and lists both triangles, but its entries ({row + 1}, "
-        f"{column + 1}) and ({column + 1}, {row + 1}) disagree; mark it general, or list one "
-        "triangle"
-    )

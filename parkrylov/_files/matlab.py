@@ -16,8 +16,8 @@ from scipy import sparse
 from scipy.io import loadmat
 
 from .._store.members import members
-from .contents import Contents, choose, from_array
-from .streams import damaged, read_array
+from .contents import Contents, choose, damaged, from_array
+from .streams import read_array
 
 _NUMERIC = re.compile(r"double|single|logical|u?int\d+")
 # The last four bytes of the header, in either byte order. Versions 6 and 7 are stored as 5.

@@ -5,9 +5,9 @@ scipy's reader holds the whole file, and takes 1.5D+02 for 1.5 and 1,5 for 1 wit
 
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import IO, Any
@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
-from .contents import BATCH, Contents, Entries, Symmetry, differ
+from .contents import BATCH, SYMMETRIES, Contents, Entries, Symmetry, differ
 from .text import (
     at_line,
     number,
@@ -31,16 +31,11 @@ from .text import (
 BANNER = re.compile(r"(?im)^[^\w\n]*%(%MatrixMarket| ?Matrix ?Market[ \t]+(matrix|vector))")
 
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
-_MIRRORS: dict[str, Callable[[NDArray[Any]], NDArray[Any]]] = {
-    "symmetric": np.positive,
-    "skew-symmetric": np.negative,
-    "hermitian": np.conjugate,
-}
 _BANNER_WORDS = (
     ("matrix", "vector"),
     ("coordinate", "array"),
     tuple(_VALUES),
-    ("general", *_MIRRORS),
+    ("general", *SYMMETRIES),
 )
 
 
@@ -79,7 +74,7 @@ def read(path: str, files: ExitStack) -> Contents:
     if not header.indices:
         batches = (Entries(*(part[batch.values != 0] for part in batch)) for batch in batches)
     if header.symmetry != "general":
-        symmetry = Symmetry(header.symmetry, _MIRRORS[header.symmetry], partial(_line_of, path))
+        symmetry = replace(SYMMETRIES[header.symmetry], line_of=partial(_line_of, path))
         batches = _watching_diagonal(batches, symmetry, path)
     count = header.count if header.indices else 0
     return Contents(header.shape, batches, count, symmetry)
@@ -244,7 +239,7 @@ def _watching_diagonal(
         odd = rows[differ(values, symmetry.mirror(values))]
         if odd.size:
             warnings.warn(
-                f"{path}: line {symmetry.line_of(odd[0], odd[0])}: a {symmetry.name} matrix cannot "
+                f"{path}: line {_line_of(path, odd[0], odd[0])}: a {symmetry.name} matrix cannot "
                 "have this entry on its diagonal; the diagonal is read as it is written",
                 stacklevel=1,
             )

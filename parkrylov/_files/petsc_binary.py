@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
-from .contents import BATCH, Contents, Entries, Kind, dense_batches
-from .streams import damaged, open_bytes, read_array, read_runs
+from .contents import BATCH, Contents, Entries, Kind, damaged, dense_batches, rows_of_entries
+from .streams import open_bytes, read_array, read_runs
 
 _VEC, _MAT, _INDEX_SET = 1211214, 1211216, 1211218
 _CLASS_IDS = range(1211211, 1211300)
@@ -77,13 +77,13 @@ def read(
     columns = opened_at(found.values_at - found.count * index.itemsize)
 
     def batches() -> Iterator[Entries]:
-        for rows in _rows_of_entries(lengths, found.count):
+        for rows in rows_of_entries(lengths, found.count):
             places = read_array(columns, index, rows.size)
             if places.min() < 0 or places.max() >= found.shape[1]:
                 raise damaged(f"a column index lies outside its {found.shape[1]} columns")
             yield Entries(rows, places, read_array(values, dtype, rows.size))
 
-    return Contents(found.shape, batches(), found.count)
+    return Contents(found.shape, batches(), found.count, triangles=("upper",))
 
 
 def _objects(stream: IO[bytes], index: np.dtype[Any], scalar: str | None) -> Iterator[_Object]:
@@ -151,20 +151,3 @@ def _scalar_type(found: _Object, objects: list[_Object], values: IO[bytes], path
 def _moderate(magnitudes: NDArray[Any]) -> bool:
     """Noise, read as a float32, is this near to 1 one time in four."""
     return bool(np.all((magnitudes > 1e-9) & (magnitudes < 1e9)))
-
-
-def _rows_of_entries(lengths: Iterator[NDArray[Any]], count: int) -> Iterator[NDArray[Any]]:
-    """The row of each entry, a batch at a time however long the rows are."""
-    first_row = 0
-    for run in lengths:
-        ends = np.cumsum(run, dtype=np.int64)
-        if run.min() < 0 or max(run.max(), ends[-1]) > count:
-            break
-        for start in range(0, ends[-1], BATCH):
-            entries = np.arange(start, min(start + BATCH, ends[-1]))
-            yield first_row + np.searchsorted(ends, entries, side="right")
-        first_row, count = first_row + run.size, count - int(ends[-1])
-    else:
-        if count == 0:
-            return
-    raise damaged("the lengths of its rows do not add up to its number of entries")

@@ -23,9 +23,10 @@ from .._problem.superposition import superposed
 from .._problem.terms import comm_of
 from .._solution.solution import Solution
 from .._store import format1
-from .._store.atomic import PathLike, as_path
+from .._store.description import domain_from, require_states
+from .._store.drafts import PathLike, as_path
 from .._store.outline import map_leaves, read_outline, version_of
-from .._store.problem import domain_from, problem_from
+from .._store.problem import problem_from
 from .._store.records import read_rows
 from .supplied import completed, supplied
 
@@ -50,6 +51,7 @@ def load(
     comm = comm_of(comm, A, mass, damping)
     with logged("Load"):
         outline = on_root(comm, lambda: read_outline(as_path(path)))
+        require_states(path, outline)
         _check_fits(path, comm)
         given = supplied({"A": A, "mass": mass, "damping": damping}, outline["problem"], comm)
         layout = _layout(comm, tuple(outline["problem"]["starts"].tolist()), given)
@@ -76,8 +78,7 @@ def load(
         StepResponse(s["name"], s["atol"], pieces(s, replace(stepped[s["name"]], atol=s["atol"])))
         for s in record.get("step_responses", [])
     ]
-    stats = Stats(**{name: value for name, value in record["stats"].items() if name in Stats()})
-    return Solution(problem, pieces(record, free), stats, steps)
+    return Solution(problem, pieces(record, free), Stats.from_record(record["stats"]), steps)
 
 
 def _piece_class(path: PathLike, method: str) -> type[Piece]:

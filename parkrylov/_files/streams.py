@@ -9,8 +9,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .._errors import InputError
-from .contents import BATCH
+from .contents import BATCH, damaged
 
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -41,7 +40,3 @@ def read_runs(stream: IO[bytes], dtype: DTypeLike, count: int) -> Iterator[NDArr
     for start in range(0, count, BATCH):
         yield read_array(stream, dtype, min(BATCH, count - start))
     stream.read(1)  # A compressed stream tests its checksum only on meeting its end.
-
-
-def damaged(cause: str) -> InputError:
-    return InputError(f"the file is cut off or damaged: {cause}; copy or write it again")

@@ -18,7 +18,7 @@ from .._small.coefficients import Coefficient, Fitted
 from .._small.names import parameter_names
 from .._small.ranges import Domain
 from .._small.variables import scattered
-from .._store.problem import MATRIX_KEYS, domain_from, names_of, terms_of
+from .._store.description import MATRIX_KEYS, domain_from, names_of, terms_of
 from .._store.shells import fingerprint
 
 # The argument of `load` for each sum of matrices.

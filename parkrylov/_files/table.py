@@ -5,13 +5,25 @@ Where a file has two readings, it is refused. docs/input-files.md states the rul
 
 import csv
 import re
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
-from .contents import Contents, Kind, from_array
+from .contents import Kind
+from .headings import (
+    DATE,
+    EMPTY_CELL,
+    MISSING,
+    PADDING,
+    Line,
+    first_labelled_row,
+    first_row,
+    is_text,
+)
 from .text import (
     at_line,
     number,
@@ -24,30 +36,63 @@ from .text import (
     without_comment,
 )
 
-_PADDING = " \t,;|\"'"
-# A row of a single column, not a blank line.
-_EMPTY_CELL = '""'
-_SEPARATORS = re.compile(r"[\s,;|\"']+")
-_MISSING = re.compile(r"(?i)n/?a|nan|null|none|missing|inf|infinity|true|false|#.*")
 _COMMA_NUMBER = re.compile(r"[-+\u2212]?\d+(?:,\d+)?(?:[eEdD][-+]?\d+)?")
 # Nobody writes two whole numbers like this: 3,05 or -0,5 or 0,3333333333.
 _ONLY_DECIMAL = re.compile(r",0\d|[-\u2212]0,|,\d{10}")
 _THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2},\d{3}")
 # Not a no-break space, which groups digits.
-_BLANKS = re.compile(r"[ \t]+")
+_CELL = re.compile(r'"[^"]*"(?![^ \t])|[^ \t]+')
+# A name with its unit, and with the time that COMSOL adds.
+_NAME = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?(?: @ \S+)?')
+# What stands for a value that was not measured, where that is allowed.
+_GAP = "\0"
 
 
-class _Line(NamedTuple):
-    number: int
-    text: str
+class Table(NamedTuple):
+    """The columns of numbers."""
+
+    values: NDArray[Any]
+    # Each line above them that has a cell for each.
+    headers: Sequence[list[str]] = ()
+    # The rows as they are written.
+    lines: Sequence[str] = ()
+    # Whether a column of dates or of times of day was left out.
+    is_dated: bool = False
+
+    def place_of(self, *names: str) -> int | None:
+        """The column with one of these names. A unit may follow it."""
+        for spelled in (str, _bare):
+            wanted = set(map(spelled, names))
+            places = {k for row in self.headers for k, c in enumerate(row) if spelled(c) in wanted}
+            if len(places) > 1:
+                raise InputError(f"several columns are named {names[0]!r}; rename all but one")
+            if places:
+                return places.pop()
+        return None
+
+    def without(self, columns: Iterable[int]) -> "Table":
+        kept = sorted(set(range(self.values.shape[1])) - set(columns))
+        headers = [[row[k] for k in kept] for row in self.headers]
+        return self._replace(values=self.values[:, kept], headers=headers)
 
 
-def read(path: str, wanted: Kind) -> Contents:
+def read_table(path: str, wanted: Kind, is_literal: bool = False, gaps: bool = False) -> Table:
+    """If it `is_literal`, a first row of numbers is a row. With `gaps`, a missing value is NaN."""
     with open_text(path) as file:
         texts = file.readlines()
     require_whole_ending(texts, len(texts))
-    table = plain_numbers(texts) if not any(map(_has_gap, texts)) else None
-    return from_array(_interpret(texts, wanted) if table is None else table)
+    values = plain_numbers(texts) if not any(map(_has_gap, texts)) else None
+    if values is None:
+        table = _interpret(texts, wanted, gaps)
+    else:
+        table = Table(values, (), list(filter(str.strip, texts)))
+    if not is_literal and not table.headers:
+        _require_no_numeric_heading(table, path)
+    return table
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"^'|\s*(\[.*\]|\(.*\)| in \S+| / \S+)$", "", name.strip())
 
 
 def _has_gap(text: str) -> bool:
@@ -55,73 +100,116 @@ def _has_gap(text: str) -> bool:
     return "\t" in text or not text.isascii()
 
 
-def _interpret(texts: list[str], wanted: Kind) -> NDArray[Any]:
-    lines = [
-        _Line(k, text.rstrip("\n").strip("\ufeff\x1a"))
-        for k, text in enumerate(map(without_comment, texts), 1)
-        if trimmed(text).strip(_PADDING) or trimmed(text) == _EMPTY_CELL
-    ]
-    start = _first_row(lines)
+def _interpret(texts: list[str], wanted: Kind, gaps: bool) -> Table:
+    lines = _filled(texts)
+    start = first_row(lines)
+    if lines and start == len(lines):
+        start = first_labelled_row(lines, partial(_cells, delimiter=_delimiter(lines[-2:], wanted)))
     if start == len(lines):
         raise InputError(
-            "no line starts with a number; give a column, row or table of numbers without row "
-            "labels, or a Matrix Market, PETSc binary, MATLAB, .npy or .npz file"
+            "no line starts with a number, or is a row of labels and numbers; give a table, or a "
+            "Matrix Market, PETSc binary, MATLAB, .npy or .npz file"
         )
     headings, lines = lines[:start], lines[start:]
-    if headings:
-        _require_no_stray_row(headings[-1])
     declared = (re.fullmatch(r'"?sep=(.)"?', line.text) for line in headings)
     delimiter = next((match[1] for match in declared if match), None) or _delimiter(lines, wanted)
-    if _has_index_column(headings, lines, delimiter):
-        lines = [_Line(k, text.partition(delimiter)[2]) for k, text in lines]
-        lines = lines if headings else lines[1:]
-    if delimiter != " " or not any(_has_gap(line.text) for line in lines):
-        table = plain_numbers([line.text for line in lines], delimiter.strip(" ") or None)
-        if table is not None:
-            return table
-    rows = _rectangle(lines, delimiter, _cells(headings[-1], delimiter) if headings else [])
-    if any("," in cell for row in rows for cell in row):
-        rows = _with_decimal_points(rows, lines, delimiter)
-    return np.array(
-        [[number(cell, line.number) for cell in row] for row, line in zip(rows, lines, strict=True)]
-    )
+    has_index = _has_index_column(headings, lines, delimiter)
+    lines = lines[1:] if has_index and not headings else lines
+    written = [line.text for line in lines]
+    # numpy and COMSOL write the names as a comment.
+    above = [Line(0, trimmed(text).lstrip("#% ")) for text in texts[: lines[0].number - 1][-9:]]
+    width, values, dropped = len(_cells(lines[0], delimiter)), None, {0} if has_index else set()
+    if not has_index and (delimiter != " " or not any(map(_has_gap, written))):
+        values = plain_numbers(written, delimiter.strip(" ") or None)
+    kept, is_dated = list(range(width)), False
+    if values is None:
+        rows = [_cells(line, delimiter) for line in lines]
+        names = _cells(headings[-1], delimiter) if headings else []
+        dropped |= _text_columns(rows, names, delimiter, lines[0].number)
+        is_dated = any(DATE.fullmatch(cell) for k, cell in enumerate(rows[0]) if k in dropped)
+        kept, rows = _rectangle(rows, lines, names, dropped, gaps)
+        if any("," in cell for row in rows for cell in row):
+            rows = _with_decimal_points(rows, lines, delimiter)
+        values = np.array(
+            [
+                [np.nan if cell == _GAP else number(cell, line.number) for cell in row]
+                for row, line in zip(rows, lines, strict=True)
+            ]
+        )
+    return Table(values, _headers(above, delimiter, width, kept), written, is_dated)
 
 
-def _first_row(lines: list[_Line]) -> int:
-    """Where the headings end. An empty cell is one of them only if another follows it."""
-    start = 0
-    for k, line in enumerate(lines):
-        if trimmed(line.text) != _EMPTY_CELL:
-            if not _is_heading(line.text):
+def _filled(texts: list[str]) -> list[Line]:
+    """The lines with a cell. A spreadsheet shows ### for a wide number; comments have frames."""
+
+    def is_comment(k: int) -> bool:
+        return 0 <= k < len(texts) and re.match(r"#+[^#\n]|#$", trimmed(texts[k])) is not None
+
+    lines = []
+    for k, text in enumerate(texts):
+        is_cell = "###" in text and set(trimmed(text)) == {"#"}
+        if not is_cell or is_comment(k - 1) or is_comment(k + 1):
+            text = without_comment(text)
+        if trimmed(text).strip(PADDING) or trimmed(text) == EMPTY_CELL:
+            lines.append(Line(k + 1, text.rstrip("\n").strip("\ufeff\x1a")))
+    return lines
+
+
+def _headers(above: list[Line], delimiter: str, width: int, kept: list[int]) -> list[list[str]]:
+    found = []
+    for line in above:
+        ways = [_cells(line, delimiter)]
+        if delimiter in " \t":
+            ways += [re.split(r"\s{2,}|\t", line.text), _NAME.findall(line.text)]
+        # The line has lost a first cell that was empty, if a tab followed it.
+        ways += [["", *ways[0]]] * (delimiter == "\t" and kept[0] > 0)
+        for cells in ways:
+            is_wide = len(cells) == width or (delimiter != " " and not any(cells[width:]))
+            if is_wide and len(cells) > kept[-1] and all(cells[k] for k in kept):
+                found.append([cells[k].strip('"') for k in kept])
                 break
-            start = k + 1
-    return start
+    return found
 
 
-def _is_heading(text: str) -> bool:
-    """A title or column names. A number with a slip in it must not pass for one."""
-    first = _SEPARATORS.split(trimmed(text).lstrip(_PADDING))[0]
-    if not first or _MISSING.fullmatch(first) or parse(first) is not None:
-        return False
-    if re.match(r"\W*\d", first):  # "3D wave" is a title, and "1.5x" is not.
-        return re.match(r"\W*[123][dD] [^\W\d]", text) is not None
-    return any(letter.isalpha() for letter in text) or not any(map(str.isdigit, text))
-
-
-def _require_no_stray_row(heading: _Line) -> None:
-    """Numbers with one word before them, just above the data, may well belong to the data."""
-    words = _SEPARATORS.split(trimmed(heading.text).strip(_PADDING))
-    if len(words) > 1 and all(parse(word) is not None for word in words[1:]):
-        raise at_line(
-            heading.number,
-            f"{quoted(heading.text)} is ambiguous: a heading, or the first row; start it with # "
-            f"if it is a heading, or else remove {quoted(words[0])}",
+def _require_no_numeric_heading(table: Table, path: str) -> None:
+    """pandas names its columns 0, 1, …, and some programs write a count before the values."""
+    (count, width), first = table.values.shape, table.values[0].tolist()
+    if first != list(range(width)) and first != [count - 1]:
+        return
+    top, *rest = (re.split(r"[\s,;|]+", trimmed(text).strip(PADDING)) for text in table.lines)
+    are_decimal = all(re.search(r"[.eE]", cell) for row in rest for cell in row)
+    if count > 2 and len(top) == width and all(map(str.isdecimal, top)) and are_decimal:
+        what = "a count of the values" if first[0] else "the column names that pandas writes"
+        raise InputError(
+            f"its first row, {quoted(trimmed(table.lines[0]))}, is ambiguous: {what}, or values; "
+            f"start it with # if it is a heading, or else read the file as {path}:table"
         )
 
 
-def _delimiter(lines: list[_Line], wanted: Kind) -> str:
+def _text_columns(rows: list[list[str]], names: list[str], delimiter: str, line: int) -> set[int]:
+    """Those that hold only words. After a blank, a word may be the unit of the number before it."""
+    found: set[int] = set()
+    for k in range(max(len(rows[0]), len(names)) if len(rows) > 1 or names else 0):
+        cells = (row[k] for row in rows if k < len(row) and row[k])
+        first = next(cells, "")
+        if is_text(first) and all(map(is_text, cells)):
+            found.add(k)
+            is_unit = re.fullmatch(r"(?i)units?", "".join(names[k : k + 1]))
+            if is_unit and len({tuple(row[k : k + 1]) for row in rows}) > 1:
+                raise at_line(line, "the rows have different units; convert them to one")
+        elif delimiter == " ":
+            break
+    return found
+
+
+def _delimiter(lines: list[Line], wanted: Kind) -> str:
     """What stands between the cells; " " is any run of blanks."""
     body = "\n".join(trimmed(line.text) for line in lines)
+    if '"' in body:
+        body = re.sub(r'"[^"\n]*"', lambda cell: "x" if is_text(cell[0][1:-1]) else cell[0], body)
+    # Between tabs, text may hold any sign.
+    if "\t" in body and any(map(_has_words, lines[:9])) and all("\t" in x.text for x in lines):
+        return "\t"
     for delimiter in ";|":
         if delimiter in body:
             return delimiter
@@ -132,7 +220,11 @@ def _delimiter(lines: list[_Line], wanted: Kind) -> str:
     return "\t" if "\t" in body and not re.search(r"\S +\S", body) else " "
 
 
-def _commas_are_decimal(lines: list[_Line], wanted: Kind) -> bool:
+def _has_words(line: Line) -> bool:
+    return any(is_text(trimmed(cell)) for cell in line.text.split("\t"))
+
+
+def _commas_are_decimal(lines: list[Line], wanted: Kind) -> bool:
     if not all(_COMMA_NUMBER.fullmatch(w.strip('"')) for _, text in lines for w in text.split()):
         return False
     marked = [line for line in lines if "," in line.text]
@@ -150,7 +242,7 @@ def _commas_are_decimal(lines: list[_Line], wanted: Kind) -> bool:
     )
 
 
-def _has_index_column(headings: list[_Line], lines: list[_Line], delimiter: str) -> bool:
+def _has_index_column(headings: list[Line], lines: list[Line], delimiter: str) -> bool:
     """pandas and R number the rows in a first column, and leave its heading empty."""
     top, *rest = [*headings[-1:], *lines]
     if delimiter == " " or not rest or _cells(top, delimiter)[0]:
@@ -165,42 +257,52 @@ def _counting(first: int, count: int) -> list[str]:
     return [str(first + k) for k in range(count)]
 
 
-def _cells(line: _Line, delimiter: str) -> list[str]:
+def _cells(line: Line, delimiter: str) -> list[str]:
     if delimiter == " ":
-        return [cell.strip('"') for cell in _BLANKS.split(trimmed(line.text))]
+        return [cell.strip('"') for cell in _CELL.findall(trimmed(line.text))] or [""]
     if '"' not in line.text:
         return [trimmed(cell) for cell in line.text.split(delimiter)]
     cells = next(csv.reader([line.text], delimiter=delimiter, skipinitialspace=True))
     return [trimmed(cell) for cell in cells]
 
 
-def _rectangle(lines: list[_Line], delimiter: str, names: list[str]) -> list[list[str]]:
-    """The cells, without the columns on either side that have neither a name nor a value."""
-    rows = [_cells(line, delimiter) for line in lines]
-    all_named = len(names) == len(rows[0]) and all(names)
+def _rectangle(
+    rows: list[list[str]], lines: list[Line], names: list[str], dropped: set[int], gaps: bool
+) -> tuple[list[int], list[list[str]]]:
+    """The columns to keep, and their cells. Those at a side with no name and no value go too."""
+    all_named = len(names) == len(rows[0]) and all(n for k, n in enumerate(names) if k not in dropped)
     # A single row cannot show whether its empty first cell is a margin or a gap.
     has_margin = not all_named and (len(rows) > 1 or bool(names))
     left = min(next((k for k, c in enumerate(row) if c), 0) for row in rows) if has_margin else 0
+
+    def places(row: list[str]) -> list[int]:
+        end = len(row)
+        while end > (len(names) if all_named else left + 1) and not row[end - 1]:
+            end -= 1
+        return [k for k in range(left, end) if k not in dropped]
+
+    kept = max(map(places, rows), key=len) if gaps else places(rows[0])
+    if not kept:
+        raise at_line(lines[0].number, "the table has no column of numbers; add one")
     for row, line in zip(rows, lines, strict=True):
-        del row[:left]
-        while len(row) > (len(names) if all_named else 1) and not row[-1]:
-            row.pop()
+        own = kept if gaps and len(row) > kept[-1] else places(row)
+        row[:] = [_GAP if gaps and (not row[k] or MISSING.fullmatch(row[k])) else row[k] for k in own]
         if "" in row:
             raise at_line(
-                line.number, f"column {left + row.index('') + 1} is empty; write 0 if it is zero"
+                line.number, f"column {own[row.index('')] + 1} is empty; write 0 if it is zero"
             )
-        if len(row) != len(rows[0]):
+        if len(row) != len(kept):
             raise at_line(
                 line.number,
                 f"the row {quoted(line.text)} has length {len(row)}, but that on line "
-                f"{lines[0].number} has {len(rows[0])}; make the rows equally long, and start any "
-                "remark with #",
+                f"{lines[0].number} has {len(kept)}; give each row a number in each column and "
+                "start any remark with #, or save the matrix as Matrix Market",
             )
-    return rows
+    return kept, rows
 
 
 def _with_decimal_points(
-    rows: list[list[str]], lines: list[_Line], delimiter: str
+    rows: list[list[str]], lines: list[Line], delimiter: str
 ) -> list[list[str]]:
     cells = [(line.number, cell) for row, line in zip(rows, lines, strict=True) for cell in row]
     marked = [(k, cell) for k, cell in cells if "," in cell]

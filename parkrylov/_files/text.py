@@ -4,13 +4,15 @@ import cmath
 import codecs
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
+from .contents import BATCH
 from .streams import open_bytes
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
@@ -22,7 +24,13 @@ _MARKS = {
 }
 # Fortran drops the letter from an exponent of three digits.
 _BARE_EXPONENT = re.compile(r"([+-]?[0-9]*\.[0-9]+)([+-][0-9]{3})")
-_COMMENT = re.compile(r"(?:^|(?<=[\s\ufeff]))(?!#N/A|#NV\b|#[A-Z/0]+[!?]|#+\s*[,;])[%#].*")
+_COMMENT = re.compile(
+    r"""(?:^|(?<=[\s\ufeff]))
+    (?!\#N/A | \#NV\b | \#[A-Z/0]+[!?] | \#+\s*[,;])  # a spreadsheet's failed cell
+    (?!(?<=\d\s)%(?:\s*$ | \s*[,;|"] | \s+[-+.,\d]+(?:\s|%|$)))  # 50 %
+    [%\#].*""",
+    re.VERBOSE,
+)
 _COMPLEX = re.compile(r"\(?([-+0-9.eE ]*[0-9.])[ij]\)?")
 
 
@@ -41,6 +49,18 @@ def encoding_of(start: bytes) -> str:
     return "utf-8-sig"
 
 
+def decoded(start: bytes) -> str:
+    """The first bytes of a file as text, in which every line ends in a line feed."""
+    text = start.decode(encoding_of(start[:256]), errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def first_lines(start: str) -> list[str]:
+    """The lines of that text that are not blank, but for the last of many, which may be cut."""
+    lines = [text for text in map(trimmed, start.split("\n")) if text]
+    return lines[:-1] if len(lines) > 20 or len(start) > 16_000 else lines
+
+
 def open_text(path: str) -> IO[str]:
     """The file as text in which every line ends in a line feed."""
     with open_bytes(path) as stream:
@@ -55,7 +75,10 @@ def trimmed(line: str) -> str:
 
 def without_comment(line: str) -> str:
     """Up to a % or # that starts a word. A spreadsheet's #N/A or #DIV/0! stands for a value."""
-    return _COMMENT.sub("", line) if "#" in line or "%" in line else line
+    if "#" not in line and "%" not in line:
+        return line
+    found = _COMMENT.search(re.sub(r'"[^"]*"', lambda text: "x" * len(text[0]), line))
+    return line[: found.start()] + line[found.end() :] if found else line
 
 
 def at_line(number: int, message: str) -> InputError:
@@ -83,11 +106,60 @@ def plain_numbers(lines: Sequence[str], delimiter: str | None = None) -> NDArray
     return None
 
 
+def number_blocks(
+    lines: Iterable[tuple[int, str]], width: int, what: str
+) -> Iterator[tuple[list[int], NDArray[Any]]]:
+    """Numbered lines of so many real numbers, as tables with their lines' numbers.
+
+    Blanks or commas stand between the numbers, and `what` names them for a message.
+    """
+    filled = ((k, text) for k, text in lines if trimmed(text))
+    ending: list[str] = []
+    while block := list(islice(filled, BATCH // 2)):
+        numbers, texts = [k for k, _ in block], [text.replace(",", " ") for _, text in block]
+        table = plain_numbers(texts)
+        if table is None or table.shape != (len(block), width):
+            table = np.array([_row(k, text, width, what) for k, text in block])
+        yield numbers, table
+        ending = (ending + texts[-4:])[-4:]
+    if ending:
+        require_whole_ending(ending, numbers[-1])
+
+
+def _row(line: int, text: str, width: int, what: str) -> list[Any]:
+    row = [number(word, line) for word in trimmed(text).replace(",", " ").split()]
+    if len(row) != width or any(isinstance(value, complex) for value in row):
+        raise at_line(
+            line,
+            f"expected {what}, but found {quoted(trimmed(text))}; correct the line, or copy or "
+            "write the file again if it is cut off",
+        )
+    return row
+
+
+def whole_numbers(table: NDArray[Any], lines: Sequence[int], lo: Any, hi: Any) -> NDArray[Any]:
+    """The columns of a table of indices, as rows. Each lies from its `lo` to its `hi`."""
+    wrong = (table < lo) | (table > hi) | (table != np.rint(table))
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
+        least, most = (np.broadcast_to(end, table.shape)[row, column] for end in (lo, hi))
+        raise at_line(
+            lines[row],
+            f"the index {table[row, column]:.15g} is not a whole number from {least} to {most}; "
+            "correct it, or write the file again",
+        )
+    return table.T.astype(np.int64)
+
+
 def number(word: str, line: int) -> float | complex:
     """The finite number that all of `word` spells."""
     value = parse(word)
     if value is None:
         cure = "write a decimal point, and no commas" if "," in word else "write one such as -1.5e3"
+        if word.endswith("%"):
+            cure = "write a percentage as a fraction, such as 0.5, and start a remark with #"
+        elif set(word) in ({"*"}, {"#"}):
+            cure = "the value did not fit its column, so write the file again with a wider one"
         raise at_line(line, f"{quoted(word)} is not a number; {cure}")
     if not cmath.isfinite(value):
         raise at_line(

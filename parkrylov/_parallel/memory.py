@@ -11,11 +11,12 @@ from pathlib import Path
 from mpi4py import MPI
 
 from .._errors import InputError
+from .._small.sizes import UNITS
+from .._small.sizes import format_size as format_size
 from .collective import collective
 
 # Of the free memory. The rest is for Python, MPI and the caller.
 _DEFAULT_SHARE = 0.75
-_UNITS = "KMGT"
 
 
 def budget(comm: MPI.Intracomm, memory: int | float | str | None = None) -> int:
@@ -35,21 +36,15 @@ def parse_size(size: int | float | str) -> int:
     value = float(size) if isinstance(size, Real) and size is not True else 0.0
     if isinstance(size, str):
         match = re.fullmatch(
-            rf"(\d+\.?\d*(?:E\+?\d+)?) ?(?:([{_UNITS}])I?)?B?", size.strip().upper()
+            rf"(\d+\.?\d*(?:E\+?\d+)?) ?(?:([{UNITS}])I?)?B?", size.strip().upper()
         )
         if match:
-            value = float(match[1]) * 1024 ** (_UNITS.index(match[2]) + 1 if match[2] else 0)
+            value = float(match[1]) * 1024 ** (UNITS.index(match[2]) + 1 if match[2] else 0)
     if not 1 <= value < 2**63:
         raise InputError(
             f"memory must be a positive number of bytes or a size such as '4G', not {size!r}"
         )
     return int(value)
-
-
-def format_size(size: float) -> str:
-    """Text that `parse_size` reads, to three digits."""
-    power = sum(size >= 999.5 * 1024**k for k in range(len(_UNITS)))
-    return f"{size / 1024**power:.3g}{('B' + _UNITS)[power]}"
 
 
 def give_back() -> None:

@@ -97,6 +97,8 @@ class Problem(System):
     names: Names = field(default_factory=Names)
     # The times between 0 and this one need not be served.
     earliest: float = 0.0
+    # This rank's rows of a table that tells each unknown from the others: x, y, z, its field, ….
+    coordinates: NDArray[Any] | None = None
 
     @property
     def parameter_names(self) -> tuple[str, ...]:

@@ -72,9 +72,13 @@ class LiftedResult:
 
     free: Result
     weights: Weights
-    # C ℓ_j as terms by outputs, and ‖ℓ_j‖.
+    # C ℓ_j as terms by outputs, and the R for which ‖Σ c_j ℓ_j‖ is ‖R c‖.
     observed: NDArray[Any]
-    norms: NDArray[Any]
+    factor: NDArray[Any]
+
+    @cached_property
+    def norms(self) -> NDArray[Any]:
+        return safe_norms(self.factor)
 
     @property
     def domain(self) -> Domain:
@@ -99,13 +103,23 @@ class LiftedResult:
         own = abs(weights.in_eps(point[None], order)[0]) * errors @ self.norms
         return float(np.hypot(self.free.error(t, point, order, **in_time(time_order)), own))
 
+    def largest_norms(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+        weights, zero = self.weights, (0,) * points.shape[1]
+        factors = self.factor * weights.in_time(_telling_times(weights))[:, None]
+        own = safe_norms((factors @ weights.in_eps(points, zero).T).swapaxes(0, 1)).max(axis=0)
+        return np.hypot(self.free.largest_norms(times, points), own)
+
+
+def _telling_times(weights: Weights) -> NDArray[Any]:
+    """Those at which to look for the largest norm of the lift."""
+    signals = [signal for _, signal in weights.terms if signal]
+    peaks = [each.edges[np.argmax(abs(each.values(each.edges)))] for each in signals]
+    return np.r_[np.linspace(0, signals[0].end, _TIMES), peaks] if signals else np.zeros(1)
+
 
 def least_norm(weights: Weights, factor: NDArray[Any], domain: Domain) -> float:
     """The least over ε of the lift's largest norm in time. ‖Σ c_j ℓ_j‖ is ‖`factor` c‖."""
-    signals = [signal for _, signal in weights.terms if signal]
-    peaks = [each.edges[np.argmax(abs(each.values(each.edges)))] for each in signals]
-    times = np.r_[np.linspace(0, signals[0].end, _TIMES), peaks] if signals else np.zeros(1)
-    factors = np.linalg.qr(factor, "r") * weights.in_time(times)[:, None]
+    factors = np.linalg.qr(factor, "r") * weights.in_time(_telling_times(weights))[:, None]
     variables, zero = tuple(map(graded, domain)), (0,) * len(domain)
     discs = np.array([isinstance(part, Disc) for part in domain])
     rng, best, least, most = np.random.default_rng(0), np.zeros(len(domain)), np.inf, 0.0

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from .._errors import ComputationError, InputError
 from .._small.names import in_order, parameter_names
 from .._small.ranges import Disc, Domain, LogRange, Range
-from .arguments import slack
+from .arguments import checked_points, slack
 
 # Nodes, and their probabilities.
 Rule: TypeAlias = tuple[NDArray[Any], NDArray[Any]]
@@ -47,7 +48,7 @@ class Atoms:
 class Density:
     """A continuous distribution, which may be narrow, singular or not smooth."""
 
-    law: "_Law"
+    law: "Law"
     support: tuple[float, float]
     accuracy: float
 
@@ -106,14 +107,11 @@ def marginals(
 ) -> list[Marginal]:
     """One for each parameter, from what the user gave. Not collective."""
     names = parameter_names(len(domain), names)
-    if distribution is None or isinstance(distribution, Mapping):
-        distribution = in_order(distribution or {}, names, "distribution", None)
-    elif not isinstance(distribution, list | tuple):
-        distribution = [distribution]
-    if len(distribution) != len(domain):
+    distribution = one_for_each(distribution, names, "distribution")
+    if sum(map(_is_array, distribution)) > 1:
         raise InputError(
-            f"give one distribution for each of the {len(domain)} parameters, as a list in which "
-            "None means uniform"
+            "samples of several parameters cannot stand beside the law of another; draw that one "
+            "too, and give samples of all"
         )
     with np.errstate(all="ignore"):
         return [
@@ -122,12 +120,51 @@ def marginals(
         ]
 
 
+def one_for_each(given: Any, names: Sequence[str], what: str) -> Sequence[Any]:
+    """The law of each parameter as the user gave it, or None."""
+    if given is None or isinstance(given, Mapping):
+        given = in_order(given or {}, names, what, None)
+    elif not isinstance(given, list | tuple):
+        given = [given]
+    if len(given) != len(names):
+        raise InputError(
+            f"give one {what} for each of the {len(names)} parameters, as a list in which "
+            "None means uniform"
+        )
+    return given
+
+
+def joint_samples(given: Any, domain: Domain, names: Sequence[str]) -> NDArray[Any] | None:
+    """As samples by parameters, if a distribution is an array of them or has one for each name."""
+    if isinstance(given, Mapping):
+        if len(given) != len(domain) or not all(map(_is_array, given.values())):
+            return None
+    elif not _is_array(given):
+        return None
+    points = checked_points(given, domain, names)
+    if not points.size or points.size != len(domain) * len(points) * (points.ndim > 1):
+        raise InputError(
+            f"samples need a row each, and a column for each of the {len(domain)} parameter(s); "
+            f"their shape is {points.shape[: -1 if len(domain) == 1 else None]}"
+        )
+    return points.reshape(-1, len(domain))
+
+
+def _is_array(given: Any) -> bool:
+    while isinstance(given, list | tuple) and given:
+        given = given[0]
+    return isinstance(given, Number) or hasattr(given, "__array__")
+
+
 def panel_edges() -> NDArray[Any]:
     """Edges on [0, 1], dense at the ends as the zeros of polynomials are."""
     return np.sin(np.linspace(0, np.pi / 2, _PANELS + 1)) ** 2
 
 
 def _marginal(given: Any, part: Range, rtol: float, name: str) -> Marginal:
+    if _is_array(given) and (samples := joint_samples(given, (part,), [name])) is not None:
+        values, counts = np.unique(samples.real, return_counts=True)
+        return Atoms(values, counts / counts.sum())
     if isinstance(part, Disc):
         if given is None:
             return Area(part)
@@ -143,7 +180,7 @@ def _marginal(given: Any, part: Range, rtol: float, name: str) -> Marginal:
         from scipy.stats import loguniform, uniform  # here, as it takes a while to import
 
         given = loguniform(lo, hi) if isinstance(part, LogRange) else uniform(lo, hi - lo)
-    law = _Law(given, name)
+    law = Law(given, name)
     lo, hi = np.nextafter(lo - slack(part), -np.inf), hi + slack(part)
     outside = 1 - (atoms := law.atoms(lo, hi))[1].sum() if law.discrete else law.outside(lo, hi)
     if not outside <= max(rtol, _HARMLESS_MASS):
@@ -156,7 +193,7 @@ def _marginal(given: Any, part: Range, rtol: float, name: str) -> Marginal:
     return Density(law, law.trimmed(lo, hi), max(1e-3 * rtol, 1e-15))
 
 
-class _Law:
+class Law:
     """One face for the frozen distributions of scipy.stats and for its newer classes."""
 
     def __init__(self, given: Any, name: str) -> None:

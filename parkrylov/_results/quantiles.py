@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from .._errors import ComputationError, InputError
 from .marginals import Area, Atoms
+from .segments import Segment
 from .surrogate import Surrogate
 
 _SAMPLES = 1 << 16
@@ -32,7 +33,7 @@ def quantiles(surrogate: Surrogate, levels: NDArray[Any], tolerances: NDArray[An
     from scipy.stats import qmc  # here, as it takes a while to import
 
     shares = qmc.Sobol(len(marginals), seed=0).random(_SAMPLES)
-    return _of_samples(surrogate, _points(surrogate, shares), None, levels)
+    return _of_samples(surrogate, points_of(surrogate.axes, shares), None, levels)
 
 
 def _of_samples(
@@ -56,8 +57,7 @@ def _along_one(surrogate: Surrogate, levels: NDArray[Any], tolerances: NDArray[A
         # Graded towards the tails. The levels are nodes, which makes monotone functions exact.
         ends = np.sin(np.linspace(0, np.pi / 2, size + 1)) ** 2
         shares = np.unique(np.r_[np.sin(ends * np.pi / 2) ** 2, levels, 1 - levels])
-        inner = np.clip(shares, 1e-12, 1 - 1e-12)
-        points = _points(surrogate, np.repeat(inner[:, None], len(surrogate.axes), axis=1))
+        shares, points = _closing_gaps(surrogate, shares, size)
         found = np.transpose(
             [_of_line(row, np.diff(shares), levels) for row in _rows(surrogate, points, waiting)]
         )
@@ -67,6 +67,31 @@ def _along_one(surrogate: Surrogate, levels: NDArray[Any], tolerances: NDArray[A
         if not len(waiting):
             return result
     raise ComputationError("the quantiles did not reach their tolerance; give a larger rtol")
+
+
+def _closing_gaps(surrogate: Surrogate, shares: NDArray[Any], size: int) -> Any:
+    """The shares and their points, refined until a long step in ε has next to no probability.
+
+    A step across a gap in the distribution would give its mass to values that are never taken.
+    """
+
+    def points_at(shares: NDArray[Any]) -> NDArray[Any]:
+        inner = np.clip(shares, 1e-12, 1 - 1e-12)
+        return points_of(surrogate.axes, np.repeat(inner[:, None], len(surrogate.axes), axis=1))
+
+    points = points_at(shares)
+    longest = 8 * np.ptp(points, axis=0).max() / size
+    cells = np.flatnonzero(np.diff(points, axis=0).max(axis=1) > longest)
+    ends, places = shares[[cells, cells + 1]], points[[cells, cells + 1]]
+    found = [(shares, points)]
+    while (is_open := (np.ptp(places, axis=0).max(axis=1) > longest) & (ends[1] > ends[0] + 1e-15)).any():
+        ends, places = ends[:, is_open], places[:, is_open]
+        middles = ends.mean(axis=0)
+        found.append((middles, inner := points_at(middles)))
+        ends = np.hstack([[ends[0], middles], [middles, ends[1]]])
+        places = np.hstack([[places[0], inner], [inner, places[1]]])
+    shares, order = np.unique(np.concatenate([each for each, _ in found]), return_index=True)
+    return shares, np.vstack([each for _, each in found])[order]
 
 
 def _of_line(values: NDArray[Any], masses: NDArray[Any], levels: NDArray[Any]) -> list[float]:
@@ -98,10 +123,10 @@ def _weighted(values: NDArray[Any], masses: NDArray[Any], levels: NDArray[Any]) 
     return values[order[np.cumsum(masses[order])[:-1].searchsorted(levels * (1 - 1e-13))]]
 
 
-def _points(surrogate: Surrogate, shares: NDArray[Any]) -> NDArray[Any]:
+def points_of(axes: list[list[Segment]], shares: NDArray[Any]) -> NDArray[Any]:
     """The values of ε at these cumulative probabilities."""
     columns = []
-    for row, column in zip(surrogate.axes, shares.T, strict=True):
+    for row, column in zip(axes, shares.T, strict=True):
         marginal: Any = row[0].marginal
         least = np.nextafter(row[0].lo, np.inf)
         columns.append(np.clip(marginal.quantile(column), least, row[-1].hi))

@@ -28,6 +28,9 @@ class Result(Protocol):
     def error(self, t: float, point: NDArray[Any], order: Powers, time_order: int = 0) -> float:
         """The absolute 2-norm error of a derivative of u. For one in time it is an estimate."""
 
+    def largest_norms(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+        """About the ‖u‖ to which `rtol` is relative, as times by points."""
+
 
 def in_time(time_order: int) -> dict[str, int]:
     """The keyword that asks a result for a derivative in time, if one is wanted."""

@@ -68,16 +68,23 @@ class OutputStatistics:
 
 
 def output_statistics(
-    outputs: Function, axes: list[list[Segment]], rtol: float, floors: NDArray[Any]
+    outputs: Function,
+    axes: list[list[Segment]],
+    rtol: float,
+    floors: NDArray[Any],
+    most: int | None = None,
 ) -> OutputStatistics:
-    """`outputs` gives points by components; `floors` are absolute tolerances, shaped like y."""
+    """`outputs` gives points by components; `floors` are absolute tolerances, shaped like y.
+
+    `most` limits the points at which it is evaluated.
+    """
     shape, floors = floors.shape, floors.ravel() + TINY
 
     def tolerance(values: NDArray[Any]) -> Function:
         allowed = rtol * safe_norms(values) + floors
         return lambda errors: np.max(abs(errors) / allowed, axis=1)
 
-    surrogate = fit(outputs, tolerance, axes)
+    surrogate = fit(outputs, tolerance, axes, most)
     tolerances = rtol * np.hypot(abs(surrogate.mean()), safe_norms(surrogate.deviations())) + floors
     return OutputStatistics(surrogate, tolerances, shape)
 

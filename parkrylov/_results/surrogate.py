@@ -73,15 +73,17 @@ class Surrogate:
         return values
 
 
-def fit(function: Function, tolerance: Tolerance, axes: list[list[Segment]]) -> Surrogate:
+def fit(
+    function: Function, tolerance: Tolerance, axes: list[list[Segment]], most: int | None = None
+) -> Surrogate:
     """Fit on each product of segments, and halve a segment whose degree runs out."""
-    axes, evaluations = [list(row) for row in axes], 0
+    axes, evaluations, most = [list(row) for row in axes], 0, most or _MOST_EVALUATIONS
 
     def counted(points: NDArray[Any]) -> NDArray[Any]:
         nonlocal evaluations
         evaluations += len(points)
-        if evaluations > _MOST_EVALUATIONS:
-            raise _too_rough(f"{_MOST_EVALUATIONS} values of eps")
+        if evaluations > most:
+            raise _too_rough(f"{most} values of eps")
         values = function(points)
         if not np.isfinite(values).all():
             raise ComputationError("overflow: the solution is past the largest number")

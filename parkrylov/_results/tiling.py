@@ -112,18 +112,8 @@ class Tiling:
         rtol: float | None = None,
         driven: Driven = None,
     ) -> OutputStatistics:
-        count, zero = self.output_count, (0,) * len(self.domain)
-        times = checked_times(t, self.t_reached, self.t_end, self.earliest)
-        if not times.size:
-            raise InputError("statistics need at least one time")
-        added = driven(times) if driven else []
-
-        def outputs(points: NDArray[Any]) -> NDArray[Any]:
-            points = clipped(points, self.domain)
-            values = self.values(times.ravel(), points, zero)
-            values = sum((each.outputs(points, zero) for each in added), values)
-            return values.swapaxes(0, 1).reshape(len(points), -1)
-
+        outputs = self.traces(t, driven)
+        count, times, added = self.output_count, outputs.times, outputs.added
         rtol = checked_rtol(rtol, self.rtol)
         polynomial = self.polynomial and all(isinstance(c, tuple) for c in self.coefficients)
         axes = replace(self, polynomial=polynomial and not added).axes(
@@ -133,6 +123,24 @@ class Tiling:
         floors = np.outer(self.floors(times.ravel(), axes), self.gains(draws).mean(axis=0))
         floors = sum((each.errors(draws[:3]).mean(axis=1) for each in added), floors)
         return output_statistics(outputs, axes, rtol, floors.reshape(*times.shape, count))
+
+    def traces(self, t: ArrayLike, driven: Driven = None) -> "Traces":
+        times = checked_times(t, self.t_reached, self.t_end, self.earliest)
+        if not times.size * self.output_count:
+            raise InputError("statistics and fits need at least one time")
+        return Traces(self, times, driven(times) if driven else [])
+
+    def tolerances(self, t: ArrayLike, eps: Values) -> NDArray[Any]:
+        """About the error of u that the promise allows, shaped like `error`."""
+        return self.atol + self.rtol * self.largest_norms(t, eps)
+
+    def largest_norms(self, t: ArrayLike, eps: Values) -> NDArray[Any]:
+        times, points, powers = self.checked(t, eps, 0)
+        flat = points.reshape(-1, len(powers))
+        norms = np.empty((times.size, len(flat)))
+        for tile, chosen in self.by_tile(flat):
+            norms[:, chosen] = self.results[tile].largest_norms(times.ravel(), flat[chosen])
+        return norms.reshape(times.shape + points.shape[:-1])
 
     def values(
         self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int = 0
@@ -246,6 +254,37 @@ class Tiling:
                 "(--outputs in the command)"
             )
         return self.output_norms.reshape(max(len(self.coefficients), 1), -1)
+
+
+@dataclass(frozen=True)
+class Traces:
+    """The outputs at fixed times, as a function from points to points by components."""
+
+    tiling: Tiling
+    times: NDArray[Any]
+    # The `Response` of each open input that gets a signal.
+    added: Sequence[Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *self.times.shape, self.tiling.output_count
+
+    def __call__(self, points: NDArray[Any]) -> NDArray[Any]:
+        points, zero = clipped(points, self.tiling.domain), (0,) * points.shape[1]
+        values = self.tiling.values(self.times.ravel(), points, zero)
+        values = sum((each.outputs(points, zero) for each in self.added), values)
+        return values.swapaxes(0, 1).reshape(len(points), -1)
+
+    def batches(self, points: NDArray[Any]) -> list[NDArray[Any]]:
+        """The points in runs whose traces take a few megabytes."""
+        return np.array_split(points, min(len(points) * prod(self.shape) >> 20, len(points) - 1) + 1)
+
+    def errors(self, point: NDArray[Any]) -> NDArray[Any]:
+        """Of each component."""
+        tiling, points = self.tiling, point[None]
+        errors = tiling.errors(self.times.ravel(), points, (0,) * len(point))
+        errors = tiling.in_outputs(errors, points)
+        return sum((each.errors(points) for each in self.added), errors).ravel()
 
 
 def _draws(axes: list[list[Segment]]) -> NDArray[Any]:

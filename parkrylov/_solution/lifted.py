@@ -9,25 +9,34 @@ from numpy.typing import NDArray
 
 from .._methods.piece import Piece, Snapshot
 from .._parallel.collective import summed
+from .._parallel.record import Record
 from .._problem.constraints import lift_terms
 from .._problem.problem import Problem
 from .._results.lift import LiftedResult
-from .._results.statistics import safe_norms
 from .._small.ranges import Powers
 
 
-def lifted(problem: Problem, pieces: Sequence[Piece]) -> list[Any]:
-    """Pieces that evaluate u, given those that a method found for w. Collective."""
+def sensors_of(problem: Problem) -> Record:
+    """What the outputs need of the problem's large arrays. Collective."""
+    comm, outputs, found = problem.layout.comm, problem.outputs_transposed, {}
+    if outputs is not None:
+        squares = np.bincount(outputs.indices, abs(outputs.data) ** 2, outputs.shape[1])
+        found["norms"] = np.sqrt(summed(comm, squares.astype(float)))
+    if problem.walls:
+        vectors = lift_terms(problem)[1]
+        found["lift"] = vectors[:0].T if outputs is None else summed(comm, (outputs.T @ vectors).T)
+        factors = comm.allgather(np.linalg.qr(vectors, "r") if len(vectors) else vectors)
+        found["lift_factor"] = np.linalg.qr(np.vstack(factors), "r")
+    return found
+
+
+def lifted(problem: Problem, pieces: Sequence[Piece], sensors: Record) -> list[Any]:
+    """Pieces that evaluate u, given those that a method found for w. Not collective."""
     if not problem.walls:
         return list(pieces)
-    comm, outputs = problem.layout.comm, problem.outputs_transposed
     weights, vectors = lift_terms(problem)
-    observed = vectors[:0].T if outputs is None else summed(comm, (outputs.T @ vectors).T)
-    norms = np.hypot.reduce(comm.allgather(safe_norms(vectors)))
-    return [
-        _LiftedPiece(piece, LiftedResult(piece.result, weights, observed, norms), vectors)
-        for piece in pieces
-    ]
+    small = weights, sensors["lift"], sensors["lift_factor"]
+    return [_LiftedPiece(piece, LiftedResult(piece.result, *small), vectors) for piece in pieces]
 
 
 @dataclass

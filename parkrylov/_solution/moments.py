@@ -1,6 +1,6 @@
-"""The mean and the standard deviation of the state, over independent random parameters."""
+"""The mean and the standard deviation of the state, over random parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,17 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .._methods.piece import Piece, Snapshot
-from .._parallel.collective import collective, largest, on_root, summed
+from .._parallel.collective import check_same, collective, largest, on_root, summed
 from .._results.arguments import clipped
+from .._results.marginals import Marginal, joint_samples
 from .._results.segments import Segment
 from .._results.statistics import TINY, safe_norms
 from .._results.surrogate import Function, Surrogate, fit
 from .._results.tiling import Tiling
 from .._small.ranges import Domain
+
+# The weight of a part of the distribution, and the mean and the deviation under it.
+Part = tuple[float, NDArray[Any], NDArray[Any]]
 
 
 def state_moments(
@@ -28,21 +32,52 @@ def state_moments(
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """This rank's rows of the mean and of the standard deviation. Collective."""
     with collective(comm):
-        laws = tiling.laws(distribution, rtol)
+        samples = joint_samples(distribution, tiling.domain, tiling.names)
+        laws = tiling.laws(distribution, rtol) if samples is None else []
+    (samples,) = check_same(comm, samples)
+    parts = (
+        _under_laws(comm, tiling, pieces, t, laws, rtol)
+        if samples is None
+        else _under_samples(comm, tiling, pieces, t, samples)
+    )
     mass, mean, std = 0.0, np.zeros(1), np.zeros(1)
+    for share, own_mean, own_std in parts:
+        mass += share
+        new, old, shift = share / mass, 1 - share / mass, own_mean - mean
+        mean = mean + new * shift
+        std = np.hypot(np.sqrt(old) * std, np.sqrt(new) * own_std)
+        std = np.hypot(std, np.sqrt(old * new) * abs(shift))
+    return mean, std
+
+
+def _under_samples(
+    comm: MPI.Intracomm, tiling: Tiling, pieces: Sequence[Piece], t: float, samples: NDArray[Any]
+) -> Iterator[Part]:
+    for tile, chosen in tiling.by_tile(samples):
+        snapshot = pieces[tile].snapshot(t)
+        for batch in np.array_split(samples[chosen], len(chosen) // 8192 + 1):
+            with collective(comm):
+                values = snapshot.coordinates(batch, (0,) * samples.shape[1])
+            mean = values.mean(axis=0)
+            factor = np.linalg.qr((values - mean) / np.sqrt(len(batch)), "r")
+            yield len(batch), *_in_rows(snapshot, mean, factor)
+
+
+def _under_laws(
+    comm: MPI.Intracomm,
+    tiling: Tiling,
+    pieces: Sequence[Piece],
+    t: float,
+    laws: list[Marginal],
+    rtol: float,
+) -> Iterator[Part]:
     for piece in pieces:
         tile = replace(tiling, results=[piece.result], polynomial=is_polynomial([piece]))
         with collective(comm):
             axes = tile.axes(laws)
         share = comm.bcast(np.prod([sum(segment.mass for segment in row) for row in axes]))
         if share > 0:
-            own_mean, own_std = _piece_moments(comm, tile, piece, t, axes, rtol)
-            mass += share
-            new, old, shift = share / mass, 1 - share / mass, own_mean - mean
-            mean = mean + new * shift
-            std = np.hypot(np.sqrt(old) * std, np.sqrt(new) * own_std)
-            std = np.hypot(std, np.sqrt(old * new) * abs(shift))
-    return mean, std
+            yield share, *_piece_moments(comm, tile, piece, t, axes, rtol)
 
 
 def _piece_moments(
@@ -64,7 +99,14 @@ def _piece_moments(
         surrogate = _fit_coordinates(snapshot, piece.domain, gram, axes, rtol, floor)
         return surrogate.mean(), np.linalg.qr(surrogate.deviations(), "r")
 
-    mean, factor = on_root(comm, moments)
+    return _in_rows(snapshot, *on_root(comm, moments))
+
+
+def _in_rows(
+    snapshot: Snapshot, mean: NDArray[Any], factor: NDArray[Any]
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The mean and the deviation, from the coordinates' mean and the factor of their covariance."""
+    blocks = np.array_split(snapshot.vectors, len(snapshot.vectors) // 4096 + 1)
     return snapshot.vectors @ mean, np.concatenate([safe_norms(factor @ rows.T) for rows in blocks])
 
 

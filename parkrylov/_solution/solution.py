@@ -17,17 +17,17 @@ from .._parallel.collective import check_same, collective, summed
 from .._parallel.petsc import SCALAR, as_scalars, vec_around
 from .._problem.problem import Problem
 from .._results.arguments import Order, Values, checked_rtol
-from .._results.response import responses
-from .._results.statistics import OutputStatistics
+from .._results.outputs import Outputs
 from .._results.tiling import Driven, Tiling, check_finite
 from .._small.ranges import Disc, LogRange, Powers
 from .._store.run import write_run
-from .lifted import lifted
+from .check import Check, check
+from .lifted import lifted, sensors_of
 from .moments import is_polynomial, state_moments
 from .states import states, velocities
 
 
-class Solution:
+class Solution(Outputs):
     """u(t, ε) for every time from 0 to `t` and every ε in `eps`. Made by `solve` and `load`.
 
     With several parameters, a value of ε and an order of derivative have one entry for each,
@@ -43,59 +43,26 @@ class Solution:
         stats: Stats,
         steps: Sequence[StepResponse] = (),
     ) -> None:
-        self._problem, self.stats = problem, stats
+        self._problem, self._sensors = problem, sensors_of(problem)
         # What the methods found: the free rows with the open inputs at zero, and their steps.
         self._pieces, self._steps = list(pieces), list(steps)
-        self._lifted = lifted(problem, pieces)
+        self._lifted = lifted(problem, pieces, self._sensors)
         on_disc = any(isinstance(part, Disc) for part in problem.domain)
-        self._tiling = Tiling(
+        tiling = Tiling(
             results=[piece.result for piece in self._lifted],
             domain=problem.domain,
             t_end=problem.t_end,
             rtol=problem.rtol,
             atol=problem.atol,
-            output_norms=_output_norms(problem),
+            output_norms=self._sensors.get("norms"),
             scalar=np.dtype(complex) if on_disc else SCALAR,
             polynomial=is_polynomial(pieces),
             coefficients=problem.output_coefficients,
             names=problem.names.parameters,
             earliest=problem.earliest,
         )
-        self._step_tilings = {
-            step.name: replace(self._tiling, results=[piece.result for piece in step.pieces])
-            for step in steps
-        }
-
-    @property
-    def t(self) -> float:
-        """The time up to which the solution is known."""
-        return min(
-            (each.t_reached for each in (self._tiling, *self._step_tilings.values())), key=abs
-        )
-
-    @property
-    def eps(self) -> Any:
-        """The range as it was given; a list of several, or a dictionary if they are named."""
-        domain, names = self._problem.domain, self._problem.names.parameters
-        ranges = [p if isinstance(p, Disc | LogRange) else (p.lo, p.hi) for p in domain]
-        if names:
-            return dict(zip(names, ranges, strict=True))
-        return ranges[0] if len(ranges) == 1 else ranges
-
-    @property
-    def t_eval(self) -> tuple[float, ...]:
-        """The times that were named as cheap to evaluate."""
-        return self._problem.t_eval
-
-    def __repr__(self) -> str:
-        problem = self._problem
-        stopped = "" if self.t == problem.t_end else f" (stopped short of {problem.t_end:.12g})"
-        first = problem.earliest if abs(problem.earliest) <= abs(self.t) else 0.0
-        return (
-            f"<parkrylov.Solution: {problem.layout.size} unknowns, t from {first:.12g} to "
-            f"{self.t:.12g}{stopped}, eps in {' x '.join(map(str, problem.domain))}, "
-            f"rtol {problem.rtol:g}, {self.stats.method} method>"
-        )
+        responses = {step.name: [piece.result for piece in step.pieces] for step in steps}
+        super().__init__(tiling, responses, problem.names, problem.t_eval, problem.layout.size, stats)
 
     def __call__(self, t: float, eps: Values) -> PETSc.Vec:
         """u(t, ε), distributed like u0. Collective."""
@@ -126,73 +93,35 @@ class Solution:
         times, points, powers = self._agreed(t, eps, 0)
         return self._gathered(times, points, self._grid(times, points, powers, velocities))
 
-    def outputs(
-        self, t: ArrayLike, eps: Values, order: Order = 0, time_order: int = 0
-    ) -> NDArray[Any]:
-        """y = C u or a derivative in ε and in time, along the last axis. Not collective.
-
-        Open inputs are zero.
-        """
-        return self._tiling.outputs(t, eps, order, time_order)
-
-    def response(
-        self, signals: Any, t: ArrayLike, eps: Values, order: Order = 0, time_order: int = 0
-    ) -> NDArray[Any]:
-        """`outputs` when the open inputs get these signals, in a list or by name. Not collective.
-
-        No state is computed. The error grows with each signal's total variation.
-        """
-        return self._tiling.outputs(t, eps, order, time_order, self._driven(signals, time_order))
-
-    def output_error(
-        self, t: ArrayLike, eps: Values, signals: Any = None, time_order: int = 0
-    ) -> NDArray[Any]:
-        """The error of each of `outputs` or of `response`, in its own units. Not collective."""
-        return self._tiling.output_error(t, eps, time_order, self._driven(signals, time_order))
-
-    def error(self, t: ArrayLike, eps: Values, order: Order = 0) -> Any:
-        """The absolute 2-norm error of u(t, ε) or of a derivative in ε. Not collective.
-
-        `stats.error_kind` says whether this is a bound or an estimate.
-        """
-        return self._tiling.error(t, eps, order)
-
     def mean(self, t: float, distribution: Any = None, *, rtol: float | None = None) -> PETSc.Vec:
         """The mean of u(t, ε) over a random ε. Collective.
 
         `distribution` is a frozen distribution from scipy.stats, or a list or a dictionary with
-        one for each parameter; None is uniform on the range, in log ε for a `LogRange`. The
-        quadrature meets `rtol`, by default that of the solution.
+        one for each parameter; None is uniform on the range, in log ε for a `LogRange`. It may
+        also be an array of samples, one in each row. The quadrature meets `rtol`, by default that of the solution.
         """
-        return self._vec(self._moment("mean", t, distribution, rtol))
+        return self._vec(*self._moments(["mean"], t, distribution, rtol))
 
     def variance(
         self, t: float, distribution: Any = None, *, rtol: float | None = None
     ) -> PETSc.Vec:
         """The mean of |u - mean|², entry by entry. See `mean`. Collective."""
-        return self._vec(self._moment("variance", t, distribution, rtol))
+        return self._vec(*self._moments(["variance"], t, distribution, rtol))
 
-    def output_statistics(
-        self,
-        t: ArrayLike,
-        distribution: Any = None,
-        *,
-        rtol: float | None = None,
-        signals: Any = None,
-    ) -> OutputStatistics:
-        """Mean, variance, quantiles and Sobol indices of y = C u. Not collective.
+    def check(self, eps: Values | None = None) -> Check:
+        """Solve again with PETSc's TS, and compare the true errors with `error`. Collective.
 
-        See `mean`, and for `signals` see `response`.
+        By default it takes both ends of the range and a point inside. Open inputs are zero.
         """
-        driven = self._driven(signals)
-        return self._tiling.output_statistics(t, distribution, rtol=rtol, driven=driven)
+        return check(self._problem, self._tiling, self._pieces, eps)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write an HDF5 file for `load`. An older file stays whole if this fails. Collective."""
-        write_run(path, self._problem, self._pieces, self._steps, self.stats)
+    def save(self, path: str | os.PathLike[str], states: bool = True) -> None:
+        """Write an HDF5 file for `load`. An older file stays whole if this fails. Collective.
 
-    def _driven(self, signals: Any, time_order: int = 0) -> Driven:
-        return partial(responses, self._step_tilings, signals, time_order=time_order)
+        Without `states` the file is small, and serves only `load_outputs`.
+        """
+        (states,) = check_same(self._problem.layout.comm, bool(states))
+        write_run(path, self._problem, self._pieces, self._steps, self.stats, self._sensors, states)
 
     def _gathered(
         self, times: NDArray[Any], points: NDArray[Any], grid: Iterator[tuple[int, NDArray[Any]]]
@@ -213,8 +142,10 @@ class Solution:
             checked = self._tiling.checked(t, eps, order)
         return check_same(comm, *checked)
 
-    def _moment(self, name: str, t: float, distribution: Any, rtol: float | None) -> NDArray[Any]:
-        """This rank's rows of the "mean" or the "variance". Collective."""
+    def _moments(
+        self, names: Sequence[str], t: float, distribution: Any, rtol: float | None
+    ) -> list[NDArray[Any]]:
+        """This rank's rows of each of "mean", "variance" and "std" that is named. Collective."""
         problem = self._problem
         times, _, _ = self._agreed(t, [[part.centre for part in problem.domain]], 0)
         with collective(problem.layout.comm):
@@ -226,8 +157,10 @@ class Solution:
         )
         with collective(problem.layout.comm), np.errstate(over="ignore"):
             # A real problem has a real mean, even over a disc.
-            rows = std**2 if name == "variance" else mean if SCALAR.kind == "c" else mean.real
-            check_finite(rows)
+            found = {"mean": mean if SCALAR.kind == "c" else mean.real, "std": std}
+            rows = [std**2 if name == "variance" else found[name] for name in names]
+            for each in rows:
+                check_finite(each)
         return rows
 
     def _rows(self, t: ArrayLike, eps: Values, order: Order) -> Iterator[tuple[int, NDArray[Any]]]:
@@ -253,12 +186,3 @@ class Solution:
             with collective(layout.comm):
                 rows = as_scalars(rows, "the solution here, which sol.array can return,")
         return vec_around(layout, rows)
-
-
-def _output_norms(problem: Problem) -> NDArray[Any] | None:
-    """The 2-norm of each row of each term of C. Collective."""
-    if problem.outputs_transposed is None:
-        return None
-    rows = problem.outputs_transposed
-    squares = np.bincount(rows.indices, abs(rows.data) ** 2, rows.shape[1]).astype(float)
-    return np.sqrt(summed(problem.layout.comm, squares))

@@ -16,8 +16,10 @@ from .._problem.problem import Problem, Settings
 from .._problem.terms import comm_of
 from .._small.ranges import Domain, Interval, split
 from .._solution.solution import Solution
-from .._store.atomic import PathLike, check_writable
+from .._store.atomic import check_writable
+from .._store.drafts import PathLike
 from . import options
+from .coordinates import checked_coordinates
 from .dirichlet import check_dirichlet_rows
 from .forcing import extended, stated_inputs
 from .inputs import check_powers, checked_system
@@ -44,6 +46,7 @@ def solve(
     fixed: Any = None,
     labels: Mapping[str, str] | None = None,
     output_names: Sequence[str] | None = None,
+    coordinates: Any = None,
     method: str = "auto",
     orthogonalization: str = "auto",
     tuned: bool = True,
@@ -76,6 +79,8 @@ def solve(
         fixed: `(rows, values)` or `(rows, values, signal)`, or a list of such tuples, which hold
             u[rows] at the values, times the signal. Rows are global, and any rank may name any.
         labels, output_names: Words and units by name, and a name for each output.
+        coordinates: A row for each unknown with its x, y, z and the number of its field, whole
+            or this rank's rows. It is saved, so that fields find their place on any mesh.
         method: "krylov", "stiff", or "auto", whose choice `stats.reason` explains.
         orthogonalization: "none", "window", "full", or "auto", which takes the quickest.
         tuned: False takes PETSc's own products instead of the compiled kernel.
@@ -127,6 +132,7 @@ def solve(
             atol=atol,
             names=names,
             earliest=earliest,
+            coordinates=checked_coordinates(coordinates, system.layout),
         )
         settings = Settings(budget(comm, memory), orthogonalization, bool(tuned), options_prefix)
         return run(problem, settings, method, domains, checkpoint, watch, progress)

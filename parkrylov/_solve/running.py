@@ -14,7 +14,7 @@ from .._problem.problem import Problem, Settings
 from .._problem.superposition import superposed
 from .._small.ranges import Domain
 from .._solution.solution import Solution
-from .._store.atomic import PathLike
+from .._store.drafts import PathLike
 from .groups import run_tasks
 from .options import SMALLEST_RTOL
 from .retries import solve_range

@@ -6,6 +6,7 @@ Rank 0 alone writes and reads this part of a file.
 import hashlib
 import io
 import os
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -58,13 +59,18 @@ def map_leaves(node: Any, change: Callable[[str, Any], Any], name: str = "") -> 
 
 
 def write_outline(path: Path, outline: Record) -> dict[str, int]:
-    """Write the file with room for each `Dense`, and give the byte at which each starts."""
+    """`lay_out` for a result."""
+    header = {"@format": _FORMAT, "@version": FORMAT_VERSION, "@sha256": digest(outline)}
+    return lay_out(path, header | outline)
+
+
+def lay_out(path: Path, tree: Record) -> dict[str, int]:
+    """Write an HDF5 file with room for each `Dense`, and give the byte at which each starts."""
     offsets: dict[str, int] = {}
     with _Forgiving(path, "r+") as raw:
         # From this version of HDF5's format on, its own structures carry checksums.
         with h5py.File(raw, "w", libver=("v108", "v108")) as file:
-            header = {"@format": _FORMAT, "@version": FORMAT_VERSION, "@sha256": digest(outline)}
-            for key, node in (header | outline).items():
+            for key, node in tree.items():
                 _write(file, key, node, offsets)
         if raw.failure:
             raise raw.failure
@@ -86,6 +92,20 @@ def read_outline(path: Path) -> Record:
         if digest(outline) != _plain(file.attrs["@sha256"]):
             raise damaged(path, "the checksum of its small data is wrong")
     return outline
+
+
+def column_norms(path: Path, matrix: Sparse) -> np.ndarray[Any, Any]:
+    """The 2-norm of each column, from a few megabytes at a time."""
+    squares, crcs = np.zeros(matrix.columns), [0, 0]
+    with opened(path) as file:
+        for start in range(0, matrix.data.shape[0], 1 << 20):
+            part = slice(start, start + (1 << 20))
+            runs = [file[each.name][part] for each in (matrix.indices, matrix.data)]
+            squares += np.bincount(runs[0], abs(runs[1]) ** 2, matrix.columns)
+            crcs = [zlib.crc32(run.tobytes(), crc) for run, crc in zip(runs, crcs, strict=True)]
+    if crcs != [matrix.indices.crc32, matrix.data.crc32]:
+        raise damaged(path, f"the checksum of {matrix.data.name} is wrong")
+    return np.sqrt(squares)
 
 
 def version_of(path: Path) -> int:

@@ -15,12 +15,9 @@ from .._problem.affine import AffineOperator
 from .._problem.problem import Input, Problem
 from .._small.coefficients import Coefficient, constant
 from .._small.names import Names
-from .._small.ranges import Domain, range_from, range_record
 from .._small.signals import Signal
+from .description import domain_from, domain_record, names_of, terms_of
 from .shells import assembled, fingerprint
-
-# The keys of the sums of matrices, which are also the names of those fields of a `Problem`.
-MATRIX_KEYS = "matrices", "mass", "damping"
 
 
 def problem_record(problem: Problem) -> Record:
@@ -49,6 +46,7 @@ def problem_record(problem: Problem) -> Record:
         "inputs": inputs(problem.inputs),
         "fixed": problem.fixed is not None and Rows(problem.fixed.astype("u1")),
         "walls": inputs(problem.walls),
+        "coordinates": problem.coordinates is not None and Rows(problem.coordinates),
         "earliest": float(problem.earliest),
         "names": problem.names != Names() and problem.names.record(),
     }
@@ -90,30 +88,8 @@ def problem_from(record: Record, layout: Layout) -> Problem:
         atol=record["atol"],
         names=names_of(record),
         earliest=record.get("earliest", 0.0),
+        coordinates=record["coordinates"].local if "coordinates" in record else None,
     )
-
-
-def terms_of(record: Record, key: str) -> list[Record]:
-    """One sum in the record of a problem. Each term holds the keys of its coefficient too."""
-    terms = record.get(key, [])
-    return terms if isinstance(terms, list) else [terms | constant(len(record["domain"])).record()]
-
-
-def names_of(record: Record) -> Names:
-    return Names.from_record(record["names"]) if "names" in record else Names()
-
-
-def left_out(record: Record) -> bool:
-    """Whether the record of a problem lacks one of its matrices."""
-    return any("fingerprint" in term for key in MATRIX_KEYS for term in terms_of(record, key))
-
-
-def domain_record(domain: Domain) -> list[Record]:
-    return list(map(range_record, domain))
-
-
-def domain_from(record: list[Record]) -> Domain:
-    return tuple(map(range_from, record))
 
 
 def _terms_record(layout: Layout, terms: AffineOperator[Any]) -> list[Record]:

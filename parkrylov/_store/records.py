@@ -18,8 +18,9 @@ from scipy import sparse
 from .._parallel.collective import collective, summed
 from .._parallel.layout import Layout
 from .._parallel.record import Record, Rows
-from .atomic import PathLike, replacing, writing
+from .atomic import replacing, writing
 from .checksum import chunks, combined, share
+from .drafts import PathLike
 from .outline import Dense, Sparse, damaged, map_leaves, opened, write_outline
 
 

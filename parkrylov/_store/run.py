@@ -2,6 +2,9 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from .. import __version__
 from .._errors import InputError
@@ -9,8 +12,9 @@ from .._methods.piece import Piece, Stats, StepResponse
 from .._parallel.petsc import SCALAR, logged
 from .._parallel.record import Record
 from .._problem.problem import Problem
-from .atomic import PathLike
-from .problem import domain_record, left_out, problem_record
+from .description import MATRIX_KEYS, domain_record, left_out, without_states
+from .drafts import PathLike
+from .problem import problem_record
 from .records import write_record
 
 
@@ -20,8 +24,14 @@ def write_run(
     pieces: Sequence[Piece],
     steps: Sequence[StepResponse],
     stats: Stats,
+    sensors: Record,
+    states: bool = True,
 ) -> None:
-    """Collective."""
+    """`sensors` is what the outputs need of the problem's large arrays. Collective."""
+    if not states:
+        # A shell matrix would be assembled for nothing.
+        empty = {key: getattr(problem, key).mapped(lambda _: np.zeros(0)) for key in MATRIX_KEYS}
+        problem = replace(problem, **empty)
     if problem.matrices.is_missing:
         raise InputError(
             "this result was loaded without its shell matrices, so it cannot be saved; copy its "
@@ -34,13 +44,14 @@ def write_run(
             "problem": problem_record(problem),
             "pieces": list(map(_piece_record, pieces)),
             "stats": dict(stats),
+            "sensors": sensors,
         }
         if steps:
             record["step_responses"] = [
                 {"name": s.name, "atol": s.atol, "pieces": list(map(_piece_record, s.pieces))}
                 for s in steps
             ]
-        write_record(path, record, problem.layout.comm)
+        write_record(path, record if states else without_states(record), problem.layout.comm)
     if left_out(record["problem"]) and problem.layout.comm.rank == 0:
         warnings.warn(
             f"{path} was saved without its shell matrices, which are too large to assemble; give "

@@ -93,6 +93,11 @@ class SteppingResult:
             error *= abs(slopes).max() / self.domain[axis].radius ** count
         return float(error)
 
+    def largest_norms(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+        cells = map(self.cell_of, to_unit(linear(self.domain), points))
+        logs = [self.errors.size.at(abs(times / self.time_unit), cell) for cell in cells]
+        return np.exp(np.hstack(logs))
+
     def cell_of(self, x: NDArray[Any]) -> slice:
         cell = locate_cell(self.families, x)
         return slice(cell, cell + 1)

@@ -1,0 +1,1 @@
+"""Parameters from measured outputs: the best fit, its covariance, and samples of the posterior."""
