@@ -15,8 +15,8 @@ pytestmark = pytest.mark.once
 words = str.split
 PACKAGE = Path(parkrylov.__file__).parent
 # Each may import only those after it.
-LAYERS = words("""__main__ _command bounds _solve _files _solution _store _methods _krylov _backends
-    _linalg _problem _parallel _results _small _errors __version__""")
+LAYERS = words("""__main__ _command dolfinx _dolfinx bounds _solve _files _solution _store _methods
+    _krylov _backends _linalg _problem _parallel _results _small _errors __version__""")
 
 
 def imports():

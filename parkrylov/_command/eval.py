@@ -3,7 +3,6 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
-from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from .._files.outputs import load_outputs, small_record
 from .._results.outputs import Outputs
 from .._store.description import without_states
 from .._store.drafts import rewriting
-from .._store.outline import read_outline, write_outline
+from .._store.outline import write_outline
 from .expressions import file_of
 from .job import Job
 from .request import MOMENTS, STATISTICS, Request, refuse, requested
@@ -24,7 +23,6 @@ from .tables import (
     Table,
     axis_variables,
     format_of,
-    length,
     require_small,
     write_table,
     write_variables,
@@ -68,9 +66,11 @@ def run(options: Namespace, job: Job) -> None:
         comm = job.comm
         from .vectors import write_petsc_table
 
-        return write_petsc_table(options.output, job.on_first(lambda: _whole(*loaded, request)), comm)
+        return write_petsc_table(
+            options.output, job.on_first(lambda: _whole(loaded[0], request)), comm
+        )
     else:
-        text = job.on_first(lambda: _export(*loaded, request, kind))
+        text = job.on_first(lambda: _export(loaded[0], request, kind))
     if text:
         job.say(text)
 

@@ -54,7 +54,9 @@ def _fit(options: Namespace, picture: str | None) -> str:
         write_table(options.samples, Table(axes, names, [samples], samples.dtype, labels))
         text += f"\nwrote {options.samples}"
     if picture is None:
-        warnings.warn("there is no plot without matplotlib, the extra parkrylov[plot]", stacklevel=1)
+        warnings.warn(
+            "there is no plot without matplotlib, the extra parkrylov[plot]", stacklevel=1
+        )
         return text
     save_picture(picture, lambda: _figure(sol, found, times, data, measured, signals))
     return f"{text}\nwrote {picture}"
@@ -89,7 +91,12 @@ def _report(sol: Outputs, found: Fit, is_estimated: bool) -> str:
 
 
 def _figure(
-    sol: Outputs, found: Fit, times: NDArray[Any], data: NDArray[Any], shown: list[int], signals: Any
+    sol: Outputs,
+    found: Fit,
+    times: NDArray[Any],
+    data: NDArray[Any],
+    shown: list[int],
+    signals: Any,
 ) -> Any:
     """A row for each output: the data with the fit and its band, and the residuals."""
     from matplotlib.figure import Figure
@@ -100,7 +107,9 @@ def _figure(
     fine = np.union1d(fine, times[:: len(times) // 2000 + 1])
     points = np.vstack([found._point, found.samples(_DRAWN_SAMPLES)])
     traces = sol._tiling.traces(fine, sol._driven(signals))
-    batches = (traces(each).reshape(-1, *traces.shape)[..., shown] for each in traces.batches(points))
+    batches = (
+        traces(each).reshape(-1, *traces.shape)[..., shown] for each in traces.batches(points)
+    )
     best, *drawn = np.concatenate(list(batches)).real
     low, high = np.quantile(drawn, [0.025, 0.975], axis=0)
     residuals = (data - found._misfit.traces(points[:1]).reshape(data.shape)).real / found.sigma
@@ -109,12 +118,16 @@ def _figure(
     panels = figure.subplots(len(shown), 2, squeeze=False, gridspec_kw={"width_ratios": [3, 2]})
     parts = zip(sol._parameter_names, found._point, found.std, strict=True)
     title = [f"{name} = {value:.6g} ± {std:.2g}" for name, value, std in parts]
-    figure.suptitle(plain("\n".join(",   ".join(title[k : k + 3]) for k in range(0, len(title), 3))))
+    figure.suptitle(
+        plain("\n".join(",   ".join(title[k : k + 3]) for k in range(0, len(title), 3)))
+    )
     along = {"xlabel": label_of(sol, "t"), "xscale": scale}
     for j, ((left, right), k) in enumerate(zip(panels, shown, strict=True)):
         left.plot(times, data[:, k].real, ".", color="0.35", markersize=3, label="data")
         left.plot(fine, best[:, j], color="C1", linewidth=1, label="fit")
-        left.fill_between(fine, low[:, j], high[:, j], color="C1", alpha=0.3, label="95% band of the fit")
+        left.fill_between(
+            fine, low[:, j], high[:, j], color="C1", alpha=0.3, label="95% band of the fit"
+        )
         name = "Re " * np.iscomplexobj(found._misfit.data) + label_of(sol, sol._output_names[k])
         left.set(ylabel=name, **along)
         # The band is often thinner than the line, and shows only here.

@@ -40,7 +40,9 @@ def describe(path: Path) -> str:
     times = [f"{t:g}" for t in problem["t_eval"]]
     outputs, names = problem.get("outputs_transposed"), names_of(problem)
     rows_of_c = len(outline["sensors"].get("norms", ())) if "sensors" in outline else None
-    count = outputs and (rows_of_c or outputs.columns) // max(len(terms_of(problem, "output_coefficients")), 1)
+    count = outputs and (rows_of_c or outputs.columns) // max(
+        len(terms_of(problem, "output_coefficients")), 1
+    )
     ranges = list(map(str, domain_from(problem["domain"])))
     named = [f"{name} in {part}" for name, part in zip(names.parameters, ranges, strict=False)]
     kind = stats["orthogonalization"].replace("none", "no")

@@ -22,7 +22,7 @@ class Job:
         """For work with states or matrices."""
         if self.ranks is None:
             raise InputError(
-                f"states and matrices need PETSc and MPI, which cannot start here ({self.failure}); "
+                f"states need PETSc and MPI, which cannot start here ({self.failure}); "
                 "ask for --outputs, or install them and run `parkrylov doctor`"
             )
         return self.ranks

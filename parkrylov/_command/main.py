@@ -1,4 +1,4 @@
-"""The entry point: start PETSc if there is one, run a sub-command, and turn its errors into exit codes."""
+"""The entry point: start PETSc if it can, run a sub-command, and turn errors into exit codes."""
 
 import os
 import re

@@ -1,22 +1,20 @@
 """The matrices and vectors that a command line or a problem file names."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .._errors import InputError
 from .._files.read import read_matrix, read_vector
 from .._parallel.layout import Layout
-from .._parallel.petsc import as_scalars, local_rows, new_vec
+from .._parallel.petsc import as_scalars, new_vec
 from .expressions import Sum, file_of
-from .values import in_order
+
 
 @dataclass(frozen=True)
 class Files:

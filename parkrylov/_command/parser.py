@@ -166,7 +166,9 @@ def _eval(parser: argparse.ArgumentParser) -> None:
     add("--mesh", type=values.word, metavar="FILE", help="for XDMF; any file that meshio reads")
     add("--numbering", choices=["by-point", "by-field"], help="of several unknowns at each point")
 
-    add = parser.add_argument_group("instead of the values; statistics may be combined").add_argument
+    add = parser.add_argument_group(
+        "instead of the values; statistics may be combined"
+    ).add_argument
     for name, summary in [
         ("error", "the error of u or of its derivative, or of the outputs"),
         ("mean", "the mean over a random eps, or over the --points"),

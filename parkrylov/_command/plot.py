@@ -12,6 +12,8 @@ from .._errors import InputError
 from .._files.outputs import load_outputs
 from .._results.outputs import Outputs
 from .._small.ranges import Disc, LogRange
+from .._store.description import has_states
+from .._store.outline import read_outline
 from .job import Job
 from .pictures import check_picture, label_of, plain, save_picture, time_scale
 from .small_files import chosen_outputs, signals_of
@@ -38,8 +40,37 @@ def run(options: Namespace, job: Job) -> None:
     output = options.output or str(Path(options.result).absolute().with_suffix(".png"))
     check_picture(output)
     job.check_output(output, [options.result])
-    job.on_first(lambda: save_picture(output, lambda: _figure(load_outputs(options.result), options)))
+    sizes = _sizes(options, job) if job.on_first(lambda: _needs_states(options, job)) else None
+
+    def draw() -> Any:
+        return _figure(load_outputs(options.result), options, sizes)
+
+    job.on_first(lambda: save_picture(output, draw))
     job.say(f"wrote {output}")
+
+
+def _needs_states(options: Namespace, job: Job) -> bool:
+    outline = read_outline(Path(options.result))
+    has_outputs = options.outputs or "outputs_transposed" in outline["problem"]
+    return job.ranks is not None and has_states(outline) and not has_outputs
+
+
+def _sizes(options: Namespace, job: Job) -> list[NDArray[Any]]:
+    """‖u‖ at the last time, along each sweep. Collective."""
+    from .._files.results import load
+    from .vectors import norms
+
+    sol = load(options.result, comm=job.comm)
+    last = max(_times(sol, options), key=abs)
+    return [norms(job.comm, sol._rows(last, sweep.points, 0)) for sweep in _sweeps(sol)]
+
+
+def _times(sol: Outputs, options: Namespace) -> NDArray[Any]:
+    first = min(sol._tiling.earliest, sol.t, key=abs)
+    times = np.unique(joined(options.t) or np.linspace(first, sol.t, _TIMES))
+    if len(times) < 2:
+        raise InputError("a plot needs a span of time, such as --t 0:9:100")
+    return times
 
 
 def _sweeps(sol: Outputs) -> list[_Sweep]:
@@ -64,15 +95,12 @@ def _sweeps(sol: Outputs) -> list[_Sweep]:
     return sweeps or [_Sweep(label, abscissa[:1], False, points[:1])]
 
 
-def _figure(sol: Outputs, options: Namespace) -> Any:
+def _figure(sol: Outputs, options: Namespace, sizes: list[NDArray[Any]] | None) -> Any:
     """A row for each output and one for the error; a column for t and one for each parameter."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import LogLocator
 
-    first = min(sol._tiling.earliest, sol.t, key=abs)
-    times = np.unique(joined(options.t) or np.linspace(first, sol.t, _TIMES))
-    if len(times) < 2:
-        raise InputError("a plot needs a span of time, such as --t 0:9:100")
+    times = _times(sol, options)
     last, sweeps, chosen = times[np.argmax(abs(times))], _sweeps(sol), []
     if sol._tiling.output_norms is not None or options.outputs:
         count = min(sol._tiling.output_count, _OUTPUTS)
@@ -86,10 +114,11 @@ def _figure(sol: Outputs, options: Namespace) -> Any:
         panels[0, 0].set_axis_off()
         hint = "Solve with --outputs\nto see y = C u over t and ε."
         panels[0, 0].text(0.5, 0.5, hint, ha="center", va="center", color="grey")
-        for panel, sweep in zip(panels[0, 1:], sweeps, strict=True):
-            values = sol._tiling.largest_norms(last, sweep.points)
+        name = "‖u‖ at" if sizes else "largest ‖u‖ up to"
+        sizes = sizes or [sol._tiling.largest_norms(last, sweep.points) for sweep in sweeps]
+        for panel, sweep, values in zip(panels[0, 1:], sweeps, sizes, strict=True):
             panel.plot(sweep.abscissa, values, marker="." * (len(values) == 1))
-            panel.set(ylabel=f"largest ‖u‖ up to t = {last:g}", **_along(sweep))
+            panel.set(ylabel=f"{name} t = {last:g}", **_along(sweep))
     else:
         _draw_outputs(panels[:-1], sol, times, sweeps, chosen, options)
     _draw_errors(panels[-1], sol, times, last, sweeps)
@@ -145,7 +174,9 @@ def _draw_errors(
     def draw(panel: Any, abscissa: Any, errors: Any, tolerances: Any, **labels: str) -> None:
         marker = "." * (len(errors) == 1)
         panel.plot(abscissa, tolerances, "--", color="0.3", marker=marker, label="tolerance")
-        panel.plot(abscissa, errors, color="C3", marker=marker, label=f"error {sol.stats.error_kind}")
+        panel.plot(
+            abscissa, errors, color="C3", marker=marker, label=f"error {sol.stats.error_kind}"
+        )
         panel.set(**labels)
         _scale_errors(panel, np.r_[errors, tolerances])
 

@@ -41,10 +41,14 @@ class Request:
 
 def requested(options: Namespace, sol: Outputs, kind: str) -> Request:
     """`kind` is the format of the output. Not collective."""
-    statistics, names = [name for name in STATISTICS if getattr(options, name)], sol._parameter_names
+    statistics, names = (
+        [name for name in STATISTICS if getattr(options, name)],
+        sol._parameter_names,
+    )
     _check_options(options, statistics, kind)
     lists = in_order(options.derivative or [], names, "--derivative", (0,))
-    axes, distribution = [], distributions(options.distribution, names)
+    axes: list[Axis] = []
+    distribution: Any = distributions(options.distribution, names)
     if options.points:
         points = read_points(options.points, sol)
         if statistics:

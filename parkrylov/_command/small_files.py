@@ -78,7 +78,9 @@ def read_measurements(
     places = {k: _place(path, table, sol, names[k]) for k in chosen or range(len(names))}
     found = {k: place for k, place in places.items() if place is not None}
     if not found and width == len(places):
-        _warn_of_order(path, table, [names[k] for k in places], bool(sol._names.outputs and not chosen))
+        _warn_of_order(
+            path, table, [names[k] for k in places], bool(sol._names.outputs and not chosen)
+        )
         found = dict(zip(places, range(width), strict=True))
     elif not found or (chosen and len(found) < len(chosen)):
         raise InputError(
@@ -87,7 +89,9 @@ def read_measurements(
         )
     elif not chosen and len(found) < min(width, len(names)):
         unused = table.without(found.values()).headers[-1]
-        warnings.warn(f"{path}: no output is named {', '.join(unused)}, so that is not used", stacklevel=1)
+        warnings.warn(
+            f"{path}: no output is named {', '.join(unused)}, so that is not used", stacklevel=1
+        )
     data = np.full((len(times), len(names)), np.nan, table.values.dtype)
     data[:, list(found)] = table.values[:, list(found.values())]
     return times, data

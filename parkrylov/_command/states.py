@@ -95,7 +95,7 @@ def _write_fields(sol: Solution, request: Request, dtype: np.dtype[Any]) -> None
     mesh = read_mesh(options.mesh, layout.comm)
     rows = unknowns_at(mesh, layout, sol._problem.coordinates, options.numbering)
     fetch, count = Fetch(layout, rows.ravel()), rows.shape[1]
-    points = request.points.reshape(-1, len(sol._tiling.domain)) if request.axes else []
+    points: Any = request.points.reshape(-1, len(sol._tiling.domain)) if request.axes else []
     word = "derivative" if np.any(request.order) else "u"
     names = [f"{word} at {sol._named(point)}" for point in points] + request.statistics
     # Three fields are mostly the components of a vector.
@@ -110,4 +110,6 @@ def _write_fields(sol: Solution, request: Request, dtype: np.dtype[Any]) -> None
                     yield number // width, k, part
 
     fields = [(name + suffix, width) for name in names for suffix, width in parts]
-    write_xdmf(options.output, layout.comm, mesh, request.times, fields, dtype.kind == "c", arrays())
+    write_xdmf(
+        options.output, layout.comm, mesh, request.times, fields, dtype.kind == "c", arrays()
+    )

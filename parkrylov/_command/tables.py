@@ -61,7 +61,10 @@ class Table:
     def rows(self, digits: int | None = None) -> Iterator[list[str]]:
         """With no `digits`, numbers read back to the same bits."""
         axes = [
-            [[_text(value, digits) for value in entry] for entry in zip(*each.values(), strict=True)]
+            [
+                [_text(value, digits) for value in entry]
+                for entry in zip(*each.values(), strict=True)
+            ]
             for each in self.axes
         ]
         rows = (row.tolist() for block in self.blocks for row in block.reshape(-1, self.shape[-1]))

@@ -34,12 +34,12 @@ class Form(NamedTuple):
     # Otherwise by the numbers of the equations, which Abaqus calls the coordinate format.
     by_node: bool
     # Of the integers before the value.
-    count: int
+    indices: int
 
 
 class _Survey(NamedTuple):
     labels: NDArray[Any]
-    count: int
+    entries: int
     is_triangle: bool
 
 
@@ -115,7 +115,7 @@ def read(path: str, form: Form, model: Sequence[str], files: ExitStack) -> Conte
     # Other programs write a row, a column and a value too.
     is_sure = form.by_node or _OF_JOB.fullmatch(os.path.basename(path))
     symmetry = SYMMETRIES["symmetric"] if own.is_triangle and is_sure else None
-    return Contents((size, size), batches(), own.count, symmetry, ("upper", "lower"))
+    return Contents((size, size), batches(), own.entries, symmetry, ("upper", "lower"))
 
 
 def _relatives(path: str, model: Sequence[str]) -> list[str]:
@@ -168,10 +168,10 @@ def _blocks(text: IO[str], form: Form) -> Iterator[tuple[list[int], Entries]]:
                 starts[part] = line
 
     place = ["node", "degree of freedom"] if form.by_node else ["index"]
-    names = ", ".join(place * (form.count // len(place)))
+    names = ", ".join(place * (form.indices // len(place)))
     lo, hi = ([-_LARGEST, 1], [_LARGEST, _DOFS - 1]) if form.by_node else ([1], [_LARGEST])
-    for lines, table in number_blocks(data(), form.count + 1, f"Abaqus's {names} and value"):
-        limits = [np.resize(end, form.count) for end in (lo, hi)]
+    for lines, table in number_blocks(data(), form.indices + 1, f"Abaqus's {names} and value"):
+        limits = [np.resize(end, form.indices) for end in (lo, hi)]
         if not (form.is_matrix or form.by_node):
             limits[1][1:] = 1  # A second column would be another load case.
         indices, values = whole_numbers(table[:, :-1], lines, *limits), table[:, -1]

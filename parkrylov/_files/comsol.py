@@ -16,7 +16,10 @@ _SECTION = re.compile(r'(?m)^"?% *(Coordinates|Elements|Grid|Data)\b(?![:,] *\d)
 
 
 def is_comsol(start: str) -> bool:
-    return _has_sections(start) or None not in (_stated("Nodes", start), _stated("Dimension", start))
+    return _has_sections(start) or None not in (
+        _stated("Nodes", start),
+        _stated("Dimension", start),
+    )
 
 
 def read(path: str, start: str, name: str | None, wanted: Kind) -> Contents:

@@ -88,7 +88,9 @@ class Fields:
         fields = text.split()
         if len(fields) != count or not all(_REAL.fullmatch(each.upper()) for each in fields):
             # Columns past the last field may number the card.
-            if (count - 1) * form.width >= len(text.rstrip()) or text[count * form.width : 72].strip():
+            if (count - 1) * form.width >= len(text.rstrip()) or text[
+                count * form.width : 72
+            ].strip():
                 raise at_line(
                     line,
                     f"expected {count} number(s) of {form.width} characters, but found "

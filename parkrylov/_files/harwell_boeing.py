@@ -44,7 +44,8 @@ def read(path: str, name: str | None, wanted: Kind, files: ExitStack) -> Content
 
     top = [(k, trimmed(text)) for k, text in islice(lines_after(0), 6)] + [(0, "")] * 3
     at, found = next((at, m) for at in (2, 1) if (m := _TYPE.match(top[at][1])))
-    (field, symmetry, assembly), (rows, columns, count) = found[1].lower(), map(int, found.groups()[1:])
+    field, symmetry, assembly = list(found[1].lower())
+    rows, columns, count = map(int, found.groups()[1:])
     if assembly == "e" or field == "q":
         raise InputError(
             f"this Harwell-Boeing file of type {found[1]} holds "

@@ -105,7 +105,9 @@ def _is_title(lines: Sequence[Line], k: int) -> bool:
 
 def _is_set_off(lines: Sequence[Line], k: int) -> bool:
     """Whether an empty row follows this line, in a file that is not spaced so throughout."""
-    steps = [b.number - a.number for a, b in zip(lines[k : k + 2], lines[k + 1 : k + 3], strict=False)]
+    steps = [
+        b.number - a.number for a, b in zip(lines[k : k + 2], lines[k + 1 : k + 3], strict=False)
+    ]
     return len(steps) == 2 and steps[0] > steps[1]
 
 

@@ -22,7 +22,7 @@ _MOST_FIELDS = 64
 
 
 def read_mesh(path: str, comm: MPI.Intracomm) -> Mesh:
-    """Its cells of the highest dimension stay on rank 0, and its points are dealt out. Collective."""
+    """Rank 0 keeps the cells of the highest dimension, and deals out the points. Collective."""
     with collective(comm):
         whole = _read(path) if comm.rank == 0 else None
     count, mesh = comm.bcast(
@@ -86,7 +86,9 @@ def _read(path: str) -> Mesh:
             found = meshio.read(path)
     except (Exception, SystemExit) as error:
         cause = "" if isinstance(error, SystemExit) else f" ({error})"
-        raise InputError(f"meshio cannot read {path}{cause}; give a mesh such as FILE.msh") from error
+        raise InputError(
+            f"meshio cannot read {path}{cause}; give a mesh such as FILE.msh"
+        ) from error
     highest = max((block.dim for block in found.cells if len(block)), default=None)
     blocks = [block for block in found.cells if block.dim == highest]
     kinds = {block.type for block in blocks}

@@ -55,7 +55,9 @@ def _objects(path: str) -> dict[int, Kind]:
     """The kind of each matrix and vector, by the line of its heading."""
     with open_text(path) as file:
         headings = ((k, _OBJECT.match(trimmed(t))) for k, t in enumerate(file, 1) if "Object:" in t)
-        names = {k: found[1][:3] for k, found in headings if found and found[1][:3] in ("Mat", "Vec")}
+        names = {
+            k: found[1][:3] for k, found in headings if found and found[1][:3] in ("Mat", "Vec")
+        }
     if not names:
         return {0: "matrix" if next(_lines(path, 0))[1].startswith("row") else "vector"}
     return {k: "matrix" if name == "Mat" else "vector" for k, name in names.items()}

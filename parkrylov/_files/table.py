@@ -270,7 +270,9 @@ def _rectangle(
     rows: list[list[str]], lines: list[Line], names: list[str], dropped: set[int], gaps: bool
 ) -> tuple[list[int], list[list[str]]]:
     """The columns to keep, and their cells. Those at a side with no name and no value go too."""
-    all_named = len(names) == len(rows[0]) and all(n for k, n in enumerate(names) if k not in dropped)
+    all_named = len(names) == len(rows[0]) and all(
+        n for k, n in enumerate(names) if k not in dropped
+    )
     # A single row cannot show whether its empty first cell is a margin or a gap.
     has_margin = not all_named and (len(rows) > 1 or bool(names))
     left = min(next((k for k, c in enumerate(row) if c), 0) for row in rows) if has_margin else 0
@@ -286,7 +288,9 @@ def _rectangle(
         raise at_line(lines[0].number, "the table has no column of numbers; add one")
     for row, line in zip(rows, lines, strict=True):
         own = kept if gaps and len(row) > kept[-1] else places(row)
-        row[:] = [_GAP if gaps and (not row[k] or MISSING.fullmatch(row[k])) else row[k] for k in own]
+        row[:] = [
+            _GAP if gaps and (not row[k] or MISSING.fullmatch(row[k])) else row[k] for k in own
+        ]
         if "" in row:
             raise at_line(
                 line.number, f"column {own[row.index('')] + 1} is empty; write 0 if it is zero"

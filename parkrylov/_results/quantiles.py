@@ -84,7 +84,9 @@ def _closing_gaps(surrogate: Surrogate, shares: NDArray[Any], size: int) -> Any:
     cells = np.flatnonzero(np.diff(points, axis=0).max(axis=1) > longest)
     ends, places = shares[[cells, cells + 1]], points[[cells, cells + 1]]
     found = [(shares, points)]
-    while (is_open := (np.ptp(places, axis=0).max(axis=1) > longest) & (ends[1] > ends[0] + 1e-15)).any():
+    while (
+        is_open := (np.ptp(places, axis=0).max(axis=1) > longest) & (ends[1] > ends[0] + 1e-15)
+    ).any():
         ends, places = ends[:, is_open], places[:, is_open]
         middles = ends.mean(axis=0)
         found.append((middles, inner := points_at(middles)))

@@ -58,7 +58,9 @@ class SampleStatistics:
         if np.any(abs(values.imag).max(axis=0) > 1e-9 * abs(values).max(axis=0)):
             raise InputError("quantiles need real values; these are complex")
         method: Any = "hazen" if self._exchanged else "linear"
-        return np.quantile(values.real, levels, 0, method=method).reshape(levels.shape + self._shape)
+        return np.quantile(values.real, levels, 0, method=method).reshape(
+            levels.shape + self._shape
+        )
 
     @property
     def sobol_first(self) -> NDArray[Any]:

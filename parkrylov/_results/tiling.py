@@ -277,7 +277,9 @@ class Traces:
 
     def batches(self, points: NDArray[Any]) -> list[NDArray[Any]]:
         """The points in runs whose traces take a few megabytes."""
-        return np.array_split(points, min(len(points) * prod(self.shape) >> 20, len(points) - 1) + 1)
+        return np.array_split(
+            points, min(len(points) * prod(self.shape) >> 20, len(points) - 1) + 1
+        )
 
     def errors(self, point: NDArray[Any]) -> NDArray[Any]:
         """Of each component."""

@@ -59,7 +59,7 @@ def _under_samples(
             with collective(comm):
                 values = snapshot.coordinates(batch, (0,) * samples.shape[1])
             mean = values.mean(axis=0)
-            factor = np.linalg.qr((values - mean) / np.sqrt(len(batch)), "r")
+            factor: Any = np.linalg.qr((values - mean) / np.sqrt(len(batch)), "r")
             yield len(batch), *_in_rows(snapshot, mean, factor)
 
 

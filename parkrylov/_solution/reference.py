@@ -54,7 +54,10 @@ class Reference:
         self._sums = [*lower, at(problem.mass, 1) or [(1.0, identity)]]
         self._products = [self._multiplier(each, objects) for each in self._sums]
         starts = [vector(problem.initial, 1), vector(problem.velocity, end)]
-        self._start, self._source = np.concatenate(starts[:order]), vector(problem.source, end**order)
+        self._start, self._source = (
+            np.concatenate(starts[:order]),
+            vector(problem.source, end**order),
+        )
         self._inputs = [
             (vector(each.vector, end**order), each.signal.window(0, end, end))
             for each in problem.inputs
@@ -62,7 +65,7 @@ class Reference:
         ]
         self._span = 0.0, 1.0
         self._solvers: dict[float, tuple[Map, ExitStack]] = {}
-        objects.callback(lambda: [kept.close() for _, kept in self._solvers.values()])
+        objects.callback(self._forget_solvers, 0)
         self.steps = 0
 
     def states(self, shares: Sequence[float], tolerance: float) -> Iterator[NDArray[Any]]:
@@ -171,14 +174,18 @@ class Reference:
         """The inverse of M + B_p / shift + …."""
         key = float(f"{shift:.11g}")
         if key not in self._solvers:
-            if len(self._solvers) > 2:
-                self._solvers.pop(next(iter(self._solvers)))[1].close()
+            self._forget_solvers(2)
             sums = enumerate(self._sums[::-1] if shift < np.inf else self._sums[-1:])
             terms = [(weight / shift**k, term) for k, each in sums for weight, term in each]
             objects = ExitStack()
             self._solvers[key] = self._inverse(terms, objects), objects
         self._solvers[key] = self._solvers.pop(key)
         return self._solvers[key][0]
+
+    def _forget_solvers(self, kept: int) -> None:
+        """All but the latest."""
+        while len(self._solvers) > kept:
+            self._solvers.pop(next(iter(self._solvers)))[1].close()
 
     def _inverse(self, terms: Sum, objects: ExitStack) -> Map:
         layout, matrix = self._layout, self._matrix(terms, objects)

@@ -2,8 +2,6 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -13,13 +11,13 @@ from petsc4py import PETSc
 
 from .._errors import InputError
 from .._methods.piece import Piece, Stats, StepResponse
-from .._parallel.collective import check_same, collective, summed
+from .._parallel.collective import check_same, collective
 from .._parallel.petsc import SCALAR, as_scalars, vec_around
 from .._problem.problem import Problem
 from .._results.arguments import Order, Values, checked_rtol
 from .._results.outputs import Outputs
-from .._results.tiling import Driven, Tiling, check_finite
-from .._small.ranges import Disc, LogRange, Powers
+from .._results.tiling import Tiling, check_finite
+from .._small.ranges import Disc, Powers
 from .._store.run import write_run
 from .check import Check, check
 from .lifted import lifted, sensors_of
@@ -62,7 +60,9 @@ class Solution(Outputs):
             earliest=problem.earliest,
         )
         responses = {step.name: [piece.result for piece in step.pieces] for step in steps}
-        super().__init__(tiling, responses, problem.names, problem.t_eval, problem.layout.size, stats)
+        super().__init__(
+            tiling, responses, problem.names, problem.t_eval, problem.layout.size, stats
+        )
 
     def __call__(self, t: float, eps: Values) -> PETSc.Vec:
         """u(t, ε), distributed like u0. Collective."""
@@ -85,11 +85,7 @@ class Solution(Outputs):
 
     def velocity(self, t: ArrayLike, eps: Values) -> NDArray[Any]:
         """u'(t, ε) of a second-order problem, like `array`. It carries no promise. Collective."""
-        if self._problem.order != 2:
-            raise InputError(
-                "only a result of solve_second_order has a velocity; for the rate of change of "
-                "the outputs, use outputs(t, eps, time_order=1)"
-            )
+        self._require_second_order()
         times, points, powers = self._agreed(t, eps, 0)
         return self._gathered(times, points, self._grid(times, points, powers, velocities))
 
@@ -98,7 +94,8 @@ class Solution(Outputs):
 
         `distribution` is a frozen distribution from scipy.stats, or a list or a dictionary with
         one for each parameter; None is uniform on the range, in log ε for a `LogRange`. It may
-        also be an array of samples, one in each row. The quadrature meets `rtol`, by default that of the solution.
+        also be an array of samples, one in each row. The quadrature meets `rtol`, by
+        default that of the solution.
         """
         return self._vec(*self._moments(["mean"], t, distribution, rtol))
 
@@ -122,6 +119,13 @@ class Solution(Outputs):
         """
         (states,) = check_same(self._problem.layout.comm, bool(states))
         write_run(path, self._problem, self._pieces, self._steps, self.stats, self._sensors, states)
+
+    def _require_second_order(self) -> None:
+        if self._problem.order != 2:
+            raise InputError(
+                "only a result of solve_second_order has a velocity; for the rate of change of "
+                "the outputs, use outputs(t, eps, time_order=1)"
+            )
 
     def _gathered(
         self, times: NDArray[Any], points: NDArray[Any], grid: Iterator[tuple[int, NDArray[Any]]]

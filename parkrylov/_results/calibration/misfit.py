@@ -42,7 +42,9 @@ class Space:
         laws = one_for_each(prior if samples is None else None, names, "prior")
         parts = []
         for k in self.axes:
-            parts.append(domain[k] if laws[k] is None else self._narrowed(k, domain[k], laws[k], names[k]))
+            parts.append(
+                domain[k] if laws[k] is None else self._narrowed(k, domain[k], laws[k], names[k])
+            )
         if samples is not None:
             self._priors.append(_normal_like(samples[:, self.axes], self.axes))
         self.variables = tuple(
@@ -96,8 +98,8 @@ class Space:
                 return np.nan_to_num(given.logpdf(values), nan=_NOWHERE).clip(_NOWHERE, 700)
 
         grid = np.unique(np.r_[grid, lo, hi])
-        best = np.argmax(logs(grid))
-        grid = np.linspace(*grid[[max(best - 1, 0), min(best + 1, len(grid) - 1)]], 2001)
+        best = int(np.argmax(logs(grid)))
+        grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], 2001)
         mode, peak = grid[np.argmax(logs(grid))], logs(grid).max()
 
         def residuals(points: NDArray[Any]) -> NDArray[Any]:
@@ -110,12 +112,14 @@ class Space:
 
 def _normal_like(samples: NDArray[Any], axes: list[int]) -> Callable[..., NDArray[Any]]:
     mean, scale = samples.mean(axis=0), samples.std(axis=0)
-    if len(samples) <= len(axes) or np.linalg.matrix_rank((samples - mean) / (scale + 1e-300)) < len(axes):
+    if len(samples) <= len(axes) or np.linalg.matrix_rank(
+        (samples - mean) / (scale + 1e-300)
+    ) < len(axes):
         raise InputError("the samples of the prior must vary in every direction; give more")
     factor = np.linalg.cholesky(np.atleast_2d(np.corrcoef(samples.T)))
-    return lambda points: linalg.solve_triangular(
-        factor, ((points[:, axes] - mean) / scale).T, lower=True
-    ).T
+    return lambda points: (
+        linalg.solve_triangular(factor, ((points[:, axes] - mean) / scale).T, lower=True).T
+    )
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,9 @@ def _tempered(x: NDArray[Any], start: Any, target: Any, rng: Any) -> NDArray[Any
         x, logs, done = x[kept], logs[:, kept], 1.0 if step == 1 - done else done + step
         for _ in range(_MOVES * (1 + (done == 1))):
             # The difference of two samples has the shape of the law, and also joins its modes.
-            lengths = np.where(rng.random((count, 1)) < 0.2, 1, 10 ** rng.uniform(-1.5, 0.3, (count, 1)))
+            lengths = np.where(
+                rng.random((count, 1)) < 0.2, 1, 10 ** rng.uniform(-1.5, 0.3, (count, 1))
+            )
             trial = x + lengths * (rng.permutation(x) - rng.permutation(x))
             found = np.array([start(trial), target(trial)])
             taken = np.log(rng.random(count)) < np.array([1 - done, done]) @ (found - logs)

@@ -96,7 +96,8 @@ def descend(misfit: Misfit, start: NDArray[Any]) -> Minimum:
 def _resolves(misfit: Misfit, x: NDArray[Any]) -> bool:
     neighbours = x[spatial.KDTree(x).query(x[:16], 2)[1][:, 1]]
     first, second, middle = (
-        misfit.residuals(each)[:, : misfit.count] for each in (x[:16], neighbours, (x[:16] + neighbours) / 2)
+        misfit.residuals(each)[:, : misfit.count]
+        for each in (x[:16], neighbours, (x[:16] + neighbours) / 2)
     )
     bends = np.linalg.norm(middle - (first + second) / 2, axis=1)
     spread = np.linalg.norm(first - first.mean(axis=0), axis=1).mean()

@@ -1,0 +1,1 @@
+"""Forms in, and Functions out. Only `parkrylov.dolfinx` imports this."""
