@@ -9,7 +9,7 @@ MPIEXEC ?= mpirun
 export MPIEXEC
 
 .PHONY: help install demo test lint bench figures clean
-.PHONY: test-sanitizers test-wheel test-slurm test-64 test-current test-pypi
+.PHONY: test-dolfinx test-sanitizers test-wheel test-slurm test-64 test-current test-pypi
 .NOTPARALLEL:
 
 help: ## list the targets
@@ -50,6 +50,9 @@ test-slurm: ## run jobscripts/ under a SLURM of its own on this machine
 	@scripts/install plot test
 	@scripts/apt-install slurmctld slurmd slurm-client munge libpmix-dev
 	@$(WITH_MPI) "$(BIN)/python" -m pytest -q -m slow tests/jobscripts $(ARGS)
+
+test-dolfinx: ## run the DOLFINx module and its examples, with the DOLFINx of conda-forge
+	@scripts/test-dolfinx $(ARGS)
 
 test-64: ## run the tests on Debian's PETSc with 64-bit indices
 	@scripts/apt-install python3-petsc4py-64-real python3-slepc4py-64-real

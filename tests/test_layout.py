@@ -65,7 +65,8 @@ def test_results_are_evaluated_without_petsc_and_mpi():
 
 def test_the_names_of_the_package():
     names = words("""ComputationError Disc InputError Interrupted LogRange ParkrylovError Solution
-        bounds infinite_arnoldi load read_matrix read_vector resume solve solve_second_order""")
+        bounds infinite_arnoldi load load_outputs read_matrix read_vector resume solve
+        solve_second_order""")
     assert sorted(parkrylov.__all__) == sorted(public(parkrylov)) == names
     assert all(getattr(parkrylov, name) for name in names)
 
@@ -82,8 +83,8 @@ def test_the_names_of_the_results():
     with parkrylov.infinite_arnoldi(*problem, steps=2) as run:
         found = [public(sol), public(sol.output_statistics(1.0)), set(sol.stats), public(run)]
     expected = [
-        "array derivative eps error mean output_error output_statistics outputs response save "
-        "stats t t_eval variance velocity",
+        "array check derivative eps error fit mean output_error output_statistics outputs "
+        "response save stats t t_eval variance velocity",
         "mean quantile sobol_first sobol_total std variance",
         "block_steps blocks bytes error_kind factorizations messages method orthogonalization "
         "path products reason reductions restarts seconds solves steps traffic",

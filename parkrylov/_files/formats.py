@@ -142,6 +142,11 @@ def _open_text(
         return abaqus.read(path, form, model, files)
     if found := hypre.read(path, text):
         return found
+    if re.match(r"\s*\d+([ \t]+\d+)? *\n(\s*\d+[ \t]+\d+[ \t]+\S+ *\n){2}", text):
+        raise InputError(
+            "line 1: these are triplets of row, column and value under a line of sizes that is not "
+            "read; give that line the numbers of rows, of columns and of entries, or remove it"
+        )
     if re.search(r"(?i)\.(mtx|mm)(\.\w+)?$", path):
         # As a table, its sizes and indices would pass for values.
         raise InputError(

@@ -71,11 +71,8 @@ def first_labelled_row(lines: Sequence[Line], cells: Callable[[Line], list[str]]
         start -= 1
     for k, line in enumerate(lines[:start]):
         is_last = k == start - 1 and not _is_set_off(lines, k)
-        # A title may hold a number, and stands alone.
-        if numeric(line) and (is_last or (k and numeric(line) == places)):
-            raise _ambiguous(line, "make it like the other rows")
-    if start == 1 and numeric(lines[0]) == places:
-        raise _ambiguous(lines[0], "remove the empty line below it")
+        if numeric(line) == places or (is_last and numeric(line)):
+            raise _ambiguous(line, "make the rows below it alike")
     return start
 
 

@@ -92,7 +92,7 @@ def read_table(path: str, wanted: Kind, is_literal: bool = False, gaps: bool = F
 
 
 def _bare(name: str) -> str:
-    return re.sub(r"^'|\s*(\[.*\]|\(.*\)| in \S+| / \S+)$", "", name.strip())
+    return re.sub(r"^'|\s*(\[.*\]|\(.*\)| in \S+| / \S+)?( @ .*)?$", "", name.strip())
 
 
 def _has_gap(text: str) -> bool:
@@ -116,8 +116,9 @@ def _interpret(texts: list[str], wanted: Kind, gaps: bool) -> Table:
     has_index = _has_index_column(headings, lines, delimiter)
     lines = lines[1:] if has_index and not headings else lines
     written = [line.text for line in lines]
-    # numpy and COMSOL write the names as a comment.
-    above = [Line(0, trimmed(text).lstrip("#% ")) for text in texts[: lines[0].number - 1][-9:]]
+    above = [trimmed(text) for text in texts[: lines[0].number - 1][-9:] if trimmed(text)]
+    # numpy and COMSOL write the names as a last comment.
+    above = [text for text in above[:-1] if text[0] not in "#%"] + above[-1:]
     width, values, dropped = len(_cells(lines[0], delimiter)), None, {0} if has_index else set()
     if not has_index and (delimiter != " " or not any(map(_has_gap, written))):
         values = plain_numbers(written, delimiter.strip(" ") or None)
@@ -155,9 +156,9 @@ def _filled(texts: list[str]) -> list[Line]:
     return lines
 
 
-def _headers(above: list[Line], delimiter: str, width: int, kept: list[int]) -> list[list[str]]:
+def _headers(above: list[str], delimiter: str, width: int, kept: list[int]) -> list[list[str]]:
     found = []
-    for line in above:
+    for line in (Line(0, text.lstrip("#% ")) for text in above):
         ways = [_cells(line, delimiter)]
         if delimiter in " \t":
             ways += [re.split(r"\s{2,}|\t", line.text), _NAME.findall(line.text)]
@@ -283,7 +284,7 @@ def _rectangle(
             end -= 1
         return [k for k in range(left, end) if k not in dropped]
 
-    kept = max(map(places, rows), key=len) if gaps else places(rows[0])
+    kept = (not gaps and places(rows[0])) or max(map(places, rows), key=len)
     if not kept:
         raise at_line(lines[0].number, "the table has no column of numbers; add one")
     for row, line in zip(rows, lines, strict=True):
@@ -298,9 +299,9 @@ def _rectangle(
         if len(row) != len(kept):
             raise at_line(
                 line.number,
-                f"the row {quoted(line.text)} has length {len(row)}, but that on line "
-                f"{lines[0].number} has {len(kept)}; give each row a number in each column and "
-                "start any remark with #, or save the matrix as Matrix Market",
+                f"the row {quoted(line.text)} has length {len(row)}, but the table has "
+                f"{len(kept)} column(s); give each row a number in each column and start any "
+                "remark with #, or save the matrix as Matrix Market",
             )
     return kept, rows
 

@@ -119,7 +119,7 @@ class Reference:
     def _integrator(self, layout: Layout, objects: ExitStack) -> PETSc.TS:
         ts = _kept(objects, PETSc.TS().create(layout.comm))
         work = _kept(objects, new_vec(layout, self._start))
-        ts.setMaxTime(np.finfo(float).max)
+        ts.setMaxTime(1e30)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.setMaxStepRejections(200)
         if not self._stiff:

@@ -38,7 +38,7 @@ def test_each_part_of_a_split_communicator_reads_its_own_file(comm, shared_path)
 
 def test_a_colon_may_be_part_of_the_name(shared_path):
     assert_reads(written(shared_path / "12:30.txt", "1\n2\n"), [1, 2])
-    assert_refused(f"{shared_path}/12:30.txt:u0", "leave out ':u0'")
+    assert_refused(f"{shared_path}/12:30.txt:u0", "no column 'u0'")
 
 
 def test_what_is_no_file(shared_path):

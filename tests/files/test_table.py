@@ -41,6 +41,18 @@ def file(shared_path):
         "Title,,\n,,\n,1.5,\n,-20,\n,0.25,\n",
         ",0\n0,1.5\n1,-20\n2,0.25\n",
         '"","x"\n"1",1.5\n"2",-20\n"3",0.25\n',
+        "node,u\nleft,1.5\nmiddle,-20\nright end,0.25\n",
+        "u;remark\n1,5;cold, wet\n-20;\n0,25;done\n",
+        'u,remark\n1.5,"a; b # c"\n-20,x\n0.25,y\n',
+        "sensor 1\t1.5\nsensor 2\t-20\nsensor 3\t0.25\n",
+        "A 1.5\nB -20\nC 0.25\n",
+        "Run 2,\n,\nname,u\nA,1.5\nB,-20\nC,0.25\n",
+        "Run 2\n\n1.5\n-20\n0.25\n",
+        "2024 heating test\n\nu\n1.5\n-20\n0.25\n",
+        "2024-05-01 12:00,1.5\n2024-05-01 12:01,-20\n2024-05-01 12:02,0.25\n",
+        "*****\nu0\n*****\n1.5\n-20\n0.25\n",
+        "u0\n----\n1.5\n-20\n0.25\n",
+        "#####\n# u0\n#####\n1.5\n-20\n0.25\n",
         "Vec Object: 1 MPI process\n  type: seq\n1.5\n-20.\n0.25\n",
     ],
 )
@@ -92,6 +104,20 @@ def test_tables_rows_and_complex_numbers(file, content, expected):
         ("1\t\t3\n", "line 1: column 2 is empty"),
         ("a,b,c\n1,2,\n", "line 2: column 3 is empty"),
         ("1 2\n3 4\n", "2×2 matrix, not a vector"),
+        ("50 %\n25 %\n10 %\n", "line 1: .*as a fraction"),
+        ("50 %;25 %\n", "line 1: .*as a fraction"),
+        ("0\n1.5\n-2.25\n0.5\n", "ambiguous: the column names that pandas"),
+        ("3\n1.5\n-2.25\n0.5\n", "ambiguous: a count"),
+        ("********\n-2.25\n0.5\n", "line 1: .*did not fit"),
+        ("u\n********\n-2.25\n0.5\n", "line 2: .*did not fit"),
+        ("1\n######\n0.5\n", "line 2: .*did not fit"),
+        ("u\n-\n2\n3\n", "line 2: .*not a number"),
+        ("1.5 mm\n2 cm\n", "line 1: 'mm' is not a number"),
+        ("u,unit\n1.5,mm\n2,cm\n", "different units"),
+        ("A,\nB,2\nC,3\n", "line 1: .*length 0"),
+        ("A,n/a\nB,2\nC,3\n", "line 1: 'n/a' is not a number"),
+        ("A,1\nB,oops\nC,3\n", "line 1: .*ambiguous"),
+        ("A,1\nB,2\nTotal,3\n", "line 3: .*summary"),
         ("u0\n\n", "no line starts with a number"),
         ("1.00e+00\n2.00e+00\n3.00e+00\n4.00e+0", "line 4: .*cut off"),
     ],
@@ -102,3 +128,10 @@ def test_what_is_ambiguous_or_wrong_is_named(file, content, cause):
 
 def test_a_short_row_of_a_matrix_is_not_taken_for_a_decimal_comma(file):
     assert_refused(file("1,2\n3\n"), "line 2: .*length 1")
+
+
+def test_a_column_is_picked_by_name_or_number(file):
+    path = file("# t  u (K)  v\n0 1.5 7\n1 -20 8\n2 0.25 9\n")
+    assert_reads(f"{path}:u", VECTOR)
+    assert_reads(f"{path}:2", VECTOR)
+    assert_reads(str(file("0\n1.5\n2.5\n")) + ":table", [0, 1.5, 2.5])
