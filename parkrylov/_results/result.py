@@ -30,8 +30,3 @@ class Result(Protocol):
 
     def largest_norms(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
         """About the ‖u‖ to which `rtol` is relative, as times by points."""
-
-
-def in_time(time_order: int) -> dict[str, int]:
-    """The keyword that asks a result for a derivative in time, if one is wanted."""
-    return {"time_order": time_order} if time_order else {}
