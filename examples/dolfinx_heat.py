@@ -32,7 +32,6 @@ sol = parkrylov.dolfinx.solve(
     labels={"t": "time (s)", "k": "conductivity (W/(m K))", "h": "cooling (W/(m² K))"}
     | dict.fromkeys(["middle", "tip"], "temperature (K)"),
     rtol=1e-5,
-    method="stiff",
 )
 sol.save("heat.h5")
 

@@ -30,7 +30,6 @@ sol = parkrylov.dolfinx.solve_second_order(
     labels={"t": "time (s)", "Z": "wall impedance (Pa s/m)"}
     | dict.fromkeys(["sofa", "corner"], "pressure (Pa)"),
     rtol=1e-4,
-    method="stiff",
 )
 sol.save("room.h5")
 parkrylov.dolfinx.Fields(sol, V).write("room.xdmf", np.linspace(0, END, 9), [1000, 10000], name="p")

@@ -53,6 +53,7 @@ def load_outputs(path: PathLike) -> Outputs:
         coefficients=tuple(map(Coefficient.from_record, terms_of(problem, "output_coefficients"))),
         names=names.parameters,
         earliest=problem.get("earliest", 0.0),
+        is_driven=any("signal" in each for each in problem.get("inputs", []) + (walls or [])),
     )
     steps = {run["name"]: results(run) for run in record.get("step_responses", [])}
     stats = Stats.from_record(record["stats"])

@@ -151,8 +151,8 @@ def joint_samples(given: Any, domain: Domain, names: Sequence[str]) -> NDArray[A
 
 
 def _is_array(given: Any) -> bool:
-    while isinstance(given, list | tuple) and given:
-        given = given[0]
+    if isinstance(given, list | tuple):
+        return bool(given) and all(map(_is_array, (given[0], given[-1], *given[:64])))
     return isinstance(given, Number) or hasattr(given, "__array__")
 
 

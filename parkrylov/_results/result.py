@@ -29,4 +29,4 @@ class Result(Protocol):
         """The absolute 2-norm error of a derivative of u. For one in time it is an estimate."""
 
     def largest_norms(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
-        """About the ‖u‖ to which `rtol` is relative, as times by points."""
+        """About the largest ‖u‖ up to each time, as times by points."""

@@ -61,6 +61,8 @@ class Tiling:
     names: tuple[str, ...] = ()
     # The times between 0 and this one are refused.
     earliest: float = 0.0
+    # With inputs in time, `rtol` is relative to the largest ‖u‖ of the whole run.
+    is_driven: bool = False
 
     @property
     def t_reached(self) -> float:
@@ -138,8 +140,9 @@ class Tiling:
         times, points, powers = self.checked(t, eps, 0)
         flat = points.reshape(-1, len(powers))
         norms = np.empty((times.size, len(flat)))
+        ends = np.array([self.t_reached]) if self.is_driven else times.ravel()
         for tile, chosen in self.by_tile(flat):
-            norms[:, chosen] = self.results[tile].largest_norms(times.ravel(), flat[chosen])
+            norms[:, chosen] = self.results[tile].largest_norms(ends, flat[chosen])
         return norms.reshape(times.shape + points.shape[:-1])
 
     def values(

@@ -73,15 +73,22 @@ def check(problem: Problem, tiling: Tiling, pieces: Sequence[Piece], eps: Values
         for j in chosen:
             piece, stiff = pieces[tile], pieces[tile].method == "stiff"
             ours = [piece.state(t, points[j]) for t in times.tolist()]
-            aim = min(reported[:, j].max(), tolerance[:, j].max())
+            # Less than the reported error, or a small share of the tolerance, is not worth seeing.
+            negligible = np.minimum(0.3 * reported[:, j], 1e-3 * tolerance[:, j])
+            aim = min(tolerance[:, j].max() / 4, 10 * reported[:, j].max())
             with logged("Check"), ExitStack() as objects:
                 reference = Reference(free, points[j], end, stiff, objects)
-                found[:, :, j] = _compared(comm, reference, shares, ours, aim)
+                found[:, :, j] = _compared(comm, reference, shares, ours, aim, negligible)
     return Check(times, points, found[0], reported, tolerance, found[1])
 
 
 def _compared(
-    comm: Any, reference: Reference, shares: list[float], ours: list[NDArray[Any]], aim: float
+    comm: Any,
+    reference: Reference,
+    shares: list[float],
+    ours: list[NDArray[Any]],
+    aim: float,
+    negligible: NDArray[Any],
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """The distance from the reference at each time, and the uncertainty of that."""
 
@@ -89,14 +96,14 @@ def _compared(
         local = [np.hypot.reduce(abs(rows), initial=0) for rows in states]
         return np.hypot.reduce(comm.allgather(local))
 
-    rounding = 1e-14 * norms(ours).max() or 1e-300
+    rounding = 1e-15 * norms(ours).max() or 1e-300
     aim = max(aim, _TIGHTER * rounding)
-    states = np.array(list(reference.states(shares, aim)))
-    for _ in range(_ROUNDS):
+    states = np.array(list(reference.states(shares, aim, 0)))
+    for level in range(1, _ROUNDS + 1):
         aim /= _TIGHTER
-        earlier, states = states, np.array(list(reference.states(shares, aim)))
-        true, change = norms(states - ours), norms(states - earlier)
-        is_settled = np.all(change <= np.maximum(true, 0.1 * true.max()))
+        earlier, states = states, np.array(list(reference.states(shares, aim, level)))
+        true, change = norms(states - ours), np.maximum.accumulate(norms(states - earlier))
+        is_settled = np.all(change <= np.maximum.accumulate(np.maximum(true, negligible)))
         if is_settled or aim < _TIGHTER * rounding or reference.steps > _ENOUGH_STEPS:
             break
     return true, change

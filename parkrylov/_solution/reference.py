@@ -26,6 +26,8 @@ Map = Callable[[NDArray[Any]], NDArray[Any]]
 Sum = list[tuple[Any, Any]]
 
 PREFIX = "check_"
+_SIDES: Any = "left", "right"
+_FIRST_STEP = 2.0**-27
 _MOST_STEPS = 2_000_000
 
 
@@ -68,8 +70,13 @@ class Reference:
         objects.callback(self._forget_solvers, 0)
         self.steps = 0
 
-    def states(self, shares: Sequence[float], tolerance: float) -> Iterator[NDArray[Any]]:
-        """This rank's rows of u at each of the ascending s. `tolerance` is of each step."""
+    def states(
+        self, shares: Sequence[float], tolerance: float, level: int
+    ) -> Iterator[NDArray[Any]]:
+        """This rank's rows of u at each of the ascending s. `tolerance` is of each step.
+
+        Each `level` halves the steps that something else than their error limits.
+        """
         size = self._layout.local_size
         layout = Layout(self._layout.comm, tuple(self._order * k for k in self._layout.starts))
         with ExitStack() as objects:
@@ -79,18 +86,24 @@ class Reference:
             ts = self._integrator(layout, objects)
             ts.setTolerances(rtol=0.0, atol=_kept(objects, new_vec(layout, limits)))
             edges = np.unique(np.concatenate([[0], shares, *(g.edges for _, g in self._inputs)]))
-            step, self.steps = 2.0**-20, 0
+            self.steps, step, is_new = 0, _FIRST_STEP, True
             for self._span in pairwise(edges[edges <= shares[-1]].tolist()):
                 start, stop = self._span
                 for vector, signal in self._inputs:
-                    if impulse := signal.impulses[signal.edges == start].sum():
+                    here = slice(*(signal.edges.searchsorted(start, side) for side in _SIDES))
+                    if impulse := signal.impulses[here].sum():
                         x.array[len(x.array) - size :] += self._solver(np.inf)(impulse * vector)
+                    is_new |= bool(impulse or signal.steps[here].any())
                 if stop - start > 1e-14 * stop:
-                    step = self._advance(ts, x, stop - start, step)
+                    if is_new:
+                        # The rate that the scheme carries from step to step has jumped.
+                        ts.restartStep()
+                        step, is_new = _FIRST_STEP / 2**level, False
+                    step = self._advance(ts, x, stop - start, step, level)
                 if stop in shares:
                     yield x.array_r[:size].copy()
 
-    def _advance(self, ts: PETSc.TS, x: PETSc.Vec, length: float, step: float) -> float:
+    def _advance(self, ts: PETSc.TS, x: PETSc.Vec, length: float, step: float, level: int) -> float:
         """Each stretch starts at time 0, and its steps are its length over powers of two."""
 
         def rounded(wanted: float) -> float:
@@ -99,8 +112,8 @@ class Reference:
         time = 0.0
         ts.setSolution(x)
         ts.setTime(0.0)
-        ts.restartStep()
         while (left := length - time) > 1e-14 * length:
+            step = min(step, length / 2**level)
             # Equal steps share a factorisation.
             ts.setTimeStep(taken := min(rounded(step) if self._stiff else step, left))
             try:
@@ -145,8 +158,12 @@ class Reference:
         def apply(_: Any, right: PETSc.Vec, result: PETSc.Vec) -> None:
             result.array[:] = self._shifted_inverse(inverse.shift, right.array_r)
 
-        # The default Rosenbrock scheme is L-stable, and takes a singular M.
-        ts.setType("rosw")
+        # Its implicit part is L-stable and of order 5, and takes a singular M.
+        ts.setType("arkimex")
+        ts.setARKIMEXType("5")
+        ts.setARKIMEXFullyImplicit(True)
+        ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
+        ts.getSNES().setType("ksponly")
         inverse = SimpleNamespace(shift=0.0, apply=apply)
         ts.setIFunction(residual, work)
         ts.setIJacobian(shifted, _kept(objects, shell_of(SimpleNamespace(), layout)))
@@ -172,7 +189,7 @@ class Reference:
 
     def _solver(self, shift: float) -> Map:
         """The inverse of M + B_p / shift + …."""
-        key = float(f"{shift:.11g}")
+        key = float(f"{shift:.13g}")
         if key not in self._solvers:
             self._forget_solvers(2)
             sums = enumerate(self._sums[::-1] if shift < np.inf else self._sums[-1:])

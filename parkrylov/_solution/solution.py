@@ -58,6 +58,7 @@ class Solution(Outputs):
             coefficients=problem.output_coefficients,
             names=problem.names.parameters,
             earliest=problem.earliest,
+            is_driven=any(each.signal for each in problem.inputs + problem.walls),
         )
         responses = {step.name: [piece.result for piece in step.pieces] for step in steps}
         super().__init__(

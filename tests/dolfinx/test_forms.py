@@ -59,7 +59,6 @@ def test_held_walls_probes_and_fields_follow_a_closed_form(shared_path):
         bcs=[held(V, 0, 7), {"w": held(V, 0, 1)}, (held(V, 1, 2), "t")],
         outputs={"inside": (0.37, 0.5), "edge": (1, 1), "heat": {"k": ufl.inner(1, v) * ufl.dx}},
         rtol=1e-6,
-        method="stiff",
     )
 
     def exact(x, w=1.5):
@@ -128,9 +127,7 @@ def test_a_field_is_right_on_other_ranks_than_saved_it(shared_path, element, sav
 def test_eval_places_a_vector_field_on_a_mesh_file_in_any_order(shared_path):
     V = fem.functionspace(square(cells=2), ("P", 2, (2,)))
     M, probes = forms(V)[0], [Probe((0.5, 0.25), 1)]
-    sol = solve_second_order(
-        M, None, {"eps": M}, vector, 1, (1, 4), outputs=probes, rtol=1e-7, method="stiff"
-    )
+    sol = solve_second_order(M, None, {"eps": M}, vector, 1, (1, 4), outputs=probes, rtol=1e-7)
     assert_allclose(sol.outputs(1, 4), [1.125 * np.cos(2)], atol=1e-5)
     assert_allclose(
         Fields(sol, V).velocity(1, 1).x.array, -np.sin(1) * started(V).x.array, atol=1e-4

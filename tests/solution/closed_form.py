@@ -41,11 +41,11 @@ class FormulaPiece:
         vectors = np.eye(self.layout.size)[self.layout.owned]
         return Snapshot(vectors, lambda points, order: self.values(t, points, order))
 
-    def outputs(self, times, points, order):
+    def outputs(self, times, points, order, time_order=0):
         self.evaluations += len(points)
         return np.array([self.values(t, points, order) for t in times])
 
-    def error(self, t, point, order):
+    def error(self, t, point, order, time_order=0):
         return 0.0
 
 

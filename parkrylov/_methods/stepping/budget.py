@@ -200,7 +200,9 @@ def _least_size(context: Context, state: State, end: float) -> Any:
     parts = [(i.vector, lasting * i.area(np.array([end]))[0] / end) for i in context.loads]
     parts += [(state, 1.0)] * (context.fields == 2)
     sizes = [
-        least_norms(each.expansion, context.backend.reduce(gram_of(each.array))) * each.scale * factor
+        least_norms(each.expansion, context.backend.reduce(gram_of(each.array)))
+        * each.scale
+        * factor
         for each, factor in parts
     ]
     heaviest = 1.0 if weights is None else largest(context.layout.comm, weights)

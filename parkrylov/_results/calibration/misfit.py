@@ -14,7 +14,7 @@ from scipy import linalg
 from ..._errors import InputError
 from ..._small.names import parameter_names
 from ..._small.ranges import Disc, Interval, LogRange
-from ..._small.variables import Variable, from_unit, graded, to_unit
+from ..._small.variables import Variable, from_unit, to_unit
 from ..marginals import Law, joint_samples, one_for_each
 from ..tiling import Tiling, Traces
 
@@ -47,9 +47,9 @@ class Space:
             )
         if samples is not None:
             self._priors.append(_normal_like(samples[:, self.axes], self.axes))
+        # Data often tells only a product or a quotient, which in logarithms is a straight ridge.
         self.variables = tuple(
-            Variable(part, "logarithmic") if isinstance(part, LogRange) else graded(part)
-            for part in parts
+            Variable(part, "logarithmic" if part.lo * part.hi > 0 else "linear") for part in parts
         )
         self._is_logarithmic = np.array([each.scale != "linear" for each in self.variables])
         self._is_flat = np.array(

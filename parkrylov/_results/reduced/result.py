@@ -118,8 +118,7 @@ class ReducedResult:
     def largest_norms(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
         taus = np.union1d(self._scaled(times), self.promise.times if self.gauge else 0.0)
         norms = np.transpose([column_norms(self._direct(taus, p, (0,) * len(p))) for p in points])
-        places = taus.searchsorted(self._scaled(times) + self.promise.is_uniform)
-        return self.unit * np.maximum.accumulate(norms)[places.clip(max=len(taus) - 1)]
+        return self.unit * np.maximum.accumulate(norms)[taus.searchsorted(self._scaled(times))]
 
     def _errors(self, point: NDArray[Any], order: Powers) -> History:
         assert self.gauge is not None
