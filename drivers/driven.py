@@ -54,6 +54,7 @@ class DrivenModel(Model):
             outputs=self.outputs,
             output_names=self.output_names,
             labels=self.labels,
+            coordinates=self.coordinates(),
         )
         if self.damping is None:
             return parkrylov.solve({f"-({self.keys[1]})": stiffness}, **options)

@@ -52,7 +52,15 @@ class Model:
     def solve(self, **options: Any) -> "parkrylov.Solution":
         """Collective. The options are those of `parkrylov.solve`."""
         options.update(mass=self.mass, source=self.source, outputs=self.outputs)
-        return parkrylov.solve(self.matrices, self.u0, comm=self.comm, **options)
+        options.update(coordinates=self.coordinates(), comm=self.comm)
+        return parkrylov.solve(self.matrices, self.u0, **options)
+
+    def coordinates(self) -> Any:
+        """x, y, z and the field of this rank's unknowns on a mesh, whose nodes are renumbered."""
+        if self.part is None:
+            return None
+        points, count = self.part.owned_points, len(self.fields)
+        return np.c_[np.repeat(points, count, axis=0), np.tile(np.arange(count), len(points))]
 
     def matrix_at(self, eps: Any) -> PETSc.Mat:
         """A(ε) as a new matrix. Collective; the caller destroys it."""

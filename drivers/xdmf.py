@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from parkrylov import InputError
+from parkrylov._store.atomic import replacing
 
 from .model import Model
 from .ranks import root_only
@@ -45,10 +46,25 @@ def write(
     times: Sequence[float],
     points: Mapping[str, Any],
 ) -> None:
-    """Write each field of the model at these times, and at each labelled ε. Collective."""
+    """Write each field of the model at these times, and at each labelled ε. Collective.
+
+    Older files stay whole if this fails, and a viewer may hold them open.
+    """
     data = path.with_name(path.name + ".h5")
-    root_only(model.comm, lambda: h5py.File(data, "w").close())
-    store = partial(_store, data, model.comm)
+    with replacing(path, model.comm) as text, replacing(data, model.comm) as draft:
+        root_only(model.comm, lambda: h5py.File(draft, "w").close())
+        store = partial(_store, draft, data.name, model.comm)
+        tree = _frames(model, store, solution, times, points)
+        root_only(model.comm, lambda: tree.write(text, "utf-8", xml_declaration=True))
+
+
+def _frames(
+    model: Model,
+    store: Callable[..., Element],
+    solution: Callable[[float, Any], PETSc.Vec],
+    times: Sequence[float],
+    points: Mapping[str, Any],
+) -> Any:
     if model.part is None:
         shape, corner, sizes, geometry = _grid(model)
     else:
@@ -72,7 +88,7 @@ def write(
                 SubElement(grid, "Attribute", Name=name, Center="Node").append(item)
     tree = ElementTree.ElementTree(root)
     ElementTree.indent(tree)
-    root_only(model.comm, lambda: tree.write(path, "utf-8", xml_declaration=True))
+    return tree
 
 
 # The shape of a whole field, the corner and the sizes of this rank's block, and the geometry.
@@ -110,6 +126,7 @@ def _mesh(model: Model, store: Callable[..., Element]) -> _Layout:
 
 def _store(
     data: Path,
+    final_name: str,
     comm: MPI.Intracomm,
     name: str,
     shape: tuple[int, ...],
@@ -136,7 +153,7 @@ def _store(
     kind = "Float" if block.dtype.kind == "f" else "Int"
     item = Element("DataItem", Dimensions=_words(shape), NumberType=kind, Format="HDF")
     item.set("Precision", str(block.itemsize))
-    item.text = f"{data.name}:/{name}"
+    item.text = f"{final_name}:/{name}"
     return item
 
 

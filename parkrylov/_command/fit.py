@@ -20,7 +20,7 @@ from .small_files import chosen_outputs, read_measurements, signals_of
 from .tables import Table, format_of, write_table
 from .values import distributions, joined
 
-_MOST_PANELS, _DRAWN_SAMPLES, _WRITTEN_SAMPLES, _TIMES = 8, 200, 2000, 400
+_MOST_PANELS, _DRAWN_SAMPLES, _WRITTEN_SAMPLES, _TIMES = 8, 200, 1000, 400
 
 
 def run(options: Namespace, job: Job) -> None:

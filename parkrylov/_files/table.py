@@ -112,7 +112,12 @@ def _interpret(texts: list[str], wanted: Kind, gaps: bool) -> Table:
         )
     headings, lines = lines[:start], lines[start:]
     declared = (re.fullmatch(r'"?sep=(.)"?', line.text) for line in headings)
-    delimiter = next((match[1] for match in declared if match), None) or _delimiter(lines, wanted)
+    delimiter = next((match[1] for match in declared if match), "")
+    if not delimiter and wanted == "matrix" and len(lines) == 1 and headings:
+        # One row cannot tell two columns from a decimal comma, but two names above it can.
+        both = f"{headings[-1].text}\n{lines[0].text}"
+        delimiter = "," * bool(re.fullmatch(r"[^,;|\t]+,[^,;|\s][^,;|\t]*\n-?\d+,\d+", both))
+    delimiter = delimiter or _delimiter(lines, wanted)
     has_index = _has_index_column(headings, lines, delimiter)
     lines = lines[1:] if has_index and not headings else lines
     written = [line.text for line in lines]

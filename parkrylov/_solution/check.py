@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
-from .._methods.piece import Piece
+from .._methods.piece import Piece, StepResponse
 from .._parallel.collective import check_same, collective
 from .._parallel.petsc import SCALAR, logged
 from .._problem.problem import Problem
@@ -32,16 +32,20 @@ class Check:
     t: NDArray[Any]
     # As values by parameters.
     eps: NDArray[Any]
+    # It is 0 where the reference cannot tell it from 0.
     true: NDArray[Any]
     reported: NDArray[Any]
     tolerance: NDArray[Any]
     # How far `true` may be off: the change of the reference in its last refinement.
     uncertainty: NDArray[Any]
+    # The same for the step response of each open input.
+    step_responses: dict[str, "Check"] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:
         """Whether no true error is shown to be above the tolerance."""
-        return bool(np.all(self.true - self.uncertainty <= self.tolerance))
+        is_kept = bool(np.all(self.true - self.uncertainty <= self.tolerance))
+        return is_kept and all(each.passed for each in self.step_responses.values())
 
     def __repr__(self) -> str:
         columns = self.true, self.uncertainty, self.reported, self.tolerance
@@ -50,12 +54,22 @@ class Check:
             for j, i in np.ndindex(self.true.T.shape)
         ]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+        lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+        lines += [f"step response of {name}\n{each}" for name, each in self.step_responses.items()]
+        return "\n".join(lines)
 
 
-def check(problem: Problem, tiling: Tiling, pieces: Sequence[Piece], eps: Values | None) -> Check:
+def check(
+    problem: Problem,
+    tiling: Tiling,
+    pieces: Sequence[Piece],
+    steps: Sequence[StepResponse],
+    eps: Values | None,
+) -> Check:
     """`pieces` are those of the free rows. Collective."""
-    comm, domain, end = problem.layout.comm, problem.domain, tiling.t_reached
+    comm, domain = problem.layout.comm, problem.domain
+    ends = [piece.t_reached for run in (pieces, *(each.pieces for each in steps)) for piece in run]
+    end = min(ends, key=abs)
     with collective(comm):
         points = _telling(domain) if eps is None else checked_points(eps, domain, tiling.names)
         if problem.matrices.is_missing:
@@ -63,12 +77,25 @@ def check(problem: Problem, tiling: Tiling, pieces: Sequence[Piece], eps: Values
         if not end or not points.size:
             raise InputError("there is nothing to check; give an eps, and resume a stopped run")
     (points,) = check_same(comm, points.reshape(-1, len(domain)))
+    free, stepped = superposed(problem)
+    others = {}
+    for step in steps:
+        results = [piece.result for piece in step.pieces]
+        own = replace(tiling, results=results, atol=step.atol, is_driven=False)
+        others[step.name] = _check(stepped[step.name], own, step.pieces, points, end)
+    return replace(_check(free, tiling, pieces, points, end), step_responses=others)
+
+
+def _check(
+    problem: Problem, tiling: Tiling, pieces: Sequence[Piece], points: NDArray[Any], end: float
+) -> Check:
+    comm, domain = problem.layout.comm, problem.domain
     shares = sorted({max(share, min(problem.earliest / end, 1)) for share in _SHARES})
     times, given = end * np.array(shares), points[:, 0] if len(domain) == 1 else points
     with collective(comm):
         own = tiling.error(times, given), tiling.tolerances(times, given)
     reported, tolerance = comm.bcast(own)
-    free, found = superposed(problem)[0], np.empty((2, *reported.shape))
+    found = np.empty((2, *reported.shape))
     for tile, chosen in tiling.by_tile(points):
         for j in chosen:
             piece, stiff = pieces[tile], pieces[tile].method == "stiff"
@@ -77,7 +104,7 @@ def check(problem: Problem, tiling: Tiling, pieces: Sequence[Piece], eps: Values
             negligible = np.minimum(0.3 * reported[:, j], 1e-3 * tolerance[:, j])
             aim = min(tolerance[:, j].max() / 4, 10 * reported[:, j].max())
             with logged("Check"), ExitStack() as objects:
-                reference = Reference(free, points[j], end, stiff, objects)
+                reference = Reference(problem, points[j], end, stiff, objects)
                 found[:, :, j] = _compared(comm, reference, shares, ours, aim, negligible)
     return Check(times, points, found[0], reported, tolerance, found[1])
 
@@ -103,10 +130,11 @@ def _compared(
         aim /= _TIGHTER
         earlier, states = states, np.array(list(reference.states(shares, aim, level)))
         true, change = norms(states - ours), np.maximum.accumulate(norms(states - earlier))
-        is_settled = np.all(change <= np.maximum.accumulate(np.maximum(true, negligible)))
+        is_settled = np.all(change <= np.maximum.accumulate(np.maximum(true / 2, negligible)))
         if is_settled or aim < _TIGHTER * rounding or reference.steps > _ENOUGH_STEPS:
             break
-    return true, change
+    change += 10 * rounding
+    return np.where(true > change, true, 0), change
 
 
 def _telling(domain: Domain) -> NDArray[Any]:

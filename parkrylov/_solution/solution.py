@@ -109,9 +109,9 @@ class Solution(Outputs):
     def check(self, eps: Values | None = None) -> Check:
         """Solve again with PETSc's TS, and compare the true errors with `error`. Collective.
 
-        By default it takes both ends of the range and a point inside. Open inputs are zero.
+        By default it takes both ends of the range and a point inside.
         """
-        return check(self._problem, self._tiling, self._pieces, eps)
+        return check(self._problem, self._tiling, self._pieces, self._steps, eps)
 
     def save(self, path: str | os.PathLike[str], states: bool = True) -> None:
         """Write an HDF5 file for `load`. An older file stays whole if this fails. Collective.

@@ -136,7 +136,7 @@ def test_eval_places_a_vector_field_on_a_mesh_file_in_any_order(shared_path):
     points = np.array([[1, 1, 0], [0, 0, 0], [0.5, 0, 0.0]])
     cells = [("triangle", [[0, 1, 2]])]
     on_root(WORLD, lambda: meshio.write_points_cells(shared_path / "m.vtu", points, cells))
-    line = "eval {0}/run.h5 --eps 1 --mesh {0}/m.vtu -o {0}/u.xdmf".format(shared_path)
+    line = f"eval {shared_path}/run.h5 --eps 1 --mesh {shared_path}/m.vtu -o {shared_path}/u.xdmf"
     assert main(line.split()) == 0
     data = on_root(WORLD, lambda: frames(shared_path / "u.xdmf"))[2][0][1]
     assert_allclose(list(data.values()), np.cos(1) * vector(points.T), atol=1e-5)

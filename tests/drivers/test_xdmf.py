@@ -79,6 +79,10 @@ def test_a_failed_write_is_raised_on_every_rank(shared_path, monkeypatch):
     def fail(*arguments):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr("h5py.Group.create_dataset", fail)
-    with wave.assemble(4) as model, pytest.raises(InputError, match="No space"):
+    with wave.assemble(4) as model:
         write_pattern(shared_path / "run.xdmf", model)
+        before = (shared_path / "run.xdmf.h5").read_bytes()
+        monkeypatch.setattr("h5py.Group.create_dataset", fail)
+        with pytest.raises(InputError, match="No space"):
+            write_pattern(shared_path / "run.xdmf", model)
+    assert (shared_path / "run.xdmf.h5").read_bytes() == before

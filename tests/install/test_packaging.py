@@ -1,6 +1,9 @@
 """Outside the checkout, the package installs from a wheel and from a git URL, and solves."""
 
 import os
+import re
+import shlex
+import shutil
 import subprocess
 import sys
 import venv
@@ -70,3 +73,30 @@ def test_the_installed_command_solves_on_two_ranks(source, tmp_path, launch):
         assert done.returncode == 0, done.stderr
     exact = scipy.linalg.expm(0.4 * (A0 + 0.3 * A1)) @ u0
     np.testing.assert_allclose(np.load(tmp_path / "u.npy"), exact, rtol=0, atol=1e-8)
+
+
+def test_a_result_is_used_with_no_compiler_mpi_or_petsc(tmp_path):
+    """By the README's line, in an environment that sees nothing of the system's."""
+    import parkrylov
+
+    sol = parkrylov.solve([None, -np.eye(2)], [1, 2], 1, (0, 2), outputs=[0, 1])
+    sol.save(tmp_path / "small.h5", states=False)
+    times = np.linspace(0, 1, 9)
+    np.savetxt(tmp_path / "data.csv", np.c_[times, 2 * np.exp(-0.7 * times)], delimiter=",")
+    checkout = tmp_path / "checkout"
+    skipped = shutil.ignore_patterns("*.so", "__pycache__")
+    shutil.copytree(ROOT / "parkrylov", checkout / "parkrylov", ignore=skipped)
+    for name in ("pyproject.toml", "setup.py"):
+        shutil.copy(ROOT / name, checkout)
+    venv.create(tmp_path / "env", symlinks=True, with_pip=True)
+    (line,) = re.findall(r"`(pip install '\.\[plot\]')`", (ROOT / "README.md").read_text())
+    bare = "env", f"PATH={tmp_path / 'env' / 'bin'}"
+    run(*bare, *shlex.split(line), cwd=checkout)
+
+    def command(words):
+        return run(*bare, "parkrylov", *words.split(), cwd=tmp_path)
+
+    assert not {*(tmp_path / "env").rglob("_kernel*"), *(tmp_path / "env").rglob("mpi4py*")}
+    assert "eps = 0.7" in command("fit small.h5 data.csv --sigma 0.01").replace("0.69999", "0.7")
+    assert float(command("eval small.h5 --eps 1").split()[-1]) == pytest.approx(2 / np.e)
+    assert "left out" in command("info small.h5") and "small.png" in command("plot small.h5")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from parkrylov import InputError, load, resume
+from parkrylov import InputError, load, load_outputs, resume
 from tests.conftest import COMPLEX
 from tests.solve.truth import sample_points
 from tests.store.samples import RTOL, SAMPLES
@@ -63,6 +63,16 @@ def test_a_file_is_right_at_its_stored_times_and_between_them(path):
     assert (sol.eps, sol.t_eval) == (sample.eps, tuple(sample.options.get("t_eval", ())))
     assert (sol.t != sample.t) == ("wall_time" in sample.options)
     assert_right_at(sol, sample, [0, *stored_times(sol), *sol.t * np.array([1e-3, 0.37, 0.93])])
+
+
+@pytest.mark.once
+@files(lambda sample: "outputs" in sample.options)
+def test_the_outputs_of_a_file_load_alone(path):
+    sample, sol = SAMPLES[path.stem], load_outputs(path)
+    t, eps = 0.37 * sol.t, sample_points(sample.eps)[-1]
+    exact = sample.options["outputs"] @ sample.model.states(t, eps)[-1]
+    assert np.all(abs(sol.outputs(t, eps) - exact) <= sol.output_error(t, eps) + 10 * ROUNDING)
+    assert sol.output_error(t, eps).max() < 100 * RTOL
 
 
 @readable
