@@ -115,7 +115,7 @@ def chosen_outputs(sol: Outputs, given: str | None) -> list[int]:
 
 def _timed(path: str, table: Table, sol: Outputs | None = None) -> tuple[NDArray[Any], Table]:
     """The column named t or time, or else the first; and the other columns."""
-    place = _place(path, table, sol, "t", "time", "times", "Time", "TIME")
+    place = _place(path, table, sol, "t", "time", "times")
     if place is None and table.is_dated:
         raise InputError(
             f"{path} has dates or times of day; add a column t with the time since the start"

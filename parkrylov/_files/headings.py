@@ -67,7 +67,9 @@ def first_labelled_row(lines: Sequence[Line], cells: Callable[[Line], list[str]]
         return len(own) > places[-1] and not all(is_text(own[k]) for k in places)
 
     start = len(lines) - 1
-    while start and is_row(lines[start - 1]) and not _is_set_off(lines, start - 1):
+    while start and is_row(lines[start - 1]):
+        if _is_set_off(lines, start - 1) and (start == 1 or numeric(lines[start - 1]) != places):
+            break
         start -= 1
     for k, line in enumerate(lines[:start]):
         is_last = k == start - 1 and not _is_set_off(lines, k)

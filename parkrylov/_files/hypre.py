@@ -6,6 +6,7 @@ Each rank writes a file of its own, NAME.00000 or NAME.0 and so on. Any one stan
 import os
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,8 @@ def read(path: str, start: str) -> Contents | None:
         return _ij(parts, 2)
     if len(head) == 2 and (is_empty or _is_ij_vector(head, rest, path)):
         return _ij(parts, 1)
+    if len(head) == 1 and re.match(rf"(\d+)\s+\d+\n\1\s+{_VALUE}", "\n".join(rest[:2])):
+        return _ij(parts, 1, total=head[0])
     if len(head) == 1 and (is_empty or _is_counted(head[0], rest)):
         return _counted(parts)
     return _compressed(path, head[0]) if len(head) == 1 and rest[:1] == ["1"] else None
@@ -63,36 +66,44 @@ def _parts(path: str) -> list[str]:
     return [os.path.join(folder, found[rank]) for rank in sorted(found)] or [path]
 
 
-def _head(path: str, count: int) -> list[int]:
+def _head(path: str, count: int, skipped: int = 0) -> list[int]:
     with open_text(path) as text:
-        first = next(filter(None, map(trimmed, text)), "")
+        first = next(islice(filter(None, map(trimmed, text)), skipped, None), "")
     if not _INTEGERS.fullmatch(first) or len(first.split()) != count:
         raise InputError(f"{path} is no part of the same object of hypre; move it away")
     return list(map(int, first.split()))
 
 
-def _body(path: str, width: int, what: str) -> Iterator[tuple[list[int], NDArray[Any]]]:
+def _body(path: str, width: int, what: str, skipped: int = 0) -> Iterator[tuple[list[int], NDArray[Any]]]:
     with open_text(path) as text:
         lines = ((k, found) for k, found in enumerate(text, 1) if trimmed(found))
-        next(lines)
+        next(islice(lines, skipped, None))
         try:
             yield from number_blocks(lines, width, f"hypre's {what}")
         except InputError as error:
             raise InputError(f"in {os.path.basename(path)}, {error}") from error
 
 
-def _ij(parts: list[str], axes: int) -> Contents:
-    """Each part starts with its first and last row, and for a matrix its first and last column."""
-    heads = np.array([_head(part, 2 * axes) for part in parts])
+def _ij(parts: list[str], axes: int, total: int | None = None) -> Contents:
+    """Each part starts with its first and last row, and for a matrix its first and last column.
+
+    In an older form of a vector, its `total` length comes before its first row and its end.
+    """
+    skipped = int(total is not None)
+    heads = np.array([_head(part, 2 * axes, skipped) for part in parts])
+    heads[:, 1] -= skipped
     owning = heads[heads[:, 1] >= heads[:, 0]]
     first, last = heads[:, ::2].min(axis=0), heads[:, 1::2].max(axis=0)
     if first[0] not in (0, 1) or np.any(owning[1:, 0] != owning[:-1, 1] + 1):
         raise _incomplete("their rows do not follow each other from the first on")
 
+    if total not in (None, last[0] - first[0] + 1):
+        raise _incomplete(f"they do not hold all {total} rows")
+
     def batches() -> Iterator[Entries]:
         for part, head in zip(parts, heads, strict=True):
             count = 0
-            for lines, table in _body(part, axes + 1, "row, " + "column, " * (axes - 1) + "value"):
+            for lines, table in _body(part, axes + 1, "row, " + "column, " * (axes - 1) + "value", skipped):
                 if axes == 2 and table[:, 1].max() > last[1]:
                     raise _incomplete(f"a column lies past the last one, {last[1]}")
                 limits = [head[0], *first[1:]], [head[1], *last[1:]]

@@ -60,8 +60,8 @@ class Table(NamedTuple):
     is_dated: bool = False
 
     def place_of(self, *names: str) -> int | None:
-        """The column with one of these names. A unit may follow it."""
-        for spelled in (str, _bare):
+        """The column with one of these names. A unit may follow it, and its case may differ."""
+        for spelled in (str, _bare, _caseless):
             wanted = set(map(spelled, names))
             places = {k for row in self.headers for k, c in enumerate(row) if spelled(c) in wanted}
             if len(places) > 1:
@@ -93,6 +93,11 @@ def read_table(path: str, wanted: Kind, is_literal: bool = False, gaps: bool = F
 
 def _bare(name: str) -> str:
     return re.sub(r"^'|\s*(\[.*\]|\(.*\)| in \S+| / \S+)?( @ .*)?$", "", name.strip())
+
+
+def _caseless(name: str) -> str:
+    """T is mostly a temperature, and not the time."""
+    return "T" if _bare(name) == "T" else _bare(name).casefold()
 
 
 def _has_gap(text: str) -> bool:
@@ -289,7 +294,8 @@ def _rectangle(
             end -= 1
         return [k for k in range(left, end) if k not in dropped]
 
-    kept = (not gaps and places(rows[0])) or max(map(places, rows), key=len)
+    first = 0 if not gaps and places(rows[0]) else int(np.argmax([len(places(r)) for r in rows]))
+    kept = places(rows[first])
     if not kept:
         raise at_line(lines[0].number, "the table has no column of numbers; add one")
     for row, line in zip(rows, lines, strict=True):
@@ -304,9 +310,9 @@ def _rectangle(
         if len(row) != len(kept):
             raise at_line(
                 line.number,
-                f"the row {quoted(line.text)} has length {len(row)}, but the table has "
-                f"{len(kept)} column(s); give each row a number in each column and start any "
-                "remark with #, or save the matrix as Matrix Market",
+                f"the row {quoted(line.text)} has length {len(row)}, but that on line "
+                f"{lines[first].number} has {len(kept)}; give each row a number in each column "
+                "and start any remark with #, or save the matrix as Matrix Market",
             )
     return kept, rows
 

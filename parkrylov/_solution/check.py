@@ -123,7 +123,7 @@ def _compared(
         local = [np.hypot.reduce(abs(rows), initial=0) for rows in states]
         return np.hypot.reduce(comm.allgather(local))
 
-    rounding = 1e-15 * norms(ours).max() or 1e-300
+    rounding = 1e-15 * norms(ours).max()
     aim = max(aim, _TIGHTER * rounding)
     states = np.array(list(reference.states(shares, aim, 0)))
     for level in range(1, _ROUNDS + 1):
@@ -131,7 +131,7 @@ def _compared(
         earlier, states = states, np.array(list(reference.states(shares, aim, level)))
         true, change = norms(states - ours), np.maximum.accumulate(norms(states - earlier))
         is_settled = np.all(change <= np.maximum.accumulate(np.maximum(true / 2, negligible)))
-        if is_settled or aim < _TIGHTER * rounding or reference.steps > _ENOUGH_STEPS:
+        if is_settled or aim <= _TIGHTER * rounding or reference.steps > _ENOUGH_STEPS:
             break
     change += 10 * rounding
     return np.where(true > change, true, 0), change

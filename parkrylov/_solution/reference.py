@@ -11,6 +11,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
@@ -28,6 +29,8 @@ Sum = list[tuple[Any, Any]]
 PREFIX = "check_"
 _SIDES: Any = "left", "right"
 _FIRST_STEP = 2.0**-27
+# Up to this size, each rank is quicker with a factorisation of its own.
+_FEW_ROWS = 1000
 _MOST_STEPS = 2_000_000
 
 
@@ -82,9 +85,14 @@ class Reference:
         with ExitStack() as objects:
             x = _kept(objects, new_vec(layout, self._start))
             # The velocity acts through u.
-            limits = np.repeat([tolerance * layout.size**-0.5, 1e200][: self._order], size)
+            limits = np.repeat(
+                [tolerance * layout.size**-0.5 or 1e-200, 1e200][: self._order], size
+            )
             ts = self._integrator(layout, objects)
-            ts.setTolerances(rtol=0.0, atol=_kept(objects, new_vec(layout, limits)))
+            # A solution that is zero gives no scale.
+            ts.setTolerances(
+                rtol=0.0 if tolerance else 1e-6, atol=_kept(objects, new_vec(layout, limits))
+            )
             edges = np.unique(np.concatenate([[0], shares, *(g.edges for _, g in self._inputs)]))
             self.steps, step, is_new = 0, _FIRST_STEP, True
             for self._span in pairwise(edges[edges <= shares[-1]].tolist()):
@@ -215,14 +223,17 @@ class Reference:
         pc.setType("none" if is_shell else "jacobi")
         if self._stiff and not is_shell:
             has_mumps = PETSc.Sys.hasExternalPackage("mumps")
+            is_shared = layout.comm.size > 1 and layout.size > _FEW_ROWS
             # Only MUMPS pivots, which a zero on the diagonal needs.
             diagonal = _kept(objects, matrix.getDiagonal())
             diagonal.abs()
-            pivots = has_mumps and (layout.comm.size > 1 or not diagonal.min()[1])
+            pivots = has_mumps and (is_shared or not diagonal.min()[1])
             ksp.setType("preonly")
             pc.setType("lu" if pivots or layout.comm.size == 1 else "redundant")
             if pivots:
                 pc.setFactorSolverType("mumps")
+        elif all(map(self._is_diagonal, (term for _, term in terms))):
+            ksp.setType("preonly")
         ksp.setFromOptions()
 
         def solve(rows: NDArray[Any]) -> NDArray[Any]:
@@ -233,6 +244,11 @@ class Reference:
             return result.array_r.copy()
 
         return solve
+
+    def _is_diagonal(self, term: Any) -> bool:
+        offset = self._layout.owned.start
+        is_so = sparse.issparse(term) and np.count_nonzero(term.diagonal(offset)) == term.nnz
+        return bool(self._layout.comm.allreduce(is_so, MPI.LAND))
 
     def _multiplier(self, terms: Sum, objects: ExitStack) -> Map:
         if not terms:

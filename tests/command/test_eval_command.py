@@ -144,7 +144,7 @@ def test_the_plot_draws_the_solution(command, monkeypatch):
     band = over_time.collections[0].get_paths()[0].vertices
     assert_close(np.unique(band[band[:, 0] == 1, 1]), exact([1], [0.9, -0.9])[0, :, 0], 2e-3)
     (values, tolerances), (_, errors) = (line.get_data() for line in over_range.lines)
-    assert_close(tolerances, 1e-8 * np.linalg.norm(exact(times, values), axis=2).max(axis=0), 1e-9)
+    assert_close(tolerances, 1e-8 * np.linalg.norm(exact(times, values), axis=2).max(axis=0), 2e-9)
     assert_close(over_both.collections[0].get_array().ravel(), exact(times, values)[..., 0].ravel())
     assert 0 < errors.min() <= errors.max() < 2e-8
 

@@ -45,6 +45,7 @@ def file(shared_path):
         "u;remark\n1,5;cold, wet\n-20;\n0,25;done\n",
         'u,remark\n1.5,"a; b # c"\n-20,x\n0.25,y\n',
         "sensor 1\t1.5\nsensor 2\t-20\nsensor 3\t0.25\n",
+        "node,u\nA,1.5\n,\nB,-20\nC,0.25\n",
         "A 1.5\nB -20\nC 0.25\n",
         "Run 2,\n,\nname,u\nA,1.5\nB,-20\nC,0.25\n",
         "Run 2\n\n1.5\n-20\n0.25\n",

@@ -265,6 +265,7 @@ def test_what_hypre_prints_on_several_ranks(file):
 def test_what_hypre_prints_on_one_rank(file):
     assert_reads(file("u.txt", "3\n1.5e+00\n2.5e+00\n-1.0e+00\n"), [1.5, 2.5, -1])
     assert_refused(file("u.txt", "3\n1.50000000000000e+00\n"), "fewer values", vector_in)
+    assert_reads(file("u.00000", "2\n1 3\n1 1.5e+00\n2 2.5e+00\n"), [1.5, 2.5])
     rows = sparse.csr_matrix(G)
     numbers = [4, *rows.indptr + 1, *rows.indices + 1, *(f"{x:.14e}" for x in rows.data)]
     assert_reads(file("A.csr", "".join(f"{x}\n" for x in numbers)), G)
