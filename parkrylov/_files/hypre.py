@@ -74,7 +74,9 @@ def _head(path: str, count: int, skipped: int = 0) -> list[int]:
     return list(map(int, first.split()))
 
 
-def _body(path: str, width: int, what: str, skipped: int = 0) -> Iterator[tuple[list[int], NDArray[Any]]]:
+def _body(
+    path: str, width: int, what: str, skipped: int = 0
+) -> Iterator[tuple[list[int], NDArray[Any]]]:
     with open_text(path) as text:
         lines = ((k, found) for k, found in enumerate(text, 1) if trimmed(found))
         next(islice(lines, skipped, None))
@@ -103,7 +105,9 @@ def _ij(parts: list[str], axes: int, total: int | None = None) -> Contents:
     def batches() -> Iterator[Entries]:
         for part, head in zip(parts, heads, strict=True):
             count = 0
-            for lines, table in _body(part, axes + 1, "row, " + "column, " * (axes - 1) + "value", skipped):
+            for lines, table in _body(
+                part, axes + 1, "row, " + "column, " * (axes - 1) + "value", skipped
+            ):
                 if axes == 2 and table[:, 1].max() > last[1]:
                     raise _incomplete(f"a column lies past the last one, {last[1]}")
                 limits = [head[0], *first[1:]], [head[1], *last[1:]]
