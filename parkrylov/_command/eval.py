@@ -17,7 +17,7 @@ from .._store.drafts import rewriting
 from .._store.outline import write_outline
 from .expressions import file_of
 from .job import Job
-from .request import MOMENTS, STATISTICS, Request, refuse, requested
+from .request import MOMENTS, STATISTICS, Request, parameter_axes, refuse, requested
 from .small_files import signals_of
 from .tables import (
     Table,
@@ -32,7 +32,7 @@ from .values import joined
 # Values that are computed at once.
 _BLOCK = 1 << 20
 _CHOICES = [
-    *("t", "eps", "points", "outputs", "derivative", "time_order", "signal", "error"),
+    *("t", "points", "outputs", "derivative", "time_order", "signal", "error"),
     *(*STATISTICS, "distribution", "rtol", "mesh", "numbering"),
 ]
 
@@ -46,6 +46,8 @@ def run(options: Namespace, job: Job) -> None:
     kind = "table" if options.output is None else format_of(options.output)
     if kind != "table":
         job.check_output(options.output, inputs)
+    if options.reduced_model:
+        return job.on_first(lambda: _reduced_model(options, kind))
     loaded: list[Outputs] = []
 
     def prepare() -> tuple[Request, bool]:
@@ -76,7 +78,7 @@ def run(options: Namespace, job: Job) -> None:
 
 
 def _without_states(options: Namespace, job: Job) -> None:
-    refuse(options, _CHOICES, "--without-states")
+    refuse(options, [*_CHOICES, "eps", "reduced_model"], "--without-states")
     if not options.output:
         raise InputError("name the small file, as in -o small.h5")
     job.check_output(options.output, [options.result])
@@ -87,6 +89,17 @@ def _without_states(options: Namespace, job: Job) -> None:
             write_outline(Path(file.name), record)
 
     job.on_first(write)
+
+
+def _reduced_model(options: Namespace, kind: str) -> None:
+    refuse(options, _CHOICES, "--reduced-model")
+    if kind not in ("mat", "npz"):
+        raise InputError("name the file of the reduced model, as in -o model.mat or -o model.npz")
+    sol = load_outputs(options.result)
+    point = Request(options, [], [], parameter_axes(sol, options.eps or []), 0, None).points
+    model = sol.reduced_model(point)
+    names = {"outputs": sol._output_names} if len(model["C"]) else {}
+    write_variables(options.output, model | names | {"eps": point.ravel(), "t_end": sol.t})
 
 
 def _export(sol: Outputs, request: Request, kind: str) -> str:

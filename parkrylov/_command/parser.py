@@ -175,6 +175,7 @@ def _eval(parser: argparse.ArgumentParser) -> None:
         ("variance", "the variance"),
         ("std", "the standard deviation"),
         ("sobol", "first-order and total Sobol indices of the outputs"),
+        ("reduced-model", "the stiff method's small matrices at one eps, as .mat or .npz"),
         ("without-states", "a small copy of the result, which serves outputs anywhere"),
     ]:
         add(f"--{name}", action="store_true", help=summary)

@@ -87,4 +87,5 @@ def _result(path: PathLike, piece: Record, t_eval: tuple[float, ...]) -> Result:
 def _weights(walls: list[Record]) -> Weights:
     signals = [Signal.from_record(wall["signal"]) if "signal" in wall else None for wall in walls]
     pairs = zip(walls, signals, strict=True)
-    return Weights(tuple((Coefficient.from_record(c), g) for w, g in pairs for c in w["vector"]))
+    terms = tuple((Coefficient.from_record(c), g) for wall, g in pairs for c in wall["vector"])
+    return Weights(terms, tuple(wall["name"] for wall in walls for _ in wall["vector"]))

@@ -31,6 +31,8 @@ class Weights:
     """The θ_j(ε) g_j(t). With no signal, g_j is 1."""
 
     terms: tuple[tuple[Coefficient, Signal | None], ...]
+    # The name of each one's wall.
+    walls: tuple[str, ...]
 
     def in_eps(self, points: NDArray[Any], order: Powers) -> NDArray[Any]:
         """A derivative of the θ_j, as points by terms."""

@@ -13,6 +13,7 @@ from .arguments import Order, Values
 from .calibration.fit import Fit, fit
 from .costs import Stats
 from .quantities import SampleStatistics, statistics_of
+from .reduced_model import reduced_model
 from .response import responses
 from .result import Result
 from .statistics import OutputStatistics
@@ -134,6 +135,15 @@ class Outputs:
             prior: Given like a `distribution`, and cut off at the range.
         """
         return fit(self._tiling, t, data, sigma, self._driven(signals), prior)
+
+    def reduced_model(self, eps: Values) -> dict[str, NDArray[Any]]:
+        """The stiff method's E x' = A x + B g(t), x(0) = x0, y = C x + D g(t). Not collective.
+
+        These names are the keys. `inputs` names the entries of g; the first is the constant 1.
+        In the second order x = [q; q'], and `mass`, `damping` and `stiffness` act on q.
+        The model serves the solved times and signals only.
+        """
+        return reduced_model(self._tiling, self._step_tilings, eps)
 
     @property
     def _parameter_names(self) -> tuple[str, ...]:

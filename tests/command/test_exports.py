@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.io import loadmat
+from scipy.linalg import expm
 
 from parkrylov import solve
 from parkrylov._parallel.collective import on_root
@@ -133,3 +134,16 @@ def test_a_failed_export_leaves_the_older_files_to_their_viewer(comm, command, s
     assert_allclose(meshio.xdmf.TimeSeriesReader("u.xdmf").read_points_cells()[0], POINTS)
     with h5py.File("u.xdmf.h5", "r") as file:
         assert_allclose(file["0-0-0"], START)
+
+
+def test_the_reduced_model_of_a_small_result_is_simulated_by_scipy(command):
+    """A held wall at 2 heats one cell: u = 2 (1 - exp(-k t))."""
+    A, options = {"k": np.array([[-1, 1], [1, -1]])}, {"outputs": np.eye(2), "method": "stiff"}
+    solve(A, None, 1, {"k": (1, 3)}, fixed=([0], 2.0), **options).save("run.h5", states=False)
+    for name, read in {"model.mat": loadmat, "model.npz": np.load}.items():
+        command(f"eval run.h5 --reduced-model --eps k=1.5 -o {name}")
+        E, A, B, C, D, x0 = map(read(name).__getitem__, ["E", "A", "B", "C", "D", "x0"])
+        steady = -np.linalg.solve(A, B[:, 0])
+        x = steady + expm(np.linalg.solve(E, A)) @ (x0.ravel() - steady)
+        assert_allclose(C @ x + D[:, 0], [2, 2 - 2 * np.exp(-1.5)], 1e-6)
+    assert "one value" in command("eval run.h5 --reduced-model --eps 1,2 -o m.mat", code=2).stderr
