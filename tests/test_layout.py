@@ -84,7 +84,7 @@ def test_the_names_of_the_results():
         found = [public(sol), public(sol.output_statistics(1.0)), set(sol.stats), public(run)]
     expected = [
         "array check derivative eps error fit mean output_error output_statistics outputs "
-        "response save stats t t_eval variance velocity",
+        "reduced_model response save stats t t_eval variance velocity",
         "mean quantile sobol_first sobol_total std variance",
         "block_steps blocks bytes error_kind factorizations messages method orthogonalization "
         "path products reason reductions restarts seconds solves steps traffic",

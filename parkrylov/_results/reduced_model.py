@@ -15,9 +15,7 @@ from .tiling import Tiling
 _CONSTANT = "1"
 
 
-def reduced_model(
-    tiling: Tiling, steps: dict[str, Tiling], eps: Any
-) -> dict[str, NDArray[Any]]:
+def reduced_model(tiling: Tiling, steps: dict[str, Tiling], eps: Any) -> dict[str, NDArray[Any]]:
     """See `Outputs.reduced_model`. Each open input has a small model of its own, side by side."""
     _, points, _ = tiling.checked(tiling.t_reached, eps, 0)
     if points.size != len(tiling.domain):
@@ -36,7 +34,11 @@ def reduced_model(
     operators, loads, initial = zip(*(each.matrices(point) for each in reduced), strict=True)
 
     names = [_CONSTANT, *reduced[0].input_sizes, *steps]
-    terms = zip(own.weights.walls, own.weights.terms, strict=True) if isinstance(own, LiftedResult) else ()
+    terms = (
+        zip(own.weights.walls, own.weights.terms, strict=True)
+        if isinstance(own, LiftedResult)
+        else ()
+    )
     walls = [name if signal else _CONSTANT for name, (_, signal) in terms]
     names += [name for name in dict.fromkeys(walls) if name not in names]
     B = block_diag(*loads)

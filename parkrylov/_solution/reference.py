@@ -151,7 +151,7 @@ class Reference:
                 result.array[:] = np.concatenate([*parts[1:], last])
 
             ts.setType("rk")
-            ts.setRKType("5dp")
+            ts.setRKType("8vr")
             ts.setRHSFunction(rate, work)
             return ts
 
@@ -161,10 +161,13 @@ class Reference:
             result.array[:] = np.concatenate([*[rates[0] - parts[-1]] * (self._order - 1), last])
 
         def shifted(_: Any, time: float, x: Any, rate: Any, shift: float, *matrices: Any) -> None:
-            inverse.shift = shift
+            jacobian.shift, jacobian.factor = shift, 1.0
+
+        def scale(_: Any, factor: float) -> None:
+            jacobian.factor *= factor
 
         def apply(_: Any, right: PETSc.Vec, result: PETSc.Vec) -> None:
-            result.array[:] = self._shifted_inverse(inverse.shift, right.array_r)
+            result.array[:] = self._shifted_inverse(jacobian.shift, right.array_r) / jacobian.factor
 
         # Its implicit part is L-stable and of order 5, and takes a singular M.
         ts.setType("arkimex")
@@ -172,13 +175,14 @@ class Reference:
         ts.setARKIMEXFullyImplicit(True)
         ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
         ts.getSNES().setType("ksponly")
-        inverse = SimpleNamespace(shift=0.0, apply=apply)
+        # It is never assembled: the preconditioner is its exact inverse.
+        jacobian = SimpleNamespace(scale=scale)
         ts.setIFunction(residual, work)
-        ts.setIJacobian(shifted, _kept(objects, shell_of(SimpleNamespace(), layout)))
+        ts.setIJacobian(shifted, _kept(objects, shell_of(jacobian, layout)))
         ksp = ts.getSNES().getKSP()
         ksp.setType("preonly")
         ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(inverse)
+        ksp.getPC().setPythonContext(SimpleNamespace(apply=apply))
         return ts
 
     def _force(self, time: float, parts: list[NDArray[Any]]) -> NDArray[Any]:
@@ -213,7 +217,15 @@ class Reference:
             self._solvers.pop(next(iter(self._solvers)))[1].close()
 
     def _inverse(self, terms: Sum, objects: ExitStack) -> Map:
-        layout, matrix = self._layout, self._matrix(terms, objects)
+        layout, factors = self._layout, np.ones(self._layout.local_size)
+        if self._stiff and all(sparse.issparse(term) for _, term in terms):
+            # PETSc takes a small pivot for zero, whatever the units.
+            total: Any = sum(weight * term for weight, term in terms)
+            sizes = np.add.reduceat(np.append(abs(total.data), 0), total.indptr[:-1])
+            factors = 1 / np.where(sizes > 0, sizes, 1)
+            total.data *= factors.repeat(np.diff(total.indptr))
+            terms = [(1.0, total)]
+        matrix = self._matrix(terms, objects)
         ksp = _kept(objects, PETSc.KSP().create(layout.comm))
         right, result = (_kept(objects, new_vec(layout, np.zeros(layout.local_size))) for _ in "xy")
         ksp.setOperators(matrix)
@@ -237,7 +249,7 @@ class Reference:
         ksp.setFromOptions()
 
         def solve(rows: NDArray[Any]) -> NDArray[Any]:
-            right.array[:] = rows
+            right.array[:] = factors * rows
             ksp.solve(right, result)
             if ksp.getConvergedReason() < 0:
                 raise _failed(f"its linear solver ({ksp.getType()} with {pc.getType()}) failed")

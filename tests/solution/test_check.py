@@ -58,3 +58,13 @@ def test_random_equations(seed):
     true = np.linalg.norm(sol.array(found.t, eps) - model.states(found.t, eps), axis=1)
     assert found.passed
     assert_tells(found, true[:, None])
+
+
+@pytest.mark.parametrize("penalty", [1.0, 1e30])
+def test_a_singular_mass_and_a_penalty_row(penalty):
+    """A chain whose first node is held by an algebraic row, from a start that breaks it."""
+    A = np.diag(np.ones(5), 1) + np.diag(np.ones(5), -1) - 2 * np.eye(6)
+    mass, held = np.diag([penalty > 1, 1, 1, 0, 1, 1.0]), -penalty * np.diag(np.eye(6)[0])
+    options = {"mass": mass, "source": -held[0], "rtol": 1e-5, "method": "stiff"}
+    found = parkrylov.solve([held, A], np.zeros(6), 1, (1, 2), **options).check(1.3)
+    assert found.passed and np.all(found.uncertainty < 0.1 * found.tolerance)
