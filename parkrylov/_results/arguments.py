@@ -134,6 +134,9 @@ def clipped(points: NDArray[Any], domain: Domain) -> NDArray[Any]:
 
 def by_tile(tiles: Sequence[Domain], points: NDArray[Any]) -> Iterator[tuple[int, NDArray[Any]]]:
     """Each tile that holds some of the points, with the numbers of those points."""
+    if len(tiles) == 1 and len(points):
+        yield 0, np.arange(len(points))
+        return
     distances = [
         np.max([_beyond(points[:, axis], part) for axis, part in enumerate(tile)], axis=0)
         for tile in tiles

@@ -52,12 +52,13 @@ class Weights:
             columns[j] = chain[time_order].values(chain[1].snapped(times), side)
         return np.stack(columns, axis=-1)
 
-    def misfits(self, t: float, time_order: int) -> NDArray[Any]:
-        """How far each of `in_time` may be from the user's function."""
-        found = np.zeros(len(self.terms))
+    def errors(self, times: NDArray[Any], time_order: int) -> NDArray[Any]:
+        """How far each of `in_time` may be off, with the share of its θ_j."""
+        doubts = np.array([key.error + 4 * EPSILON for key, _ in self.terms])
+        found = abs(self.in_time(times, time_order)) * doubts
         for j, chain in self._derivatives.items():
             signal = chain[time_order]
-            found[j] = signal.misfits[np.searchsorted(signal.edges[1:-1], t)]
+            found[:, j] += signal.misfits[np.searchsorted(signal.edges[1:-1], times)]
         return found
 
     @cached_property
@@ -98,12 +99,18 @@ class LiftedResult:
         return self.free.outputs(times, points, order, time_order) + feedthrough
 
     def error(self, t: float, point: NDArray[Any], order: Powers, time_order: int = 0) -> float:
-        weights = self.weights
-        doubts = np.array([key.error + 4 * EPSILON for key, _ in weights.terms])
-        errors = abs(weights.in_time(np.array([t]), time_order)[0]) * doubts
-        errors += weights.misfits(t, time_order)
-        own = abs(weights.in_eps(point[None], order)[0]) * errors @ self.norms
+        own = self._own_errors(np.array([t]), point[None], order, time_order).item()
         return float(np.hypot(self.free.error(t, point, order, time_order), own))
+
+    def error_table(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+        own = self._own_errors(times, points, (0,) * points.shape[1], 0)
+        return np.hypot(self.free.error_table(times, points), own)
+
+    def _own_errors(
+        self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int
+    ) -> NDArray[Any]:
+        sizes = abs(self.weights.in_eps(points, order)) * self.norms
+        return self.weights.errors(times, time_order) @ sizes.T
 
     def largest_norms(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
         weights, zero = self.weights, (0,) * points.shape[1]

@@ -162,6 +162,9 @@ class Tiling:
         errors = np.empty((len(times), len(points)))
         with np.errstate(all="ignore"):
             for tile, chosen in self.by_tile(points):
+                if len(times) * len(chosen) > 1 and not time_order and not any(order):
+                    errors[:, chosen] = self.results[tile].error_table(times, points[chosen])
+                    continue
                 result, pairs = self.results[tile], list(product(range(len(times)), chosen))
                 # A result may keep its work for one time, or with several parameters for one ε.
                 for i, j in pairs if len(order) == 1 else sorted(pairs, key=lambda pair: pair[1]):
@@ -242,7 +245,9 @@ class Tiling:
     ) -> NDArray[Any]:
         """A derivative of all the C_i u, as times by points by rows."""
         values = np.empty((len(times), len(points), self._row_norms().size), self.scalar)
-        if values.size:
+        if values.size and len(self.results) == 1:
+            values[:] = self.typed(self.results[0].outputs(times, points, order, time_order))
+        elif values.size:
             for tile, chosen in self.by_tile(points):
                 values[:, chosen] = self.typed(
                     self.results[tile].outputs(times, points[chosen], order, time_order)

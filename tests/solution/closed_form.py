@@ -45,6 +45,9 @@ class FormulaPiece:
         self.evaluations += len(points)
         return np.array([self.values(t, points, order) for t in times])
 
+    def error_table(self, times, points):
+        return np.zeros((len(times), len(points)))
+
     def error(self, t, point, order, time_order=0):
         return 0.0
 

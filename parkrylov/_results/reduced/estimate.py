@@ -117,12 +117,11 @@ class History:
     errors: NDArray[Any]
     peaks: NDArray[Any]
 
-    def at(self, times: NDArray[Any], tau: float, norm: float) -> float:
-        """The error at a time between those, where y has this norm."""
-        after = int(np.searchsorted(times, tau))
-        near = slice(after, after + 2)
-        peak = max(norm, self.peaks[after - 1] if after else _TINY)
-        return float(peak * (self.errors[near] / self.peaks[near]).max())
+    def at(self, times: NDArray[Any], taus: Any, norms: Any) -> Any:
+        """The errors at times between those, where y has these norms."""
+        after, shares = np.searchsorted(times, taus), self.errors / self.peaks
+        peaks = np.maximum(norms, np.r_[_TINY, self.peaks][after])
+        return peaks * np.maximum(shares, np.r_[shares[1:], 0])[after]
 
 
 def history(
