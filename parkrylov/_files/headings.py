@@ -86,8 +86,9 @@ def _is_heading(lines: Sequence[Line], k: int) -> bool:
     text, first = trimmed(lines[k].text), _words(lines[k])[0]
     if not any(map(str.isalnum, text)):
         # A rule under a heading, or a frame around one. Fortran prints stars for a large number.
-        is_frame = sum(trimmed(other.text) == text for other in lines[: k + 9]) > 1
-        has_words = any(is_text(_words(other)[0]) for other in lines[: k + 9 * is_frame])
+        first_near = max(k - 20, 0)
+        is_frame = sum(trimmed(other.text) == text for other in lines[first_near : k + 9]) > 1
+        has_words = any(is_text(_words(other)[0]) for other in lines[first_near : k + 9 * is_frame])
         if set(text) <= set("-=_~+|: \t") and len(first) > 2:
             return has_words
         return (is_frame and has_words) or set(text) <= set("[]()")

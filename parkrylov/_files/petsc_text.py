@@ -15,7 +15,7 @@ from .._errors import InputError
 from .contents import BATCH, SYMMETRIES, Contents, Entries, Kind, damaged, dense_batches
 from .text import at_line, number, number_blocks, open_text, quoted, trimmed, whole_numbers
 
-HEADER = re.compile(r"(?m)^[%\s]*(Mat|Vec)(rix|tor)? Object:|\A\s*(row 0:|Process \[0\]$)")
+HEADER = re.compile(r"(?m)^[% \t]*(Mat|Vec)(rix|tor)? Object:|\A\s*(row 0:|Process \[0\]$)")
 
 _OBJECT = re.compile(r"%?\s*(\w+)[\w ]* Object:")
 _REMARK = re.compile(r"%|type ?[:=]|Process \[\d+\]|.*= *(zeros\(|\[$|spconvert)|\];")

@@ -147,6 +147,12 @@ def joint_samples(given: Any, domain: Domain, names: Sequence[str]) -> NDArray[A
             f"samples need a row each, and a column for each of the {len(domain)} parameter(s); "
             f"their shape is {points.shape[: -1 if len(domain) == 1 else None]}"
         )
+    parts = given.values() if isinstance(given, Mapping) else [given]
+    if len(points) == 2 and any(isinstance(part, list | tuple) for part in parts):
+        raise InputError(
+            "a pair of numbers could be a range, a mean with its deviation, or two samples; give "
+            "a law from scipy.stats, such as scipy.stats.norm(1, 0.1), or a numpy array of samples"
+        )
     return points.reshape(-1, len(domain))
 
 

@@ -105,10 +105,13 @@ def statistics_of(
         return SampleStatistics(quantity(samples), quantity.shape)
 
     laws = tiling.laws(distribution, rtol)
-    if any(isinstance(law, Area) for law in laws):
+    outputs = None
+    if not any(isinstance(law, Area) for law in laws):
+        # The outputs are smooth, and their fit is cheaper than most results.
+        with suppress(ComputationError):
+            outputs = tiling.output_statistics(t, distribution, rtol=rtol, driven=driven)._surrogate
+    if outputs is None:
         return _sampled(_Quantity(traces, traces, of), laws)[0]
-    # The outputs are smooth, and their fit is cheaper than most results.
-    outputs = tiling.output_statistics(t, distribution, rtol=rtol, driven=driven)._surrogate
 
     def fitted(points: NDArray[Any]) -> NDArray[Any]:
         return outputs.values(points, outputs.coefficients).T

@@ -41,7 +41,7 @@ def require_states(path: Any, record: Record) -> None:
     if not has_states(record):
         raise InputError(
             f"{path} was saved without its states and matrices, so it serves only outputs; open "
-            "it with parkrylov.load_outputs, or use the whole result"
+            "it with parkrylov.load_outputs, give eval --outputs, or use the whole result"
         )
 
 

@@ -55,6 +55,7 @@ def test_correlated_samples_in_each_spelling(comm):
     for given, cause in [
         (samples.T, "2 parameters"),
         (2 * samples, "outside"),
+        ([(0, 1), (0, 1)], "could be a range"),
         (samples[:0], "a row each"),
     ]:
         with pytest.raises(InputError, match=cause):

@@ -55,7 +55,8 @@ def minima(misfit: Misfit, is_plausible: Any) -> list[Minimum]:
     count = len(misfit.space)
     sequence = qmc.Sobol(count, seed=0)
     x = 2 * sequence.random(_FIRST_SAMPLES << min(count - 1, 2)) - 1
-    while len(x) < _MOST_SAMPLES and not _resolves(misfit, x):
+    # In many parameters no affordable number of samples has near neighbours.
+    while len(x) < (_MOST_SAMPLES if count <= 3 else 1024) and not _resolves(misfit, x):
         x = np.vstack([x, 2 * sequence.random(len(x)) - 1])
     # A small damping may lie within a hair of the end of its range.
     x = np.vstack([x, np.sign(x[:32]) * (1 - 10 ** (-8 * abs(x[:32][::-1])))])

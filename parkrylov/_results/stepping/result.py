@@ -209,7 +209,7 @@ class SteppingResult:
         for place in np.unique(places):
             among, segment = np.flatnonzero(places == place), self.segments[place]
             for part in (segment, *segment.responses):
-                own = np.ix_([rows[k] for k in part.expansion.indices], among)
+                own = np.ix_(np.array([rows[k] for k in part.expansion.indices]), among)
                 found.append((own, part.blocks_at(taus[among], self.signals, order)))
         dtype = np.result_type(*{values.dtype for _, values in found})
         blocks = np.zeros((len(whole), len(taus), found[0][1].shape[2]), dtype)
