@@ -1,16 +1,19 @@
 """The cost of one more trace, at the same times and a new ε, against that of the solve.
 
-python -m drivers.bench.traces [--side 22] [--rtol 1e-8] [METHOD…]
+python -m drivers.bench.traces [--side 22]
+
+The Krylov method solves the wave on a mesh, and the stiff method heat on the same mesh.
 """
 
 import argparse
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 import parkrylov
 from drivers.ranks import say
-from drivers.user_models import mesh_wave
+from drivers.user_models import mesh_heat, mesh_wave
 
 from .measuring import timed
 
@@ -19,16 +22,17 @@ _TIMES, _VALUES = 1000, 15
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("methods", nargs="*", default=["krylov"])
     parser.add_argument("--side", type=int, default=22, help="nodes along an edge of the mesh")
-    parser.add_argument("--rtol", type=float, default=1e-8)
-    options = parser.parse_args()
-    system = mesh_wave(options.side)
-    times = np.linspace(0, system.t, _TIMES)
-    values = np.random.default_rng(0).uniform(*system.eps, _VALUES)
-    for method in options.methods:
-        arguments = system.arguments | {"method": method, "rtol": options.rtol}
-        whole, solution = timed(partial(parkrylov.solve, **arguments))
+    side = parser.parse_args().side
+    wave, heat = mesh_wave(side), mesh_heat(side)
+    cases: list[tuple[str, Any, Any]] = [
+        ("krylov", wave, partial(parkrylov.solve, **wave.arguments)),
+        ("stiff", heat, partial(heat.solve, rtol=1e-6)),
+    ]
+    for method, system, solve in cases:
+        times = np.linspace(0, system.t, _TIMES)
+        values = np.random.default_rng(0).uniform(system.eps[0], system.eps[1], _VALUES)
+        whole, solution = timed(partial(solve, method=method))
         say(f"{method}: the solve takes {whole:.3g} s")
         for call in (solution.outputs, solution.error):
             first, *later = (timed(partial(call, times, eps))[0] for eps in values)
