@@ -82,7 +82,8 @@ def lift_terms(system: System) -> tuple[Weights, NDArray[Any]]:
     """The weight of each term of all lifts, and this rank's rows of those terms. Not collective."""
     keys = tuple((key, wall.signal) for wall in system.walls for key in wall.vector)
     columns = [rows for wall in system.walls for rows in wall.vector.values()]
-    return Weights(keys), np.stack(columns, axis=1)
+    names = tuple(wall.name for wall in system.walls for _ in wall.vector)
+    return Weights(keys, names), np.stack(columns, axis=1)
 
 
 def _driving(system: System, wall: Input, signal: Signal) -> Iterator[Input]:

@@ -1,4 +1,4 @@
-"""A cache of a fixed number of entries."""
+"""Caches of a fixed size."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -19,3 +19,22 @@ class Recent:
             if len(self._results) > self._room:
                 del self._results[next(iter(self._results))]
         return self._results[key]
+
+
+class RecentArrays:
+    """The same for results that end in an array, up to so many entries in all."""
+
+    def __init__(self, room: int) -> None:
+        self.room = room
+        self._results: dict[Hashable, tuple[Any, ...]] = {}
+
+    def get(self, key: Hashable, compute: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
+        found = self._results.pop(key, None)
+        if found is None:
+            found = compute()
+            # Each entry also costs its key and its objects.
+            sizes = [each[-1].size + 1000 for each in (*self._results.values(), found)]
+            while self._results and sum(sizes) > self.room:
+                del self._results[next(iter(self._results))], sizes[0]
+        self._results[key] = found
+        return found

@@ -1,6 +1,7 @@
 """Outputs and errors of u(t, ε) = Z y(t, ε), from the small model for y and without Z."""
 
 from dataclasses import dataclass
+from functools import partial
 from math import factorial, prod
 from typing import Any
 
@@ -55,6 +56,7 @@ class ReducedResult:
         self._flows = Recent(kept if self._interpolates(()) else min(max(fitting, 4), kept))
         self._histories, self._recent_series = Recent(_KEPT_HISTORIES), Recent(8)
         self._traces, self._tails = Recent(4), Recent(_KEPT_HISTORIES)
+        self._tail_tables = Recent(4)
 
     @property
     def t_reached(self) -> float:
@@ -135,9 +137,38 @@ class ReducedResult:
                 total = self._error_of_rate(total, tau, point, order, time_order)
                 return float(total * self.unit / abs(self.t_end) ** time_order)
         if self._interpolates(order):
-            tail = self._tails.get(tau, lambda: (found := self._series_at(tau)) and found[1][0])
-            total = np.hypot(total, 2 * (tail or 0.0))
+            total = np.hypot(total, 2 * self._tail(tau))
         return float(total * self.unit)
+
+    def error_table(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+        taus, zero = self._scaled(times), (0,) * points.shape[1]
+        table, later = np.zeros((len(taus), len(points))), taus > 0
+        if self.gauge is None or self.model.size == 0:
+            later[:] = False
+        taus, tails = taus[later], np.zeros(1)
+        if self._interpolates(zero):
+            each = map(self._tail, taus.tolist())
+            tails = self._tail_tables.get(taus.tobytes(), lambda: np.array(list(each)))
+        for j, point in enumerate(points):
+            if not later.all():
+                table[~later, j] = self.error(0.0, point, zero)
+            if later.any():
+                found = self._histories.get((_key(point), zero), partial(self._errors, point, zero))
+                total = found.errors.max()
+                if not self.promise.is_uniform:
+                    norms = column_norms(self._motion(taus, point))
+                    total = found.at(self.promise.times, taus, norms)
+                table[later, j] = np.hypot(total, 2 * tails) * self.unit
+        return table
+
+    def _tail(self, tau: float) -> float:
+        """What the series in ε of the state misses."""
+        return self._tails.get(tau, lambda: (found := self._series_at(tau)) and found[1][0]) or 0.0
+
+    def largest_norms(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+        taus = np.union1d(self._scaled(times), self.promise.times if self.gauge else 0.0)
+        norms = np.transpose([column_norms(self._direct(taus, p, (0,) * len(p))) for p in points])
+        return self.unit * np.maximum.accumulate(norms)[taus.searchsorted(self._scaled(times))]
 
     def _errors(self, point: NDArray[Any], order: Powers) -> History:
         assert self.gauge is not None

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,15 @@ from ..._small.expansion import Expansion
 from ..._small.exponential import orbit_at
 from ..._small.families import Family
 from ..._small.ranges import Domain, Powers
+from ..._small.recent import RecentArrays
 from ..._small.signals import Signal
 from ..._small.variables import Variable, Variables, derivative, to_unit
 from .errors import CommittedErrors
 
 # Times this close, relatively, are the same time spelled in two ways.
 SAME_TIME = 2 * float(np.finfo(float).eps)
+# Of the blocks and the errors at the times that were last asked for.
+_KEPT_ENTRIES = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -103,24 +106,28 @@ class SteppingResult:
     def outputs(
         self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int = 0
     ) -> NDArray[Any]:
-        taus, rows = np.minimum(times / self.time_unit, self.marks[-1].tau), {}
-        places = self._places(taus, time_order)
-        for place in np.unique(places):
-            among, segment = np.flatnonzero(places == place), self.segments[place]
-            parts = [
-                self.polynomials(part.expansion, points, order)
-                @ part.blocks_at(taus[among], self.signals, time_order)
-                for part in (segment, *segment.responses)
-            ]
-            rows.update(dict(zip(among, sum(parts[1:], parts[0]), strict=True)))
-        return np.array([rows[k] for k in range(len(taus))]) / self.time_unit**time_order
+        # The blocks at these times serve every ε, so one more trace is one small product.
+        expansion = self._kept.get(self._key("expansion"), self._whole_expansion)[0]
+        width = self.segments[0].basis.shape[2]
+        table, count = self.polynomials(expansion, points, order), self._kept.room // 4
+        step, parts = count // (len(expansion) * width) + 1, []
+        for some in (times[k : k + step] for k in range(0, len(times), step)):
+            key = self._key("blocks", some.tobytes(), time_order)
+            (blocks,) = self._kept.get(key, partial(self._blocks, expansion, some, time_order))
+            parts.append((table @ blocks).reshape(len(points), len(some), width))
+        return (parts[0] if len(parts) == 1 else np.hstack(parts)).swapaxes(0, 1)
+
+    def error_table(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+        def on_all_cells() -> tuple[NDArray[Any]]:
+            marked = (self._marked(abs(t / self.time_unit)) for t in times.tolist())
+            return (np.array([self.errors.at(tau)[0] + further for _, tau, further in marked]),)
+
+        cells = [locate_cell(self.families, x) for x in to_unit(self.variables, points)]
+        return self._kept.get(self._key("errors", times.tobytes()), on_all_cells)[0][:, cells]
 
     def error(self, t: float, point: NDArray[Any], order: Powers, time_order: int = 0) -> float:
-        tau, x = abs(t / self.time_unit), to_unit(self.variables, point[None])[0]
-        place = bisect_left(self.marks, tau * (1 - SAME_TIME), key=lambda mark: mark.tau)
-        mark, further = self.marks[min(place, len(self.marks) - 1)], 0.0
-        if mark.tau <= tau * (1 + SAME_TIME):
-            tau, further = mark.tau, mark.error
+        place, tau, further = self._marked(abs(t / self.time_unit))
+        x = to_unit(self.variables, point[None])[0]
         factor = 1.0
         if time_order:
             tau, factor = max(tau, 1e-300), (self._pace(tau) / abs(self.time_unit)) ** time_order
@@ -137,6 +144,11 @@ class SteppingResult:
                 for k, weight in variable.chain(point[axis, None], count).items()
             )
         return float(error)
+
+    def largest_norms(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+        cells = map(self.cell_of, to_unit(self.variables, points))
+        logs = [self.errors.size.at(abs(times / self.time_unit), cell) for cell in cells]
+        return np.exp(np.hstack(logs))
 
     def cell_of(self, x: NDArray[Any]) -> slice:
         cell = locate_cell(self.families, x)
@@ -173,6 +185,44 @@ class SteppingResult:
         signals = [Signal.from_record(each) for each in record.get("signals", ())]
         return cls(
             variables, record["time_unit"], errors, marks, segments, record["verified"], signals
+        )
+
+    @cached_property
+    def _kept(self) -> RecentArrays:
+        return RecentArrays(_KEPT_ENTRIES)
+
+    def _key(self, *what: Any) -> tuple[Any, ...]:
+        """A run that goes on changes what has been kept."""
+        return len(self.segments), len(self.marks), self.marks[-1].tau, self.verified, *what
+
+    def _whole_expansion(self) -> tuple[Expansion, NDArray[Any]]:
+        """One that holds those of all segments, and its indices."""
+        parts = (part for each in self.segments for part in (each, *each.responses))
+        indices = np.array(list(dict.fromkeys(k for part in parts for k in part.expansion.indices)))
+        return Expansion.of(self.families, indices), indices
+
+    def _blocks(self, whole: Expansion, times: NDArray[Any], order: int) -> tuple[NDArray[Any]]:
+        """A derivative in time of C u, as the blocks of `whole` by times and outputs."""
+        taus = np.minimum(times / self.time_unit, self.marks[-1].tau)
+        places, rows = self._places(taus, order), {k: row for row, k in enumerate(whole.indices)}
+        found = []
+        for place in np.unique(places):
+            among, segment = np.flatnonzero(places == place), self.segments[place]
+            for part in (segment, *segment.responses):
+                own = np.ix_(np.array([rows[k] for k in part.expansion.indices]), among)
+                found.append((own, part.blocks_at(taus[among], self.signals, order)))
+        dtype = np.result_type(*{values.dtype for _, values in found})
+        blocks = np.zeros((len(whole), len(taus), found[0][1].shape[2]), dtype)
+        for own, values in found:
+            blocks[own] += values.swapaxes(0, 1)
+        return (blocks.reshape(len(whole), -1) / self.time_unit**order,)
+
+    def _marked(self, tau: float) -> tuple[int, float, float]:
+        """The first mark from τ on; and if that is at τ, its very time and its own error."""
+        place = bisect_left(self.marks, tau * (1 - SAME_TIME), key=lambda mark: mark.tau)
+        mark = self.marks[min(place, len(self.marks) - 1)]
+        return (
+            (place, mark.tau, mark.error) if mark.tau <= tau * (1 + SAME_TIME) else (place, tau, 0)
         )
 
     def _places(self, taus: NDArray[Any], time_order: int) -> NDArray[Any]:

@@ -8,20 +8,17 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from .._errors import InputError
-from .._problem.problem import Problem
-from .._results.lift import LiftedResult
-from .._results.reduced.result import ReducedResult
-from .._results.tiling import Tiling
+from .lift import LiftedResult
+from .reduced.result import ReducedResult
+from .tiling import Tiling
 
 _CONSTANT = "1"
 
 
-def reduced_model(
-    problem: Problem, tiling: Tiling, steps: dict[str, Tiling], eps: Any
-) -> dict[str, NDArray[Any]]:
-    """See `Solution.reduced_model`. Each open input has a small model of its own, side by side."""
+def reduced_model(tiling: Tiling, steps: dict[str, Tiling], eps: Any) -> dict[str, NDArray[Any]]:
+    """See `Outputs.reduced_model`. Each open input has a small model of its own, side by side."""
     _, points, _ = tiling.checked(tiling.t_reached, eps, 0)
-    if points.size != len(problem.domain):
+    if points.size != len(tiling.domain):
         raise InputError("reduced_model takes one value of eps")
     point = points.ravel()
     own, *others = (
@@ -32,12 +29,17 @@ def reduced_model(
     reduced = [each for each in results if isinstance(each, ReducedResult)]
     if len(reduced) < len(results):
         raise InputError('only the stiff method has a reduced model; solve with method="stiff"')
-    if tiling.t_reached != problem.t_end:
+    if tiling.t_reached != tiling.t_end:
         raise InputError("the run was stopped, so its reduced model is unfinished; resume it")
     operators, loads, initial = zip(*(each.matrices(point) for each in reduced), strict=True)
 
     names = [_CONSTANT, *reduced[0].input_sizes, *steps]
-    walls = [wall.name if wall.signal else _CONSTANT for wall in problem.walls for _ in wall.vector]
+    terms = (
+        zip(own.weights.walls, own.weights.terms, strict=True)
+        if isinstance(own, LiftedResult)
+        else ()
+    )
+    walls = [name if signal else _CONSTANT for name, (_, signal) in terms]
     names += [name for name in dict.fromkeys(walls) if name not in names]
     B = block_diag(*loads)
     B = np.pad(B, ((0, 0), (0, len(names) - B.shape[1])))
