@@ -7,6 +7,7 @@ from scipy import sparse
 
 from parkrylov._backends.compiled import kernel
 from parkrylov._backends.protocol import NO_UPDATE, Recurrence
+from parkrylov._linalg.bounds import Weighting
 from tests.backends.systems import backend_of, banded, couplings_of, draw, key, loaded, whole
 
 N, BLOCKS = 45, 11
@@ -62,3 +63,21 @@ def test_products_and_loose_steps(comm, seed, tuned):
             charged = 0.0 if swept.faults is None else swept.faults[j].sum()
             assert error <= charged + 1e-11 and charged <= 1e-4
             assert swept.faults is None or error > 1e-9
+
+
+@pytest.mark.parametrize("tuned", [True, False])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_truncation_residual_is_bounded_closely(comm, seed, tuned):
+    rng, A, M = system(seed)
+    inside, x = couplings_of("linear", BLOCKS), draw(rng, A[0,].shape[0], BLOCKS)
+    slope = np.linalg.solve(kronecker(M, inside), kronecker(A, inside) @ x.ravel())
+    G = couplings_of("linear", BLOCKS + 1)[key((1,))][BLOCKS:, :BLOCKS]
+    varying = M.get((1,), 0 * M[0,])
+    lost = (A[1,] @ x - varying @ slope.reshape(x.shape)) @ G.T
+    with backend_of(comm, A, mass=M, tuned=tuned, weighting=Weighting.NONE) as backend:
+        couplings, y = map(backend.prepare, (inside, {key((1,)): G})), backend.new(1)
+        backend.residual(loaded(backend, x), *couplings, y)
+        found = whole(backend, y)
+    at_ends = [np.linalg.solve((M[0,] + sign * varying).toarray(), lost) for sign in (-1, 1)]
+    assert 1 - 1e-12 <= np.linalg.norm(found) / max(map(np.linalg.norm, at_ends)) < 5
+    assert not found[: N * (seed % 2)].any()

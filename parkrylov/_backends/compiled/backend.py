@@ -100,6 +100,13 @@ class CompiledBackend(Backend):
         self._count(steps, products=1)
         return self._sums(self._sweeper.run(steps, self.counts, couplings))
 
+    def residual(self, x: BlockVector, inside: Any, outside: Any, y: BlockVector) -> None:
+        self._count(steps := [Step(y, [], [], x, 1.0)], products=1)
+        self._sweeper.run(steps, self.counts, outside, measures=False)
+        if self._sweeper.fields == 2:
+            # The kernel always takes u' = r v, which leads into no other block.
+            self._sweeper.rows(y)[::2] = 0
+
     def project(self, y: BlockVector, update: Update, window: Sequence[BlockVector]) -> Sums:
         return self._sums(self._sweeper.run([Step.updating(y, update, window=window)], self.counts))
 

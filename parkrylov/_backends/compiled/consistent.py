@@ -102,7 +102,7 @@ class ConsistentBackend(CompiledBackend):
         return replace(self.project(y, finish, window), x_squared=first.x_squared)
 
     def residual(self, x: BlockVector, inside: Any, outside: Any, y: BlockVector) -> None:
-        super().multiply(x, NO_UPDATE, outside, y, [])
+        super().residual(x, inside, outside, y)
         if self.has_varying_mass:
             slope, mass = self.new(len(next(iter(inside.couplings.values())))), self._mass
             self.multiply(x, NO_UPDATE, inside, slope, [])

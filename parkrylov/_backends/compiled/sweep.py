@@ -84,7 +84,7 @@ class Sweeper:
         outputs_transposed: sparse.csr_matrix | None,
     ) -> None:
         self.numbering, self.patterns = numbering, Patterns.of(system, numbering.renumbered)
-        self._nodes, self._fields = system.nodes.local_size, system.fields
+        self._nodes, self.fields = system.nodes.local_size, system.fields
         self._lanes = kernel.lanes()
         self._operator = {
             "is_complex": COLUMNS == 2,
@@ -112,7 +112,7 @@ class Sweeper:
 
     def rows(self, vector: BlockVector) -> NDArray[Any]:
         """The vector's memory as local rows."""
-        shape = self._fields * self._nodes, vector.row_length
+        shape = self.fields * self._nodes, vector.row_length
         return vector.slot.memory[: shape[0] * shape[1]].reshape(shape)
 
     def run(
@@ -137,7 +137,7 @@ class Sweeper:
             for step, its_squares, *its_arrays in zip(steps, squares, dots, outputs, strict=True)
         ]
         couplings = self._couplings(prepared, lanes, columns) if prepared else {}
-        panels = min(max(_TILE_BYTES // (_PANEL * self._fields * 8 * columns), 1), _MOST_PANELS)
+        panels = min(max(_TILE_BYTES // (_PANEL * self.fields * 8 * columns), 1), _MOST_PANELS)
         sizes = {"lanes": lanes, "columns": columns, "tile": _PANEL * panels}
         job = kernel.new("Sweep", **self._operator, **sizes, **couplings, **kind, steps=table)
         scratch = np.zeros(
@@ -169,14 +169,14 @@ class Sweeper:
     def _run_wavefront(self, job: Any, steps: Sequence[Step], counts: Counts) -> None:
         halo, node_bytes = (
             self.numbering.halo,
-            self._fields * SCALAR.itemsize * steps[-1].y.row_length,
+            self.fields * SCALAR.itemsize * steps[-1].y.row_length,
         )
         interior, *phases = self.numbering.levels.wavefront(len(steps), _STRIP_BYTES // node_bytes)
         for step, tasks in zip(steps, phases, strict=True):
             if step.x is None:
                 _run_tasks(job, interior)
             else:
-                length = self._fields * step.x.row_length
+                length = self.fields * step.x.row_length
                 nodes = step.x.slot.memory[: (self._nodes + halo.size) * length].reshape(-1, length)
                 with halo.fetching(nodes[: self._nodes], nodes[self._nodes :]):
                     _run_tasks(job, interior)
