@@ -36,7 +36,7 @@ def body(*sides):
 def test_four_decades_take_two_centres_and_two_checks(costly):
     (K1, K0), n = body(26, 24), 624
     b = np.cos(np.arange(n) / 100)
-    solution = solve([-K0, -K1], None, 1, (0.01, 100), source=b, rtol=1e-4, earliest=0.01)
+    solution = solve([-K0, -K1], 0 * b, 1, (0.01, 100), source=b, rtol=1e-4, earliest=0.01)
     assert solution.stats.factorizations == 4 and solution.stats.blocks < n / 2
     for eps in (0.01, 0.6, 100):
         exact = by_modes(sparse.eye(n), K0 + eps * K1, b, 0 * b, TIMES)

@@ -41,7 +41,8 @@ def expand(context: Context, basis: Basis, excess_at: Callable[[NDArray[Any]], f
         return False
     points, contrast = _placed(context, part)
     rounds = int(_FIRST_ROUNDS * -np.log10(context.relative))
-    chains = bool(len(system.initial.values)) + len(set(system.loads.groups))
+    loads = (system.loads.values[system.loads.groups == k] for k in range(len(system.forcing) + 1))
+    chains = sum(system.peak(each) > 0 for each in (system.initial.values, *loads))
     # Each vector is held by its centre, by the basis, and once more while that grows.
     column_bytes = 3 * system.layout.most_rows * SCALAR.itemsize
     fitting = min(_MOST_VECTORS, context.room // column_bytes)

@@ -94,7 +94,7 @@ class _Search:
         self.basis = context.shared_basis()
         for column in context.starts:
             self.basis.append(column)
-        self.safety, self._starts = _SAFETY, self.basis.size
+        self.safety, self._starts, self._done = _SAFETY, self.basis.size, 0.0
         # Those for the basis as it stands.
         self._findings: dict[tuple[int, bytes], Finding] = {}
         self.thresholds = np.full(len(context.clock.shifts), _THRESHOLD)
@@ -131,22 +131,11 @@ class _Search:
         """Enrich until one basis passes at a run of fresh points and at the corners."""
         dimension = varying(self.domain)
         wanted = dimension * int(np.clip(5 * dimension, 8, 25)) + 4 * holds_zero(self.domain) or 1
-        rim, done = corners(self.domain), 0.0
+        rim = corners(self.domain)
         for point in rim:
             self._passes(point)
         while True:
-            fresh: list[Finding] = []
-            learnt: list[Finding] = []
-            while len(fresh) < wanted:
-                found = self._passes(next(points))
-                fresh = [*fresh, found] if found else []
-                if found and dimension > 2 and found.excess * self.safety > _ACCEPTED / 2:
-                    # Such near misses are many, and each one mended now spares a later restart.
-                    self._learn(self._full_solve(found.point))
-                    learnt.append(found)
-                done = max(done, len(fresh) / wanted)
-                self.context.settings.progress(0.1 + 0.7 * done, f"{self.basis.size} basis vectors")
-            unused = [each for each in fresh if not any(each is other for other in learnt)]
+            unused = self._run_of_passes(points, wanted)
             ends = [found for point in rim if (found := self._passes(point))]
             if len(ends) < len(rim) or len(unused) <= dimension:
                 continue
@@ -154,6 +143,23 @@ class _Search:
                 return unused, ends
             if worst := self._worst_corner(max(ends, key=lambda found: found.excess)):
                 return unused, [*ends, worst]
+
+    def _run_of_passes(self, points: Iterator[NDArray[Any]], wanted: int) -> list[Finding]:
+        """Go on until so many points pass in a row. Returns those that have taught nothing."""
+        count, is_long = 0, varying(self.domain) > 2
+        unused: list[Finding] = []
+        while count < wanted:
+            found, size = self._passes(next(points)), self.basis.size
+            if found and is_long and found.excess * self.safety > _ACCEPTED / 2:
+                # Such near misses are many, and each one mended now spares a later restart.
+                self._learn(self._full_solve(found.point))
+            if found is None:
+                count, unused = 0, []
+            else:
+                count, unused = count + 1, unused + [found] * (self.basis.size == size)
+            self._done = max(self._done, count / wanted)
+            self.context.settings.progress(0.1 + 0.7 * self._done, f"{size} basis vectors")
+        return unused
 
     def _worst_corner(self, found: Finding) -> Finding | None:
         """Climb from corner to corner while the estimate rises. None if one has failed."""
