@@ -5,7 +5,7 @@ such terms too, L = (Σ G_k ⊗ M_k)⁻¹ Σ G_k ⊗ A_k.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias
@@ -86,6 +86,8 @@ class Recurrence:
     sources: Sources = field(default_factory=Sources)
     keeps_basis: bool = False
     observes: bool = False
+    # The error that step j may make in L q_j, if that saves work.
+    allowed: Callable[[int], float] = lambda j: 0.0
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,8 @@ class Swept:
     product_norms: dict[Multiplier, NDArray[Any]]
     # If observed, this rank's part of C times each vector read, as steps by blocks by outputs.
     outputs: NDArray[Any] | None
+    # By steps and blocks, bounds on those errors.
+    faults: NDArray[Any] | None = None
 
 
 @dataclass
@@ -147,7 +151,8 @@ class Backend(ABC):
         self._opened: list[ExitStack] = []
         # Of the back end's own data, on the fullest rank.
         self.bytes = 0
-        self.norm = bounds.norm
+        # Of L, and of its terms that vary.
+        self.norm, self.variation = bounds.norm, bounds.variation
         # The relative error of the terms against the user's, and that of a product with a vector of
         # norm 1.
         self.misfit = 0.0
@@ -176,6 +181,7 @@ class Backend(ABC):
             return summed(self.layout.comm, local)
 
     def sources(self, vectors: Sequence[BlockVector], weights: NDArray[Any]) -> Sources:
+        """It takes over the vectors."""
         return Sources(vectors, weights)
 
     def residual(self, x: BlockVector, inside: Any, outside: Any, y: BlockVector) -> None:

@@ -31,6 +31,8 @@ class Weights:
     """The θ_j(ε) g_j(t). With no signal, g_j is 1."""
 
     terms: tuple[tuple[Coefficient, Signal | None], ...]
+    # The name of each one's wall.
+    walls: tuple[str, ...]
 
     def in_eps(self, points: NDArray[Any], order: Powers) -> NDArray[Any]:
         """A derivative of the θ_j, as points by terms."""
@@ -50,12 +52,13 @@ class Weights:
             columns[j] = chain[time_order].values(chain[1].snapped(times), side)
         return np.stack(columns, axis=-1)
 
-    def misfits(self, t: float, time_order: int) -> NDArray[Any]:
-        """How far each of `in_time` may be from the user's function."""
-        found = np.zeros(len(self.terms))
+    def errors(self, times: NDArray[Any], time_order: int) -> NDArray[Any]:
+        """How far each of `in_time` may be off, with the share of its θ_j."""
+        doubts = np.array([key.error + 4 * EPSILON for key, _ in self.terms])
+        found = abs(self.in_time(times, time_order)) * doubts
         for j, chain in self._derivatives.items():
             signal = chain[time_order]
-            found[j] = signal.misfits[np.searchsorted(signal.edges[1:-1], t)]
+            found[:, j] += signal.misfits[np.searchsorted(signal.edges[1:-1], times)]
         return found
 
     @cached_property
@@ -72,9 +75,13 @@ class LiftedResult:
 
     free: Result
     weights: Weights
-    # C ℓ_j as terms by outputs, and ‖ℓ_j‖.
+    # C ℓ_j as terms by outputs, and the R for which ‖Σ c_j ℓ_j‖ is ‖R c‖.
     observed: NDArray[Any]
-    norms: NDArray[Any]
+    factor: NDArray[Any]
+
+    @cached_property
+    def norms(self) -> NDArray[Any]:
+        return safe_norms(self.factor)
 
     @property
     def domain(self) -> Domain:
@@ -92,20 +99,36 @@ class LiftedResult:
         return self.free.outputs(times, points, order, time_order) + feedthrough
 
     def error(self, t: float, point: NDArray[Any], order: Powers, time_order: int = 0) -> float:
-        weights = self.weights
-        doubts = np.array([key.error + 4 * EPSILON for key, _ in weights.terms])
-        errors = abs(weights.in_time(np.array([t]), time_order)[0]) * doubts
-        errors += weights.misfits(t, time_order)
-        own = abs(weights.in_eps(point[None], order)[0]) * errors @ self.norms
+        own = self._own_errors(np.array([t]), point[None], order, time_order).item()
         return float(np.hypot(self.free.error(t, point, order, time_order), own))
+
+    def error_table(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+        own = self._own_errors(times, points, (0,) * points.shape[1], 0)
+        return np.hypot(self.free.error_table(times, points), own)
+
+    def _own_errors(
+        self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int
+    ) -> NDArray[Any]:
+        sizes = abs(self.weights.in_eps(points, order)) * self.norms
+        return self.weights.errors(times, time_order) @ sizes.T
+
+    def largest_norms(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+        weights, zero = self.weights, (0,) * points.shape[1]
+        factors = self.factor * weights.in_time(_telling_times(weights))[:, None]
+        own = safe_norms((factors @ weights.in_eps(points, zero).T).swapaxes(0, 1)).max(axis=0)
+        return np.hypot(self.free.largest_norms(times, points), own)
+
+
+def _telling_times(weights: Weights) -> NDArray[Any]:
+    """Those at which to look for the largest norm of the lift."""
+    signals = [signal for _, signal in weights.terms if signal]
+    peaks = [each.edges[np.argmax(abs(each.values(each.edges)))] for each in signals]
+    return np.r_[np.linspace(0, signals[0].end, _TIMES), peaks] if signals else np.zeros(1)
 
 
 def least_norm(weights: Weights, factor: NDArray[Any], domain: Domain) -> float:
     """The least over ε of the lift's largest norm in time. ‖Σ c_j ℓ_j‖ is ‖`factor` c‖."""
-    signals = [signal for _, signal in weights.terms if signal]
-    peaks = [each.edges[np.argmax(abs(each.values(each.edges)))] for each in signals]
-    times = np.r_[np.linspace(0, signals[0].end, _TIMES), peaks] if signals else np.zeros(1)
-    factors = np.linalg.qr(factor, "r") * weights.in_time(times)[:, None]
+    factors = np.linalg.qr(factor, "r") * weights.in_time(_telling_times(weights))[:, None]
     variables, zero = tuple(map(graded, domain)), (0,) * len(domain)
     discs = np.array([isinstance(part, Disc) for part in domain])
     rng, best, least, most = np.random.default_rng(0), np.zeros(len(domain)), np.inf, 0.0

@@ -27,3 +27,9 @@ class Result(Protocol):
 
     def error(self, t: float, point: NDArray[Any], order: Powers, time_order: int = 0) -> float:
         """The absolute 2-norm error of a derivative of u. For one in time it is an estimate."""
+
+    def error_table(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+        """`error` of u itself, as times by points, at far less than one call for each."""
+
+    def largest_norms(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+        """About the largest ‖u‖ up to each time, as times by points."""

@@ -61,6 +61,8 @@ class Tiling:
     names: tuple[str, ...] = ()
     # The times between 0 and this one are refused.
     earliest: float = 0.0
+    # With inputs in time, `rtol` is relative to the largest ‖u‖ of the whole run.
+    is_driven: bool = False
 
     @property
     def t_reached(self) -> float:
@@ -112,18 +114,8 @@ class Tiling:
         rtol: float | None = None,
         driven: Driven = None,
     ) -> OutputStatistics:
-        count, zero = self.output_count, (0,) * len(self.domain)
-        times = checked_times(t, self.t_reached, self.t_end, self.earliest)
-        if not times.size:
-            raise InputError("statistics need at least one time")
-        added = driven(times) if driven else []
-
-        def outputs(points: NDArray[Any]) -> NDArray[Any]:
-            points = clipped(points, self.domain)
-            values = self.values(times.ravel(), points, zero)
-            values = sum((each.outputs(points, zero) for each in added), values)
-            return values.swapaxes(0, 1).reshape(len(points), -1)
-
+        outputs = self.traces(t, driven)
+        count, times, added = self.output_count, outputs.times, outputs.added
         rtol = checked_rtol(rtol, self.rtol)
         polynomial = self.polynomial and all(isinstance(c, tuple) for c in self.coefficients)
         axes = replace(self, polynomial=polynomial and not added).axes(
@@ -133,6 +125,25 @@ class Tiling:
         floors = np.outer(self.floors(times.ravel(), axes), self.gains(draws).mean(axis=0))
         floors = sum((each.errors(draws[:3]).mean(axis=1) for each in added), floors)
         return output_statistics(outputs, axes, rtol, floors.reshape(*times.shape, count))
+
+    def traces(self, t: ArrayLike, driven: Driven = None) -> "Traces":
+        times = checked_times(t, self.t_reached, self.t_end, self.earliest)
+        if not times.size * self.output_count:
+            raise InputError("statistics and fits need at least one time")
+        return Traces(self, times, driven(times) if driven else [])
+
+    def tolerances(self, t: ArrayLike, eps: Values) -> NDArray[Any]:
+        """About the error of u that the promise allows, shaped like `error`."""
+        return self.atol + self.rtol * self.largest_norms(t, eps)
+
+    def largest_norms(self, t: ArrayLike, eps: Values) -> NDArray[Any]:
+        times, points, powers = self.checked(t, eps, 0)
+        flat = points.reshape(-1, len(powers))
+        norms = np.empty((times.size, len(flat)))
+        ends = np.array([self.t_reached]) if self.is_driven else times.ravel()
+        for tile, chosen in self.by_tile(flat):
+            norms[:, chosen] = self.results[tile].largest_norms(ends, flat[chosen])
+        return norms.reshape(times.shape + points.shape[:-1])
 
     def values(
         self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int = 0
@@ -151,6 +162,9 @@ class Tiling:
         errors = np.empty((len(times), len(points)))
         with np.errstate(all="ignore"):
             for tile, chosen in self.by_tile(points):
+                if len(times) * len(chosen) > 1 and not time_order and not any(order):
+                    errors[:, chosen] = self.results[tile].error_table(times, points[chosen])
+                    continue
                 result, pairs = self.results[tile], list(product(range(len(times)), chosen))
                 # A result may keep its work for one time, or with several parameters for one ε.
                 for i, j in pairs if len(order) == 1 else sorted(pairs, key=lambda pair: pair[1]):
@@ -231,7 +245,9 @@ class Tiling:
     ) -> NDArray[Any]:
         """A derivative of all the C_i u, as times by points by rows."""
         values = np.empty((len(times), len(points), self._row_norms().size), self.scalar)
-        if values.size:
+        if values.size and len(self.results) == 1:
+            values[:] = self.typed(self.results[0].outputs(times, points, order, time_order))
+        elif values.size:
             for tile, chosen in self.by_tile(points):
                 values[:, chosen] = self.typed(
                     self.results[tile].outputs(times, points[chosen], order, time_order)
@@ -246,6 +262,39 @@ class Tiling:
                 "(--outputs in the command)"
             )
         return self.output_norms.reshape(max(len(self.coefficients), 1), -1)
+
+
+@dataclass(frozen=True)
+class Traces:
+    """The outputs at fixed times, as a function from points to points by components."""
+
+    tiling: Tiling
+    times: NDArray[Any]
+    # The `Response` of each open input that gets a signal.
+    added: Sequence[Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *self.times.shape, self.tiling.output_count
+
+    def __call__(self, points: NDArray[Any]) -> NDArray[Any]:
+        points, zero = clipped(points, self.tiling.domain), (0,) * points.shape[1]
+        values = self.tiling.values(self.times.ravel(), points, zero)
+        values = sum((each.outputs(points, zero) for each in self.added), values)
+        return values.swapaxes(0, 1).reshape(len(points), -1)
+
+    def batches(self, points: NDArray[Any]) -> list[NDArray[Any]]:
+        """The points in runs whose traces take a few megabytes."""
+        return np.array_split(
+            points, min(len(points) * prod(self.shape) >> 20, len(points) - 1) + 1
+        )
+
+    def errors(self, point: NDArray[Any]) -> NDArray[Any]:
+        """Of each component."""
+        tiling, points = self.tiling, point[None]
+        errors = tiling.errors(self.times.ravel(), points, (0,) * len(point))
+        errors = tiling.in_outputs(errors, points)
+        return sum((each.errors(points) for each in self.added), errors).ravel()
 
 
 def _draws(axes: list[list[Segment]]) -> NDArray[Any]:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from parkrylov import InputError, solve
 from tests.solution.closed_form import whole
-from tests.solution.models import METHODS, Modes
+from tests.solution.models import METHODS, Modes, rod
 
 MODEL = Modes()
 
@@ -119,3 +119,17 @@ def test_a_grid_of_outputs_needs_nothing_of_the_size_of_the_state(method):
         return peak
 
     assert peak(100_000) < peak(40) + 8 * 100_000 / 4
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_arrays_give_what_single_calls_give(method, monkeypatch):
+    """Also when they are too long to keep at once, and whatever was asked before."""
+    monkeypatch.setattr("parkrylov._results.stepping.result._KEPT_ENTRIES", 3000)
+    (A0, A1, _), u0, C = rod(12)
+    options = {"outputs": C, "fixed": ([0], {"eps": 0.1}), "t_eval": [0.5], "rtol": 1e-6}
+    sol = solve([A0, A1], u0, 1, (0, 1), method=method, **options)
+    times, values = np.linspace(0, 1, 41)[::-1], [0.9, 0, 0.4]
+    for call, tolerances in (sol.error, (1e-9, 0)), (sol.outputs, (0, 1e-6)):
+        single = [[call(t, eps) for eps in values] for t in times]
+        for _ in range(2):
+            np.testing.assert_allclose(call(times, values), single, *tolerances)
