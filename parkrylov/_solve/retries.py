@@ -10,85 +10,86 @@ from .._methods.reduced.piece import StiffPiece
 from .._methods.stepping.context import Context
 from .._methods.stepping.history import History
 from .._methods.stepping.piece import KrylovPiece
-from .._methods.stepping.refusals import MOST_STEPS, BelowRounding
+from .._methods.stepping.refusals import BelowRounding
 from .._methods.stepping.run import integrate
 from .._problem.problem import Problem, Settings
 from .._small.cells import MAX_PARAMETERS
 from .._small.ranges import Interval, split
-from .choice import choose, stiffness_of
+from .choice import SINGULAR, Choice, choose
 from .turns import in_turn
-from .vanishing import check_not_vanishing
+from .vanishing import Vanishing, check_not_vanishing
 
 _MOST_ATTEMPTS, _MOST_HALVINGS = 6, 8
+_GIVING_UP = ComputationError, SingularMass, Vanishing
 
 
 def solve_range(
+    problem: Problem, settings: Settings, stats: Stats, previous: Piece | None, *, method: str
+) -> list[Piece]:
+    """Pieces that tile the problem's domain, going on from `previous`. Collective."""
+    if previous is not None:
+        has_other = method == "auto" and len(problem.domain) <= MAX_PARAMETERS
+        choice = Choice(previous.method, "", has_other and isinstance(previous, StiffPiece))
+    else:
+        choice = choose(problem, settings) if method == "auto" else Choice(method, "asked for")
+    try:
+        return _by_choice(problem, settings, stats, previous, choice)
+    except _GIVING_UP as error:
+        is_singular = method == "auto" and not previous and isinstance(error, SingularMass)
+        if not (choice.has_other or is_singular):
+            raise
+        # Its frames would hold the memory of the failed run.
+        first, choice.context = error.with_traceback(None), None
+    other, name = ("stiff", "Krylov") if choice.method == "krylov" else ("krylov", "stiff")
+    stats.reason, stats.blocks, stats.error_kind = "", 0, ""
+    try:
+        reason = SINGULAR if is_singular else f"the {name} method gave up: {first}"
+        return _by_choice(problem, settings, stats, None, Choice(other, reason))
+    except _GIVING_UP as second:
+        of_krylov, of_stiff = (first, second) if other == "stiff" else (second, first)
+        raise of_stiff if isinstance(of_krylov, SingularMass) else of_krylov from None
+
+
+def _by_choice(
+    problem: Problem, settings: Settings, stats: Stats, previous: Piece | None, choice: Choice
+) -> list[Piece]:
+    if choice.method == "krylov":
+        return _by_krylov(problem, settings, stats, previous, choice=choice)
+    if isinstance(previous, StiffPiece) and previous.t_reached == problem.t_end:
+        return [previous]
+    own, start = (
+        Stats("stiff", choice.reason),
+        previous if isinstance(previous, StiffPiece) else None,
+    )
+    try:
+        return [stiff.run(problem, settings, own, start)]
+    finally:
+        stats.add(own)
+
+
+def _by_krylov(
     problem: Problem,
     settings: Settings,
     stats: Stats,
     previous: Piece | None,
     *,
-    method: str,
+    choice: Choice,
     halvings: int = 0,
 ) -> list[Piece]:
-    """Pieces that tile the problem's domain, going on from `previous`. Collective."""
-    reason = "there are too many parameters for the Krylov method"
-    if len(problem.domain) <= MAX_PARAMETERS:
-        try:
-            return _by_either_method(problem, settings, stats, previous, method, halvings)
-        except SingularMass:
-            if method != "auto" or previous is not None:
-                raise
-            reason = "the mass matrix is singular"
-    elif method == "krylov":
+    if len(problem.domain) > MAX_PARAMETERS:
         raise InputError(
             f"eps has {len(problem.domain)} parameters, but the Krylov method's limit is "
             f'{MAX_PARAMETERS}; use method="stiff", or fix some of them'
         )
-    pieces = _by_either_method(problem, settings, stats, previous, "stiff", halvings)
-    if method == "auto" and previous is None:
-        stats.reason = reason
-    return pieces
-
-
-def _by_either_method(
-    problem: Problem,
-    settings: Settings,
-    stats: Stats,
-    previous: Piece | None,
-    method: str,
-    halvings: int,
-) -> list[Piece]:
-    if isinstance(previous, StiffPiece) and previous.t_reached == problem.t_end:
-        return [previous]
-    own, context, failure = Stats(), None, None
-    if previous is not None:
-        own.method = previous.method
-    elif method == "auto":
-        context = Context(problem, settings)
-        own.method, own.reason = choose(problem, context)
-    else:
-        own.method, own.reason = method, "asked for"
+    own, resumed = (
+        Stats("krylov", choice.reason),
+        previous if isinstance(previous, KrylovPiece) else None,
+    )
     try:
-        if own.method == "stiff":
-            # The Krylov method's copy of the matrices must not take the stiff one's memory.
-            is_hopeless = bool(context and stiffness_of(problem, context) > MOST_STEPS)
-            context = None
-            try:
-                start = previous if isinstance(previous, StiffPiece) else None
-                return [stiff.run(problem, settings, own, start)]
-            except ComputationError as error:
-                if method != "auto" or is_hopeless:
-                    raise
-                own.method, own.reason = "krylov", f"the stiff method gave up: {error}"
-                own.blocks, failure = 0, error
         check_not_vanishing(problem)
-        resumed = previous if isinstance(previous, KrylovPiece) else None
-        return [_krylov_piece(problem, settings, own, resumed, context)]
-    except SingularMass as error:
-        raise failure or error from None
+        return [_krylov_piece(problem, settings, own, resumed, choice.context)]
     except BelowRounding as error:
-        axis = error.axis
+        axis, choice.context = error.axis, None
         if (
             axis is None
             or halvings == _MOST_HALVINGS
@@ -99,7 +100,7 @@ def _by_either_method(
         stats.add(own)
     # One polynomial cannot serve values of ε whose solutions differ by many orders of magnitude.
     halves = [(half, None) for half in split(problem.domain, axis, 2)]
-    solver = partial(solve_range, method="krylov", halvings=halvings + 1)
+    solver = partial(_by_krylov, choice=choice, halvings=halvings + 1)
     return in_turn(problem, settings, halves, solver, stats)
 
 

@@ -17,6 +17,10 @@ from .._small.ranges import Disc, Range
 _CANCELLED = 1e-14
 
 
+class Vanishing(InputError):
+    """The solution is zero somewhere in the range, which only the stiff method can bear."""
+
+
 def check_not_vanishing(problem: Problem) -> None:
     """A polynomial in ε has no relative accuracy near its zeros. Collective."""
     layout = problem.layout
@@ -31,7 +35,7 @@ def check_not_vanishing(problem: Problem) -> None:
     suspects = [_nearest(part, [0, *roots]) for part in problem.domain]
     for point in product(*layout.comm.bcast(suspects)):
         if all(_is_zero(layout, terms, point) for terms in data):
-            raise InputError(
+            raise Vanishing(
                 f"the solution is zero at eps = {', '.join(f'{x:.6g}' for x in point)}, near "
                 "which the Krylov method can meet no relative tolerance; give an absolute one, "
                 "atol, or use method='stiff'"

@@ -20,7 +20,7 @@ on_linux = pytest.mark.skipif(not STATUS.exists(), reason="needs Linux")
 
 def diffuse(size=SIZE, **options):
     u0 = np.random.default_rng(0).normal(size=size)
-    sol = solve([laplacian(size)] * 2, u0, 10, (0, 1), rtol=1e-6, **options)
+    sol = solve([laplacian(size)] * 2, u0, 10, (0, 1), rtol=1e-6, **{"method": "krylov"} | options)
     rates = 4 * np.sin(np.arange(1, size + 1) * np.pi / (2 * size + 2)) ** 2
     for eps in (0, 1):
         exact = fft.idst(np.exp(-(1 + eps) * 10 * rates) * fft.dst(u0, 1), 1)
@@ -48,6 +48,11 @@ def test_by_default_no_basis_is_stored():
 @pytest.mark.parametrize("method", ["krylov", "stiff"])
 def test_what_cannot_fit_is_refused_with_its_size(method):
     assert size_named("100K", method=method) > 8 * SIZE
+
+
+def test_auto_tries_the_other_method_before_it_refuses():
+    stats = diffuse(method="auto", memory="30M", t_eval=np.linspace(0, 10, 1000)).stats
+    assert stats.method == "stiff" and "the Krylov method gave up" in stats.reason
 
 
 def test_many_times_in_t_eval_are_refused_at_once():

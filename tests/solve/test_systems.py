@@ -171,9 +171,11 @@ def test_more_parameters(count):
         (Model([DIFFUSION, DIFFUSION], b0, b1), 1e6, "stiff", "is stiff"),
         (Model([DIFFUSION, DIFFUSION], b0, b1, CONSISTENT), 1e3, "stiff", "is stiff"),
         (Model([DIFFUSION, DIFFUSION], b0, b1, 1e-6 * np.eye(SIZE)), 1, "stiff", "is stiff"),
-        (Model([ROTATION], np.ones(2)), 5e4, "krylov", "oscillates"),
+        (Model([ROTATION], np.ones(2)), 5e4, "stiff", "is stiff"),
+        (Model([ROTATION + 1e-3 * np.eye(2)], np.ones(2)), 5e3, "krylov", "oscillates"),
+        (Model([DIFFUSION, 150 * DIFFUSION], b0), 1, "stiff", "many polynomials"),
     ],
-    ids=["mild", "long", "mass", "light mass", "oscillating"],
+    ids=["mild", "long", "mass", "light mass", "tiny", "growing", "wide"],
 )
 def test_auto_chooses_and_says_why(model, t, method, reason):
     sol = model.solve(t, (0, 1), rtol=1e-6)

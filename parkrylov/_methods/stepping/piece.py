@@ -2,7 +2,6 @@
 
 from bisect import bisect_right, insort
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,7 +20,7 @@ from .context import Context
 from .controller import Controller
 from .history import History
 from .keeping import bytes_of
-from .room import NoRoom, Room
+from .room import Room
 from .state import State
 from .step import Goal
 
@@ -85,9 +84,7 @@ class KrylovPiece:
                 start = self._start_for(tau)
                 few = self._problem.layout.size * len(start.space) <= _FEW_ENTRIES
                 if few or len(self._asked[1]) >= _MANY_VALUES:
-                    # All blocks may not fit beside the kept states. One value of ε takes less.
-                    with suppress(NoRoom):
-                        state = self._state_at(tau)
+                    state = self._state_at(tau)
             if state:
                 values = state.values_at(x)
             else:

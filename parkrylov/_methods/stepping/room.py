@@ -18,10 +18,6 @@ from .refusals import TOO_WIDE
 _RESERVE = 0.12
 
 
-class NoRoom(ComputationError):
-    """The memory that is allowed is too small."""
-
-
 @dataclass
 class Room:
     """Sizes are in bytes on the fullest rank, so that all ranks decide alike."""
@@ -61,7 +57,7 @@ class Room:
             )
         if not self.fits(blocks, vectors, stops):
             needed = format_size(1.005 * self._needed(blocks, vectors, stops))
-            raise NoRoom(
+            raise ComputationError(
                 f"the run needs at least {needed} on each rank for {blocks} blocks, but "
                 f"{format_size(self.memory)} is allowed; raise memory (--memory), use more ranks, "
                 "name fewer times in t_eval, or narrow the range of eps"
