@@ -18,7 +18,7 @@ pytest.importorskip("dolfinx", reason="`make test-dolfinx` installs it")
 import basix.ufl  # noqa: E402
 import meshio  # noqa: E402
 import ufl  # noqa: E402
-from dolfinx import default_scalar_type, fem, mesh  # noqa: E402
+from dolfinx import default_scalar_type, fem, graph, mesh  # noqa: E402
 
 from parkrylov.dolfinx import Fields, Probe, solve, solve_second_order  # noqa: E402
 
@@ -142,11 +142,20 @@ def test_eval_places_a_vector_field_on_a_mesh_file_in_any_order(shared_path):
     assert_allclose(list(data.values()), np.cos(1) * vector(points.T), atol=1e-5)
 
 
-def test_ranks_without_cells():
-    V = fem.functionspace(mesh.create_unit_interval(WORLD, 1), ("P", 1))
+def test_ranks_without_cells(shared_path):
+    def all_to_the_first(comm, count, kinds, cells):
+        lists = graph.adjacencylist(np.zeros((len(cells[0]) // 2, 1), np.int32))
+        return getattr(lists, "_cpp_object", lists)
+
+    V = fem.functionspace(
+        mesh.create_unit_interval(WORLD, 3, partitioner=all_to_the_first), ("P", 1)
+    )
     M = forms(V)[0]
     sol = solve({"-eps": M}, 2.0, 1, (0, 1), mass=M, outputs={"y": (0.5,)}, rtol=1e-7)
     assert_allclose([*Fields(sol, V)(1, 1).x.array, *sol.outputs(1, 1)], 2 / np.e, 1e-5)
+    Fields(sol, V).write(shared_path / "u.xdmf", 1, 1)
+    (values,) = on_root(WORLD, lambda: frames(shared_path / "u.xdmf"))[2][0][1].values()
+    assert_allclose(values, np.full(4, 2 / np.e), 1e-5)
 
 
 def test_mistakes_are_named():

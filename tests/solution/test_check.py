@@ -47,8 +47,11 @@ def test_shell_matrices():
         each.destroy()
 
 
+MARKS = {0: pytest.mark.once, 1: (), 3: pytest.mark.once}
+
+
 @pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=[pytest.mark.slow] * (k not in (0, 1, 3))) for k in range(60)]
+    "seed", [pytest.param(k, marks=MARKS.get(k, pytest.mark.slow)) for k in range(60)]
 )
 def test_random_equations(seed):
     case = random_equation(seed)
@@ -60,6 +63,7 @@ def test_random_equations(seed):
     assert_tells(found, true[:, None])
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("penalty", [1.0, 1e30])
 def test_a_singular_mass_and_a_penalty_row(penalty):
     """A chain whose first node is held by an algebraic row, from a start that breaks it."""
