@@ -91,8 +91,10 @@ class VectorPool:
             self._drop([slot for slot in self._slots if slot.is_free][:1])
             # The offset keeps vectors of a size like 2²⁰ out of the same cache sets.
             offset = 5 * CACHE_LINE * (len(self._slots) % 12)
-            memory = np.empty(max(length, self._most_rows * room) + offset + CACHE_LINE, SCALAR)
-            slot = _Slot(memory[-memory.ctypes.data % 64 // SCALAR.itemsize + offset :])
+            size = max(length, self._most_rows * room)
+            memory = np.empty(size + offset + CACHE_LINE, SCALAR)
+            # Its length must not depend on the address, or the ranks would choose different slots.
+            slot = _Slot(memory[-memory.ctypes.data % 64 // SCALAR.itemsize + offset :][:size])
             self._slots.append(slot)
         slot.is_free, slot.touched = False, max(slot.touched, length)
         return slot
