@@ -59,7 +59,7 @@ def test_the_installed_command_solves_on_two_ranks(source, tmp_path, launch):
     )
     kernel, home = run(python, "-c", program, cwd=tmp_path).strip().split(" ", 1)
     assert kernel != "None" and Path(home).is_relative_to(tmp_path / "env")
-    assert (Path(home).parents[1] / "py.typed").exists()
+    assert (Path(home).parents[2] / "py.typed").exists()
 
     A0, A1, (u0, *_) = np.random.default_rng(0).normal(size=(3, 9, 9))
     scipy.io.mmwrite(tmp_path / "A0.mtx", A0)
