@@ -42,7 +42,7 @@ def projected_modes(
     # With these, the relative error vanishes as τ goes to 0.
     extras = [start] + ([] if earliest else [np.linalg.solve(mass, right)])
     extras = [each for each in extras if each.any()]
-    times, before = np.geomspace(earliest or 1e-5, 1, _TIMES), np.inf
+    times, before = np.geomspace(earliest or 1e-5, 1, _TIMES), np.full(_TIMES, np.inf)
     chain = np.empty((len(mass) // 3, len(mass)), np.result_type(factors[0], start))
     for k in range(len(chain)):
         new = inverse(*factors, mass @ chain[k - 1] if k else right)[0]
