@@ -64,7 +64,7 @@ def choose(problem: Problem, settings: Settings) -> Choice:
     is_clearly_stiff = stiffness > (_STIFF if is_damped else MOST_STEPS / 100)
     if is_stiff and (is_clearly_stiff or (is_damped and not is_tiny)):
         return Choice("stiff", f"{words}, which is stiff", stiffness <= MOST_STEPS)
-    is_precise = problem.rtol > 100 * ROUNDOFF * stiffness
+    is_precise = bool(problem.rtol > 100 * ROUNDOFF * stiffness)
     if is_stiff and (is_damped or (is_tiny and is_precise)) and is_safe():
         return Choice("stiff", f"{words}, which is stiff", True)
     is_wide = bounds.variation * span > _MANY_BLOCKS.get(dimension, _MANY_BLOCKS_BEYOND)
