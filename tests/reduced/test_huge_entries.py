@@ -36,7 +36,9 @@ def test_a_wall_held_by_a_penalty(n, penalty, earliest):
         free = by_modes(M_[:, 1:], K_[:, 1:], b[1:] - 2 * K_[:, 0], start, TIMES)
         exact = np.c_[np.full(len(TIMES), 2), free]
         errors = np.linalg.norm(solution.array(TIMES, eps) - exact, axis=1)
-        assert np.all(errors <= solution.error(TIMES, eps) + 1e-10 * np.linalg.norm(u0))
+        # The reference has a rigid wall, which differs by the flux over the penalty.
+        slack = 1e-10 * np.linalg.norm(u0) + 100 / penalty
+        assert np.all(errors <= solution.error(TIMES, eps) + slack)
         assert np.all(errors <= 1e-7 * np.linalg.norm(exact, axis=1))
 
 

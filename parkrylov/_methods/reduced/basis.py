@@ -49,6 +49,7 @@ class Basis:
         self.system, self.size, self._room, self._taken = system, 0, room, taken
         self._structure, self._sketch = structure, sketch
         self._model: Model | None = None
+        self.is_whole = False
         self._store = np.empty((system.layout.local_size, 0), SCALAR, order="F")
         self._column_bytes = system.layout.most_rows * SCALAR.itemsize
         # The images of a panel are held twice, and may take a quarter of the room.
@@ -171,7 +172,7 @@ class Basis:
 
     def take_whole(self) -> None:
         """Become the identity, which leaves huge entries apart from the others."""
-        self.size, self._model = 0, None
+        self.size, self._model, self.is_whole = 0, None, True
         self._projected, self._sketched = self._projected[:, :0, :0], self._sketched[:, :, :0]
         self._projected_data = self._projected_data[:0]
         whole, size = self.system.identity.toarray(), self.system.layout.size

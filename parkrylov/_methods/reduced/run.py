@@ -231,10 +231,13 @@ class _Search:
     def _mend(self, found: Finding, failed: NDArray[Any], full: FullSolution) -> None:
         """Learn from a point that failed. Where it has little to teach, keep more from now on."""
         size, system = self.basis.size, self.context.system
-        if size == system.layout.size or self.thresholds.min() < _LEAST_THRESHOLD:
+        is_small = system.layout.size <= min(2 * size + 20, _SMALL_SYSTEM)
+        is_full = self.basis.is_whole or (size == system.layout.size and not is_small)
+        if is_full or self.thresholds.min() < _LEAST_THRESHOLD:
             raise out_of_reach(self.context, found.point, found.excess * self.safety)
-        if system.layout.size <= min(2 * size + 20, _SMALL_SYSTEM):
+        if is_small:
             self.basis.take_whole()
+            self._findings.clear()
             self.context.has_news = True
             return
         taught = self._learn(full) > 1.5

@@ -25,6 +25,8 @@ Flow: TypeAlias = Modes | Ladder | Descriptor
 _EARLY = 1e-2
 # A rate above the first, and so many times the next below it, is that of a penalty.
 _HELD, _PENALTY_GAP = 1e6, 100.0
+# Across such a gap in the rates, separate modes are worth their cost at a tight tolerance.
+_WIDE_GAP = 1e4
 # One shift serves times this far apart. It pays from these sizes on, the second if Hermitian.
 _ONE_SHIFT, _PROJECTED = 200, (150, 250)
 
@@ -278,6 +280,12 @@ class Model:
         shift = np.sqrt(self.stiffness) + np.e
         # Modes lose the square root of the stiffness to rounding.
         is_graded = self.stiffness > GRADED and EPSILON * shift > self.accuracy
+        if has_modes and self.order == 1 and not is_graded and 10 * EPSILON * shift > self.accuracy:
+            rates = np.sort(abs(matrix.diagonal() / mass.diagonal())).clip(1)
+            if (rates[1:] / rates[:-1]).max(initial=0) > _WIDE_GAP:
+                rungs = ladder(mass, matrix, loads, start, self.forcing)
+                if found := separated(rungs, self.accuracy):
+                    return found
         options: Any = {"shift": shift, "hermitian": hermitian, "accuracy": self.accuracy}
         if (
             has_modes
