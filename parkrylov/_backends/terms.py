@@ -48,11 +48,11 @@ class Products:
         """Of one matrix with an array of blocks by rows."""
         (right, left), mat = self._operands[term], self._mats[term]
         is_shell = isinstance(self.terms[term].matrix, PETSc.Mat)
-        with user_code(self.layout, is_shell):
-            for rows, product in zip(blocks, out, strict=True):
-                right.array[:] = rows
+        for rows, product in zip(blocks, out, strict=True):
+            right.array[:] = rows
+            with user_code(self.layout, is_shell):
                 mat.mult(right, left)
-                product[:] = left.array_r
+            product[:] = left.array_r
 
     def at_once(self, term: int, blocks: NDArray[Any]) -> NDArray[Any]:
         """The same as a new array. For many short blocks, one call to PETSc is much quicker."""
