@@ -93,6 +93,7 @@ def test_rank_0_does_not_hold_the_rows_of_others(comm, shared_path, monkeypatch,
         pytest.skip("one rank owns every row")
     monkeypatch.setattr(matrix_market, "BATCH", 512)
     monkeypatch.setattr(petsc_binary, "BATCH", 2048)
+    monkeypatch.setattr("parkrylov._files.contents.BATCH", 2048)
     array = np.zeros((3 * comm.size, 20_000))
     array[-3:] = 1 / 3
     if form == "petsc":

@@ -28,7 +28,7 @@ def test_a_few_general_equations(comm, number):
 @pytest.mark.parametrize("number", range(3))
 def test_a_few_general_equations_by_the_steps_of_large_ones(comm, number, monkeypatch):
     monkeypatch.setattr("parkrylov._methods.stepping.context._SMALL", 0)
-    case = as_if_large(3 * (comm.size - 1) + number)
+    case = as_if_large(12 + 3 * comm.size + number)
     case.model.check(case.model.solve(**case.options), case.options["rtol"])
 
 
