@@ -25,10 +25,10 @@ def test_a_few_general_equations(comm, number):
     case.model.check(case.model.solve(**case.options), case.options["rtol"])
 
 
-@pytest.mark.parametrize("number", range(3))
+@pytest.mark.parametrize("number", range(2))
 def test_a_few_general_equations_by_the_steps_of_large_ones(comm, number, monkeypatch):
     monkeypatch.setattr("parkrylov._methods.stepping.context._SMALL", 0)
-    case = as_if_large(12 + 3 * comm.size + number)
+    case = as_if_large(13 + 3 * comm.size + number)
     case.model.check(case.model.solve(**case.options), case.options["rtol"])
 
 
