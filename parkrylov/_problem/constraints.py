@@ -16,16 +16,15 @@ from scipy import sparse
 from .._errors import InputError
 from .._parallel.collective import largest, on_root
 from .._parallel.layout import Layout
-from .._parallel.noise import noise
 from .._parallel.petsc import SCALAR, Matrix, as_mat, local_rows, new_vec, product, user_code
 from .._results.lift import Weights, least_norm
-from .._results.statistics import safe_norms
 from .._small.coefficients import Coefficient, constant
 from .._small.signals import Signal
 from .._small.variables import middle
 from .affine import AffineOperator
 from .operands import shell_of
 from .problem import Input, Problem, System
+from .scales import typical_size
 
 
 def eliminated(problem: Problem) -> Problem:
@@ -129,12 +128,9 @@ def _filled(problem: Problem, fixed: NDArray[Any], mass: AffineOperator[Any]) ->
     if not mass or mass.is_missing:
         return mass
     layout, point = problem.layout, middle(problem.domain)[None]
-    probe = noise(layout, 1)[:, 0] * ~fixed
-    image: Any = sum(key.values(point)[0] * product(layout, M, probe) for key, M in mass.items())
-    above, below = np.hypot.reduce(layout.comm.allgather(safe_norms(np.c_[image, probe])))
     # The coefficient of a lone term cannot vanish, and M stays a multiple of one matrix.
     key = next(iter(mass)) if len(mass) == 1 else constant(len(problem.domain))
-    entry = (above / below if above else 1.0) / (key.values(point)[0] or 1.0)
+    entry = (typical_size(problem, mass, ~fixed) or 1.0) / (key.values(point)[0] or 1.0)
     entry = layout.comm.bcast(entry.real if np.isreal(entry) else entry)
     term = mass.get(key)
     if isinstance(term, PETSc.Mat):

@@ -9,14 +9,12 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from .._parallel.layout import Layout
-from .._parallel.noise import noise
-from .._parallel.petsc import SCALAR, Matrix, product, user_code
-from .._results.statistics import safe_norms
+from .._parallel.petsc import SCALAR, Matrix, user_code
 from .._small.coefficients import Coefficient, Product, Quotient, constant
-from .._small.variables import middle
 from .affine import AffineOperator
 from .operands import shell_of
 from .problem import Problem
+from .scales import power_of_two, typical_size
 
 # The fields of a second-order problem. Unknown i has the rows 2i and 2i + 1.
 POSITION, VELOCITY = 0, 1
@@ -39,8 +37,8 @@ def divided(problem: Problem) -> Problem:
 
 def frequency_of(problem: Problem) -> float:
     """Roughly the highest frequency of a second-order problem. Collective."""
-    mass = _typical_size(problem, problem.mass) or 1.0
-    return float(2 * np.sqrt(_typical_size(problem, problem.matrices)) / np.sqrt(mass))
+    mass = typical_size(problem, problem.mass) or 1.0
+    return float(2 * np.sqrt(typical_size(problem, problem.matrices)) / np.sqrt(mass))
 
 
 def first_order(problem: Problem, rate: float) -> Problem:
@@ -52,7 +50,7 @@ def first_order(problem: Problem, rate: float) -> Problem:
     doubled = Layout(layout.comm, tuple(2 * start for start in layout.starts))
     identity = sparse.eye(layout.local_size, layout.size, layout.owned.start, SCALAR, "csr")
     # The positions get a mass of the size of M, so that a solver meets one scale.
-    unit = float(np.ldexp(0.5, np.frexp(_typical_size(problem, problem.mass) or 1.0)[1]))
+    unit = power_of_two(typical_size(problem, problem.mass) or 1.0)
 
     def placed(terms: Any, row: int, column: int, factor: float) -> list[tuple[Any, Matrix]]:
         return [(k, _placed(A, doubled, row, column, factor)) for k, A in terms.items()]
@@ -86,17 +84,6 @@ def first_order(problem: Problem, rate: float) -> Problem:
         inputs=tuple(inputs),
         outputs_transposed=None if outputs is None else _in_rows(outputs, POSITION),
     )
-
-
-def _typical_size(problem: Problem, terms: AffineOperator[Any]) -> float:
-    """The factor by which the operator stretches noise, in the middle of the range."""
-    layout, point = problem.layout, middle(problem.domain)[None]
-    probe = noise(layout, 1)[:, 0]
-    image = 0 * probe
-    for key, matrix in zip(terms.coefficients, terms.values(), strict=True):
-        image = image + key.values(point)[0] * product(layout, matrix, probe)
-    above, below = np.hypot.reduce(layout.comm.allgather(safe_norms(np.c_[image, probe])))
-    return float(layout.comm.bcast(above / below))
 
 
 def _added(terms: list[tuple[Coefficient, Any]]) -> AffineOperator[Any]:

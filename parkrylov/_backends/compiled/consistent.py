@@ -79,6 +79,7 @@ class ConsistentBackend(CompiledBackend):
     def _open(self, stack: ExitStack) -> None:
         super()._open(stack)
         stack.enter_context(self._mass.pool)
+        self._mass.counts = self.counts
         if (weights := self._sweeper.weights) is not None:
             self._mass._sweeper.weigh(weights[self._last_field])
 
@@ -176,9 +177,6 @@ class ConsistentBackend(CompiledBackend):
         self._sweeper.rows(y)[self._last_field, : total.width] = mass._sweeper.rows(total)
         mass.pool.free_all()
         self.counts.solves += y.blocks
-        for name in ("traffic", "products", "reductions", "messages"):
-            setattr(self.counts, name, getattr(self.counts, name) + getattr(mass.counts, name))
-            setattr(mass.counts, name, 0)
         return residuals / self._least
 
     def _next_sweep(self, residuals: NDArray[Any], aim: float, live: int) -> tuple[int, int]:

@@ -38,10 +38,9 @@ class Context:
         self.is_small, self.fields = problem.layout.size <= _SMALL, problem.order
         problem = divided(problem)
         tolerance = 1.0 if frame else _relative_tolerance(problem)
-        frame = frame or Frame.of(problem, tolerance)
-        self.frequency, weights = 0.0, None
+        self.frequency = frequency_of(problem) if problem.order == 2 else 0.0
+        frame, weights = frame or Frame.of(problem, tolerance, self.frequency), None
         if problem.order == 2:
-            self.frequency = frequency_of(problem)
             of_positions = max(self.frequency / frame.velocity_unit, 1)
             weights = np.tile([of_positions, 1.0], problem.layout.local_size)
             problem = first_order(problem, frame.velocity_unit)

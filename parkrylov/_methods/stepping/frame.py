@@ -7,11 +7,10 @@ import numpy as np
 from ..._krylov.residual import ROUNDOFF
 from ..._linalg.bounds import Weighting
 from ..._parallel.collective import on_root
-from ..._problem.first_order import frequency_of
 from ..._problem.problem import Problem
+from ..._problem.scales import power_of_two
 from ..._small.fits import best_variables
 from ..._small.variables import Variables
-from .state import power_of_two
 
 # The tolerance that a second-order problem needs, in units of its rounding as forecast here.
 _ABOVE_ROUNDING = 2000.0
@@ -29,8 +28,8 @@ class Frame:
     velocity_unit: float = 0.0
 
     @classmethod
-    def of(cls, problem: Problem, tolerance: float) -> "Frame":
-        """For a relative tolerance. Collective.
+    def of(cls, problem: Problem, tolerance: float, frequency: float) -> "Frame":
+        """For a relative tolerance, and in the second order the highest frequency. Collective.
 
         An error in u' moves u by at most t times as much, so 1/t is the safe unit of u'. It
         overrates the rounding, though. Where that would matter, the unit rises towards the highest
@@ -42,7 +41,7 @@ class Frame:
         time_unit = float(np.copysign(power_of_two(abs(problem.t_end)), problem.t_end)) or 1.0
         if problem.order == 1:
             return cls(variables, time_unit)
-        phase = frequency_of(problem) * abs(time_unit)
+        phase = frequency * abs(time_unit)
         needed = phase * min(_ABOVE_ROUNDING * float(ROUNDOFF) * phase / max(tolerance, 1e-16), 1)
         return cls(
             variables, time_unit, velocity_unit=power_of_two(max(needed, 1)) / abs(time_unit)

@@ -14,11 +14,12 @@ from ..._parallel.collective import largest
 from ..._parallel.petsc import SCALAR
 from ..._problem.affine import AffineOperator
 from ..._problem.fitting import Fits
+from ..._problem.scales import power_of_two
 from ..._small.expansion import Expansion
 from ..._small.gram import squares_of
 from ..._small.signals import Signal
 from .active_set import MOST_BLOCKS
-from .state import State, power_of_two
+from .state import State
 
 # M(x)⁻¹b is looked at so many layers beyond its last large block, which is at least this large.
 _LAYERS, _SMALLEST_BLOCK = 4, 1e-14

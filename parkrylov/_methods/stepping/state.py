@@ -139,11 +139,6 @@ def from_rows(rows: Rows, fields: int) -> NDArray[Any]:
     return rows.local.reshape(fields * len(rows.local), rows.local.shape[1] // fields)
 
 
-def power_of_two(size: float) -> float:
-    """The largest power of two up to `size`, or 0. Dividing by it rounds nothing."""
-    return float(np.ldexp(0.5, np.frexp(size)[1])) if size > 0 else 0.0
-
-
 def _product(array: NDArray[Any], weights: NDArray[Any]) -> NDArray[Any]:
     """In the array's precision, and with no complex copy of a real array."""
     if np.iscomplexobj(array) or not np.iscomplexobj(weights):

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._small.expansion import Nodes
 from .context import Context
 from .keeping import bytes_of
 from .loads import Load
@@ -62,10 +63,8 @@ def _parts(context: Context, state: State, goal: Goal, advance: Advance) -> list
     for number in acting:
         load, area = context.inputs[number], float(areas[number])
         assert load.signal
-        origin = load.vector
-        if not isinstance(state.space, type(origin.space)):
-            origin = State.of(start, state.space, origin.blocks_in(state.space), origin.scale)
-        origin = State.of(start, origin.space, origin.array, origin.scale * area)
+        space = state.space if isinstance(state.space, Nodes) else load.vector.space
+        origin = State.of(start, space, load.vector.blocks_in(space), load.vector.scale * area)
         drive = Drive(number, load.signal, start, area)
         part = advance(number, origin, replace(goal, is_forced=False, drive=drive))
         parts.append(replace(part, errors=partial(_errors_so_far, part, load, area)))
