@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from .._files.outputs import load_outputs, small_record
 from .._results.outputs import Outputs
 from .._store.description import without_states
 from .._store.drafts import rewriting
+from .._store.lock import locked
 from .._store.outline import write_outline
 from .expressions import file_of
 from .job import Job
@@ -38,6 +40,13 @@ _CHOICES = [
 
 
 def run(options: Namespace, job: Job) -> None:
+    with ExitStack() as held:
+        if options.output:
+            job.on_first(lambda: held.enter_context(locked(options.output)))
+        _run(options, job)
+
+
+def _run(options: Namespace, job: Job) -> None:
     options.outputs |= bool(options.signal or options.time_order)
     signals = [text.rpartition("=")[2] for text in options.signal or []]
     inputs = [options.result, options.mesh, *map(file_of, [*signals, options.points or ""])]

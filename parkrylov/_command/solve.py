@@ -20,6 +20,7 @@ from .._solve.naming import checked_parameters
 from .._solve.options import checked_domain, checked_end
 from .._solve.walls import stated_walls
 from .._store.atomic import check_writable, rename
+from .._store.claims import claimed, own_name
 from .._store.description import domain_from, require_states
 from .._store.outline import digest, read_outline
 from .._store.problem import problem_record
@@ -48,6 +49,11 @@ _RESUMED = "t", "t_eval", "memory", "checkpoint_every", "wall_time", "options_pr
 
 
 def run(flags: Namespace, job: Job) -> None:
+    with ExitStack() as held:
+        _run(flags, job, held)
+
+
+def _run(flags: Namespace, job: Job, held: ExitStack) -> None:
     started, comm = time.monotonic(), job.comm
     saved = _take_saved_file(flags)
     flags.output = flags.output or saved
@@ -55,6 +61,7 @@ def run(flags: Namespace, job: Job) -> None:
     options = statement.options
     if not (output := options.pop("checkpoint", None)):
         raise InputError("name the result file, as in -o run.h5")
+    held.enter_context(claimed(output, comm))
     job.check_output(output, map(file_of, files_in(statement.problem) + statement.read))
     check_writable(output, comm)
     start, checkpoint = on_root(comm, lambda: _files(output, saved or output, flags.resume))
@@ -85,7 +92,8 @@ def run(flags: Namespace, job: Job) -> None:
         else:
             solve(**problem, **options, **shared)
     if checkpoint != output:
-        rename(Path(checkpoint), Path(os.path.realpath(output)), comm)
+        with own_name(output, comm) as name:
+            rename(Path(checkpoint), Path(os.path.realpath(name)), comm)
     if not flags.quiet:
         job.say(job.on_first(lambda: describe(Path(output))))
 

@@ -14,7 +14,6 @@ from .._parallel.lookup import NONE, Fetch, find_rows
 from .._parallel.petsc import SCALAR, as_scalars
 from .._results.arguments import Order, Values
 from .._solution.solution import Solution
-from .._solution.states import velocities
 from .._store.drafts import PathLike
 from .spaces import ORIENTED, UNIT, identities, owned
 
@@ -65,7 +64,7 @@ class Fields:
         """u'(t, ε) of a second-order problem."""
         sol = self._sol
         sol._require_second_order()
-        return self._single(sol._grid(*sol._agreed(t, eps, 0), velocities), t, eps)
+        return self._single(sol._grid(*sol._agreed(t, eps, 0), time_order=1), t, eps)
 
     def mean(self, t: float, distribution: Any = None, *, rtol: float | None = None) -> Any:
         """See `Solution.mean`."""

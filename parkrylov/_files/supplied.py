@@ -12,6 +12,7 @@ from .._parallel.record import Record
 from .._problem.affine import AffineOperator
 from .._problem.operands import matrix_operand
 from .._problem.problem import Problem
+from .._problem.seal import seals_of
 from .._problem.sums import KeyReader, Summands, check_same_structure, placed
 from .._problem.terms import matrix_terms, single_terms
 from .._small.coefficients import Coefficient, Fitted
@@ -58,6 +59,7 @@ def completed(problem: Problem, record: Record, given: dict[str, Summands]) -> P
                 raise InputError(f"the file lacks its {key} matrix too; give it to load as {key}=")
             # Without that matrix, the others would stand for a different problem.
             sums["matrices"] = sums["matrices"].mapped(lambda term: None)
+    problem = replace(problem, seals=seals_of(problem.layout, *sums.values()))
     return replace(problem, matrices=sums["matrices"], mass=sums["mass"], damping=sums["damping"])
 
 

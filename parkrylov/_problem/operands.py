@@ -101,7 +101,7 @@ def vector_operand(given: Any, name: str, comm: MPI.Intracomm) -> Operand:
                 f"{name} must be a vector, but has the shape {array.shape}; give a polynomial "
                 "in eps as a list of vectors"
             )
-        rows = np.ravel(array.toarray() if sparse.issparse(array) else array)
+        rows = (array.toarray() if sparse.issparse(array) else np.asarray(array)).flatten()
     return _operand(name, rows.shape, rows, None, comm)
 
 

@@ -13,6 +13,7 @@ from .._small.names import Names, parameter_names
 from .._small.ranges import Domain
 from .._small.signals import Signal
 from .affine import AffineOperator
+from .seal import Seal
 
 _SUMS = "matrices", "initial", "source", "mass", "damping", "velocity"
 
@@ -60,6 +61,8 @@ class System:
     # is constant. The methods meet neither these nor open inputs.
     fixed: NDArray[Any] | None = None
     walls: tuple[Input, ...] = ()
+    # Of the caller's shell matrices. All else is a copy.
+    seals: tuple[Seal, ...] = ()
 
     @property
     def coefficients(self) -> list[Coefficient]:

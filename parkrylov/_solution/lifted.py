@@ -36,12 +36,12 @@ def lifted(problem: Problem, pieces: Sequence[Piece], sensors: Record) -> list[A
         return list(pieces)
     weights, vectors = lift_terms(problem)
     small = weights, sensors["lift"], sensors["lift_factor"]
-    return [_LiftedPiece(piece, LiftedResult(piece.result, *small), vectors) for piece in pieces]
+    return [LiftedPiece(piece, LiftedResult(piece.result, *small), vectors) for piece in pieces]
 
 
 @dataclass
-class _LiftedPiece:
-    """The part of `Piece` that evaluates."""
+class LiftedPiece:
+    """A piece for w, with what turns it into one for u."""
 
     free: Piece
     result: LiftedResult
@@ -50,12 +50,6 @@ class _LiftedPiece:
 
     def __post_init__(self) -> None:
         self.method, self.domain = self.free.method, self.free.domain
-
-    def state(self, t: float, point: NDArray[Any]) -> NDArray[Any]:
-        return self.free.state(t, point) + self._lift(t, point, 0)
-
-    def velocity(self, t: float, point: NDArray[Any]) -> NDArray[Any]:
-        return self.free.velocity(t, point) + self._lift(t, point, 1)
 
     def snapshot(self, t: float) -> Snapshot:
         free, weights = self.free.snapshot(t), self.result.weights
@@ -67,7 +61,7 @@ class _LiftedPiece:
 
         return Snapshot(np.hstack([free.vectors, self.vectors]), coordinates)
 
-    def _lift(self, t: float, point: NDArray[Any], time_order: int) -> NDArray[Any]:
+    def lift(self, t: float, point: NDArray[Any], order: Powers, time_order: int) -> NDArray[Any]:
         weights = self.result.weights
-        in_eps = weights.in_eps(point[None], (0,) * len(point))
+        in_eps = weights.in_eps(point[None], order)
         return self.vectors @ (weights.in_time(np.array([t]), time_order) * in_eps)[0]

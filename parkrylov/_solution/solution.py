@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,18 +10,21 @@ from petsc4py import PETSc
 
 from .._errors import InputError
 from .._methods.piece import Piece, Stats, StepResponse
+from .._methods.stepping.piece import KrylovPiece
 from .._parallel.collective import check_same, collective
 from .._parallel.petsc import SCALAR, as_scalars, vec_around
 from .._problem.problem import Problem
+from .._problem.seal import check_unchanged
 from .._results.arguments import Order, Values, checked_rtol
 from .._results.outputs import Outputs
 from .._results.tiling import Tiling, check_finite
 from .._small.ranges import Disc, Powers
+from .._store.claims import own_name
 from .._store.run import write_run
 from .check import Check, check
 from .lifted import lifted, sensors_of
 from .moments import is_polynomial, state_moments
-from .states import states, velocities
+from .states import states
 
 
 class Solution(Outputs):
@@ -44,6 +46,9 @@ class Solution(Outputs):
         self._problem, self._sensors = problem, sensors_of(problem)
         # What the methods found: the free rows with the open inputs at zero, and their steps.
         self._pieces, self._steps = list(pieces), list(steps)
+        stepping = [piece for piece in pieces if isinstance(piece, KrylovPiece)]
+        for piece in stepping:
+            piece.shelf = stepping[0].shelf
         self._lifted = lifted(problem, pieces, self._sensors)
         on_disc = any(isinstance(part, Disc) for part in problem.domain)
         tiling = Tiling(
@@ -88,7 +93,7 @@ class Solution(Outputs):
         """u'(t, ε) of a second-order problem, like `array`. It carries no promise. Collective."""
         self._require_second_order()
         times, points, powers = self._agreed(t, eps, 0)
-        return self._gathered(times, points, self._grid(times, points, powers, velocities))
+        return self._gathered(times, points, self._grid(times, points, powers, 1))
 
     def mean(self, t: float, distribution: Any = None, *, rtol: float | None = None) -> PETSc.Vec:
         """The mean of u(t, ε) over a random ε. Collective.
@@ -111,6 +116,7 @@ class Solution(Outputs):
 
         By default it takes both ends of the range and a point inside.
         """
+        check_unchanged(self._problem.seals)
         return check(self._problem, self._tiling, self._pieces, self._steps, eps)
 
     def save(self, path: str | os.PathLike[str], states: bool = True) -> None:
@@ -118,8 +124,11 @@ class Solution(Outputs):
 
         Without `states` the file is small, and serves only `load_outputs`.
         """
-        (states,) = check_same(self._problem.layout.comm, bool(states))
-        write_run(path, self._problem, self._pieces, self._steps, self.stats, self._sensors, states)
+        problem, comm = self._problem, self._problem.layout.comm
+        (states,) = check_same(comm, bool(states))
+        check_unchanged(problem.seals if states else ())
+        with own_name(path, comm) as name:
+            write_run(name, problem, self._pieces, self._steps, self.stats, self._sensors, states)
 
     def _require_second_order(self) -> None:
         if self._problem.order != 2:
@@ -173,16 +182,16 @@ class Solution(Outputs):
         return self._grid(*self._agreed(t, eps, order))
 
     def _grid(
-        self, times: NDArray[Any], points: NDArray[Any], order: Powers, of: Any = states
+        self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int = 0
     ) -> Iterator[tuple[int, NDArray[Any]]]:
         """The number of each (t, ε) with this rank's rows there, in any order. Collective."""
         points = points.reshape(-1, len(order))
-        for (i, t), (tile, chosen) in product(enumerate(times.flat), self._tiling.by_tile(points)):
-            found = of(self._lifted[tile], float(t), points[chosen], order)
-            for j, rows in zip(chosen, found, strict=True):
+        for tile, chosen in self._tiling.by_tile(points):
+            piece, listed = self._lifted[tile], times.ravel().tolist()
+            for i, j, rows in states(piece, listed, points[chosen], order, time_order):
                 with collective(self._problem.layout.comm):
                     check_finite(rows)
-                yield i * len(points) + int(j), self._tiling.typed(rows)
+                yield i * len(points) + int(chosen[j]), self._tiling.typed(rows)
 
     def _vec(self, rows: NDArray[Any]) -> PETSc.Vec:
         """It may keep these rows as its memory."""

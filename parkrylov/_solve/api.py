@@ -1,8 +1,8 @@
 """`solve` and `resume`."""
 
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from .._problem.terms import comm_of
 from .._small.ranges import Domain, Interval, split
 from .._solution.solution import Solution
 from .._store.atomic import check_writable
+from .._store.claims import claimed
 from .._store.drafts import PathLike
 from . import options
 from .coordinates import checked_coordinates
@@ -107,8 +108,7 @@ def solve(
         options.check_hooks(progress, options_prefix)
         domains = _parts(domain, options.checked_pieces(pieces))
     check_same(comm, numbers, method, orthogonalization, bool(tuned), domains, options_prefix)
-    watch = _watch(comm, checkpoint, checkpoint_every, wall_time, started)
-    with watch.listening() if checkpoint is not None else nullcontext():
+    with _watching(comm, checkpoint, checkpoint_every, wall_time, started) as watch:
         forcing = stated_inputs(inputs, t_end, comm)
         parts = {"mass": mass, "source": source, "outputs": outputs, "inputs": forcing}
         parts["walls"] = stated_walls(fixed, t_end, comm)
@@ -164,31 +164,32 @@ def resume(
     """
     started = time.monotonic()
     comm = comm_of(comm, A, mass, damping)
-    saved = load(path, A=A, mass=mass, damping=damping, memory=memory, comm=comm)
-    problem = saved._problem
-    with collective(comm):
-        t_end = problem.t_end if t is None else options.checked_end(t)
-        if abs(t_end) < abs(problem.t_end) or t_end * problem.t_end < 0:
-            raise InputError(
-                f"{path} runs to t = {problem.t_end:.12g}, and t = {t_end:.12g} does not lie "
-                "beyond that; leave t out to finish the run"
-            )
-        times = options.checked_t_eval(
-            [*problem.t_eval, *options.checked_t_eval(t_eval, t_end)], t_end
-        )
-        options.checked_earliest(problem.earliest, t_end, times)
-        options.check_hooks(progress, options_prefix)
-    check_same(comm, t_end, times, options_prefix)
-    longer = replace(extended(problem, t_end, signals), t_eval=times)
-    if saved.t == t_end and times == problem.t_eval and checkpoint in (None, path):
-        return saved
-    if problem.matrices.is_missing:
-        raise InputError(f"{path} was saved without its shell matrices; give them as A=")
     checkpoint = path if checkpoint is None else checkpoint
-    watch = _watch(comm, checkpoint, checkpoint_every, wall_time, started)
-    with watch.listening():
-        settings = Settings(budget(comm, memory), options_prefix=options_prefix)
-        return run(longer, settings, "auto", saved, checkpoint, watch, progress)
+    # It is held from before the file is read, so that no other job's progress is replaced.
+    with claimed(checkpoint, comm):
+        saved = load(path, A=A, mass=mass, damping=damping, memory=memory, comm=comm)
+        problem = saved._problem
+        with collective(comm):
+            t_end = problem.t_end if t is None else options.checked_end(t)
+            if abs(t_end) < abs(problem.t_end) or t_end * problem.t_end < 0:
+                raise InputError(
+                    f"{path} runs to t = {problem.t_end:.12g}, and t = {t_end:.12g} does not lie "
+                    "beyond that; leave t out to finish the run"
+                )
+            times = options.checked_t_eval(
+                [*problem.t_eval, *options.checked_t_eval(t_eval, t_end)], t_end
+            )
+            options.checked_earliest(problem.earliest, t_end, times)
+            options.check_hooks(progress, options_prefix)
+        check_same(comm, t_end, times, options_prefix)
+        longer = replace(extended(problem, t_end, signals), t_eval=times)
+        if saved.t == t_end and times == problem.t_eval and checkpoint == path:
+            return saved
+        if problem.matrices.is_missing:
+            raise InputError(f"{path} was saved without its shell matrices; give them as A=")
+        with _watching(comm, checkpoint, checkpoint_every, wall_time, started) as watch:
+            settings = Settings(budget(comm, memory), options_prefix=options_prefix)
+            return run(longer, settings, "auto", saved, checkpoint, watch, progress)
 
 
 def _parts(domain: Domain, pieces: int) -> list[Domain]:
@@ -201,13 +202,20 @@ def _parts(domain: Domain, pieces: int) -> list[Domain]:
     raise InputError("pieces needs an interval of eps with lo < hi to split")
 
 
-def _watch(
+@contextmanager
+def _watching(
     comm: MPI.Intracomm, checkpoint: PathLike | None, every: Any, wall_time: Any, started: float
-) -> Watch:
+) -> Iterator[Watch]:
+    """The block holds the name of the checkpoint, and takes the signals that ask for one."""
     with collective(comm):
         limit = options.checked_seconds(wall_time, "wall_time", checkpoint)
         interval = options.checked_seconds(every, "checkpoint_every", checkpoint)
     check_same(comm, checkpoint is None)
-    if checkpoint is not None:
+    watch = Watch(limit, interval, started)
+    if checkpoint is None:
+        yield watch
+        return
+    with claimed(checkpoint, comm):
         check_writable(checkpoint, comm)
-    return Watch(limit, interval, started)
+        with watch.listening():
+            yield watch

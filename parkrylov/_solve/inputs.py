@@ -10,6 +10,7 @@ from .._parallel.collective import collective
 from .._parallel.layout import Layout
 from .._problem.operands import Operand, matrix_operand, vector_operand
 from .._problem.problem import Input, System
+from .._problem.seal import seals_of
 from .._problem.sums import KeyReader, check_same_structure, placed
 from .._problem.terms import comm_of, matrix_terms, single_terms, vector_terms
 from .._small.coefficients import Monomial
@@ -95,6 +96,7 @@ def checked_system(
             for key, (name, _, signal) in zip(forces, inputs, strict=True)
         ),
         output_coefficients=coefficients,
+        seals=seals_of(layout, *(parts[name] for name in matrices)),
     )
     return with_walls(system, walls, reader, count)
 

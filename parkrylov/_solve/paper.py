@@ -17,6 +17,7 @@ from .._parallel.memory import budget
 from .._parallel.petsc import SCALAR, as_scalars, new_vec
 from .._problem.affine import AffineOperator
 from .._problem.problem import System
+from .._problem.seal import check_unchanged
 from .._results.arguments import checked_points
 from .._small.apriori import check_count, check_scale, term_count
 from .._small.coefficients import constant
@@ -86,7 +87,7 @@ class Run:
     """
 
     def __init__(self, system: System, scale: float | None, memory: int) -> None:
-        self._layout, self._matrices = system.layout, system.matrices
+        self._layout, self._matrices, self._seals = system.layout, system.matrices, system.seals
         with collective(self._layout.comm):
             check_scale(1.0 if scale is None else scale)
         check_same(self._layout.comm, scale)
@@ -133,6 +134,7 @@ class Run:
                 raise InputError(f"rtol must be between 0 and 1, not {rtol!r}")
         check_same(self._layout.comm, steps, t is None, rtol, truncation)
         last = self.steps + int(steps)
+        check_unchanged(self._seals)
         if t is None or eps is None:
             self._iteration.advance(last)
         else:
@@ -186,7 +188,7 @@ class Run:
     def destroy(self) -> None:
         """Give the memory back."""
         release(self._matrices)
-        self._kept, self._matrices = None, AffineOperator({})
+        self._kept, self._matrices, self._seals = None, AffineOperator({}), ()
 
     def __enter__(self) -> "Run":
         return self

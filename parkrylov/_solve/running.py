@@ -11,6 +11,7 @@ from .._methods.stepping.piece import KrylovPiece
 from .._parallel.collective import collective, largest
 from .._parallel.threads import one_blas_thread
 from .._problem.problem import Problem, Settings
+from .._problem.seal import check_unchanged
 from .._problem.superposition import superposed
 from .._small.ranges import Domain
 from .._solution.solution import Solution
@@ -67,6 +68,7 @@ def run(
     while True:
         with one_blas_thread():
             pieces, *found = _round({"": free} | stepped, settings, tasks, solver, stats)
+        check_unchanged(problem.seals)
         stats.seconds = earlier_seconds + comm.bcast(time.monotonic() - watch.started)
         steps = list(map(StepResponse, stepped, (each.atol for each in stepped.values()), found))
         solution = Solution(problem, pieces, stats, steps)

@@ -86,7 +86,7 @@ def test_no_use_of_one_needs_a_further_run(monkeypatch):
     assert t / 2 in [state.tau for state in compressed(sol)]
     between = np.linalg.norm(sol.array(t + 0.01, 0.3) - plain.array(t + 0.01, 0.3))
     assert between <= sol.error(t + 0.01, 0.3) + plain.error(t + 0.01, 0.3)
-    monkeypatch.delattr(KrylovPiece, "_advance")
+    monkeypatch.delattr(KrylovPiece, "_replay")
     size = np.linalg.norm(plain.array(t, 0))
     assert_allclose(sol.array(np.nextafter(t, 0), [0, 1]), plain.array(t, [0, 1]), 0, 1e-7 * size)
     for use in (lambda s: s.derivative(t, 0.3), lambda s: s.mean(t)):

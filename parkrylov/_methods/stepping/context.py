@@ -32,9 +32,19 @@ _LOAD_FITS = 1e-4
 
 
 class Context:
-    """c' = L c + b + Σ b_i g_i(τ). Every call is collective."""
+    """c' = L c + b + Σ b_i g_i(τ). Every call is collective.
 
-    def __init__(self, problem: Problem, settings: Settings, frame: Frame | None = None) -> None:
+    One that `charges` no errors needs no proof of their growth, and keeps no matrices for one.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        frame: Frame | None = None,
+        *,
+        charges: bool = True,
+    ) -> None:
         self.is_small, self.fields = problem.layout.size <= _SMALL, problem.order
         problem = divided(problem)
         tolerance = 1.0 if frame else _relative_tolerance(problem)
@@ -60,7 +70,9 @@ class Context:
             weights=weights,
             tolerance=tolerance,
         )
-        self._frame = frame
+        self._frame, self.charges = frame, charges
+        if not charges:
+            self.survey.bounds = replace(self.survey.bounds, proof=None)
         # The shifts on the spectral enclosure, once they have been found.
         self.newton: Newton | None = None
 

@@ -1,6 +1,6 @@
 """Which states a run keeps. A time between two of them costs a short run from the earlier one."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -26,8 +26,7 @@ class Keeper:
     wanted: Sequence[float]
 
     def wanted_within(self, start: float, end: float) -> list[float]:
-        wanted = self.wanted[bisect_right(self.wanted, start) : bisect_right(self.wanted, end)]
-        return [tau for tau in wanted if tau < end]
+        return within(self.wanted, start, end)
 
     def add(self, states: Sequence[State]) -> None:
         """Take the states of a segment. The one it started from stays if it has earned that."""
@@ -65,6 +64,11 @@ class Keeper:
 
     def _spare(self) -> list[State]:
         return [state for state in self.states[1:-1] if not self._is_wanted(state)]
+
+
+def within(taus: Sequence[float], start: float, end: float) -> list[float]:
+    """Those of the rising times that lie strictly between two."""
+    return list(taus[bisect_right(taus, start) : bisect_left(taus, end)])
 
 
 def bytes_of(layout: Layout, states: Sequence[State]) -> int:

@@ -18,6 +18,10 @@ from .refusals import TOO_WIDE
 _RESERVE = 0.12
 
 
+class NoRoom(ComputationError):
+    """The blocks are too many, or do not fit in memory."""
+
+
 @dataclass
 class Room:
     """Sizes are in bytes on the fullest rank, so that all ranks decide alike."""
@@ -49,7 +53,7 @@ class Room:
 
     def require(self, blocks: int, vectors: float, stops: int = 0) -> None:
         if blocks > MOST_BLOCKS:
-            raise ComputationError(TOO_WIDE.format(blocks=f"more than {MOST_BLOCKS}"))
+            raise NoRoom(TOO_WIDE.format(blocks=f"more than {MOST_BLOCKS}"))
         if self.backend.pool.bytes_for(blocks) // SCALAR.itemsize > np.iinfo(PETSc.IntType).max:
             raise ComputationError(
                 f"{blocks} blocks on one rank are too many for PETSc's integers; use more ranks, "
@@ -57,7 +61,7 @@ class Room:
             )
         if not self.fits(blocks, vectors, stops):
             needed = format_size(1.005 * self._needed(blocks, vectors, stops))
-            raise ComputationError(
+            raise NoRoom(
                 f"the run needs at least {needed} on each rank for {blocks} blocks, but "
                 f"{format_size(self.memory)} is allowed; raise memory (--memory), use more ranks, "
                 "name fewer times in t_eval, or narrow the range of eps"
