@@ -72,6 +72,11 @@ class VectorPool:
     def touched_bytes(self) -> int:
         return sum(slot.touched for slot in self._slots) * SCALAR.itemsize
 
+    @property
+    def free_bytes(self) -> int:
+        """Of those that were touched."""
+        return sum(slot.touched for slot in self._slots if slot.is_free) * SCALAR.itemsize
+
     def padded(self, blocks: int) -> int:
         """The width that holds so many blocks."""
         narrow = (width for width in self._widths if blocks <= width)

@@ -116,7 +116,7 @@ def _export(sol: Outputs, request: Request, kind: str) -> str:
     path, tables = request.options.output, _tables(sol, request)
     if kind in ("mat", "npz"):
         for table in tables.values():
-            require_small(table.shape, table.dtype)
+            require_small(table.shape, table.dtype, request.options.memory)
         axes = [axis for table in tables.values() for axis in table.axes]
         variables = axis_variables(axes, sol._parameter_names)
         if request.options.outputs or not request.options.error:
@@ -132,7 +132,7 @@ def _export(sol: Outputs, request: Request, kind: str) -> str:
 
 def _whole(sol: Outputs, request: Request) -> NDArray[Any]:
     table = _stacked(sol, request, _tables(sol, request))
-    require_small(table.shape, table.dtype)
+    require_small(table.shape, table.dtype, request.options.memory)
     return table.array()
 
 

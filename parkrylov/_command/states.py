@@ -38,7 +38,9 @@ def export_states(
     elif kind in ("npy", "petsc"):
         write_vectors(options.output, sol._problem.layout, kept_shape(axes), dtype, vectors)
     else:
-        whole = _collected(sol, (len(request.times), *kept_shape(axes[1:])), dtype, vectors)
+        grid = len(request.times), *kept_shape(axes[1:])
+        require_small((*grid, sol._size), dtype, options.memory)
+        whole = _collected(sol, grid, dtype, vectors)
 
         def write() -> None:
             variables = axis_variables([axes[0], *request.axes], sol._parameter_names)
@@ -82,7 +84,6 @@ def _collected(
     """On rank 0."""
     layout = sol._problem.layout
     with collective(layout.comm):
-        require_small((*shape, layout.size), dtype)
         whole = np.empty((*shape, layout.size * (layout.comm.rank == 0)), dtype)
     for number, rows in vectors:
         if (vector := layout.collect(rows, 0)) is not None:

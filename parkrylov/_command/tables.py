@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from scipy.io import savemat
 
 from .._errors import InputError
+from .._small.sizes import format_size, parse_size
 from .._store.drafts import require_room, rewriting
 
 # The lists that label one axis, by name. They are equally long.
@@ -121,8 +122,13 @@ def write_csv(file: BinaryIO, header: list[str], rows: Iterable[list[str]]) -> N
         text.detach()
 
 
-def require_small(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
-    """For an array that is held whole."""
+def require_small(shape: tuple[int, ...], dtype: np.dtype[Any], memory: str | None) -> None:
+    """For an array that is held whole, and copied once."""
+    if memory and (size := 2 * prod(shape) * dtype.itemsize) > parse_size(memory):
+        raise InputError(
+            f"this format is made in memory, and needs {format_size(1.005 * size)}; raise "
+            "--memory, or write it as .npy or .csv, which are streamed"
+        )
     if prod(shape) * dtype.itemsize > _MOST_BYTES:
         raise InputError(
             f"an array of the shape {shape} is over the 2 GB that .mat and .npz may take; write "

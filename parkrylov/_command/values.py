@@ -11,7 +11,7 @@ from .._errors import InputError
 from .._small.names import in_order as by_name
 from .._small.ranges import Disc, LogRange
 
-_DEFAULT_COUNT, _LARGEST_COUNT = 11, 10**7
+_DEFAULT_COUNT, _LARGEST_COUNT = 11, 10**6
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
@@ -43,7 +43,12 @@ def real(text: str) -> float:
 
 def numbers(text: str) -> list[Any]:
     """From a list of numbers and ranges, with commas between."""
-    return [value for item in text.split(",") for value in _spread(item)]
+    found: list[Any] = []
+    for item in text.split(","):
+        found += _spread(item)
+        if len(found) > _LARGEST_COUNT:
+            raise ArgumentTypeError(f"a list may hold up to {_LARGEST_COUNT} numbers")
+    return found
 
 
 def joined(lists: list[list[Any]] | None) -> list[Any]:

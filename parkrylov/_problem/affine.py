@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from .._small.coefficients import Coefficient, Monomial
 
@@ -62,3 +63,9 @@ class AffineOperator(Mapping[Key, Any]):
         """θ_i(ε) A_i for each i."""
         weights = (each.values(np.array([point]))[0] for each in self.coefficients)
         return [weight * term for weight, term in zip(weights, self.values(), strict=True)]
+
+
+def bytes_of_term(term: Any) -> int:
+    """A shell matrix is the caller's, and counts as nothing."""
+    arrays = (term.data, term.indices, term.indptr) if sparse.issparse(term) else (term,)
+    return sum(each.nbytes for each in arrays if isinstance(each, np.ndarray))

@@ -12,7 +12,7 @@ from .._small.coefficients import Coefficient
 from .._small.names import Names, parameter_names
 from .._small.ranges import Domain
 from .._small.signals import Signal
-from .affine import AffineOperator
+from .affine import AffineOperator, bytes_of_term
 from .seal import Seal
 
 _SUMS = "matrices", "initial", "source", "mass", "damping", "velocity"
@@ -76,6 +76,13 @@ class System:
         return any(terms.has_shells for terms in (self.matrices, self.mass, self.damping))
 
     @property
+    def bytes(self) -> int:
+        """Of this rank's rows."""
+        sums = [getattr(self, name) for name in _SUMS] + [each.vector for each in self.inputs]
+        terms = [self.outputs_transposed, *(term for each in sums for term in each.values())]
+        return sum(map(bytes_of_term, terms))
+
+    @property
     def output_count(self) -> int:
         columns = 0 if self.outputs_transposed is None else self.outputs_transposed.shape[1]
         return columns // max(len(self.output_coefficients), 1)
@@ -126,9 +133,19 @@ class Settings:
     orthogonalization: str = "auto"
     tuned: bool = True
     options_prefix: str = ""
-    # Whether the range is in one piece. Several would each keep a copy of the matrices.
-    is_alone: bool = True
+    # The bytes of the user's budget that are taken already, and the pieces that share the rest.
+    set_aside: int = 0
+    pieces: int = 1
     # Called on every rank with the fraction done and a few words on the state of the run.
     progress: Callable[[float, str], None] = lambda fraction, words: None
     # Collective. True once the run should return what it has, so that it can be saved.
     should_stop: Callable[[], bool] = lambda: False
+
+    @property
+    def budget(self) -> int:
+        """As the user gave it."""
+        return self.memory + self.set_aside
+
+    def without(self, held: int) -> "Settings":
+        """With so many bytes set aside, which may leave less than nothing."""
+        return replace(self, memory=self.memory - held, set_aside=self.set_aside + held)

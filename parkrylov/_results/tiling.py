@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._errors import ComputationError, InputError
 from .._small.coefficients import Coefficient
 from .._small.ranges import Disc, Domain, Powers
+from .._small.sizes import require_memory
 from .arguments import (
     Order,
     Values,
@@ -32,6 +33,8 @@ from .statistics import OutputStatistics, output_statistics
 # That takes a polynomial in ε: other solutions are rough at the size of their error.
 _SHARE_OF_ERROR = 0.01
 _DRAWS = 64
+# A table is held so many times over while it is made.
+_COPIES = 2
 
 # From the checked times to the `Response` of each open input that gets a signal.
 Driven: TypeAlias = Callable[[NDArray[Any]], Sequence[Any]] | None
@@ -159,6 +162,7 @@ class Tiling:
         self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int = 0
     ) -> NDArray[Any]:
         """`error` for checked arguments, as times by points."""
+        require_memory((len(times), len(points)), 8 * _COPIES)
         errors = np.empty((len(times), len(points)))
         with np.errstate(all="ignore"):
             for tile, chosen in self.by_tile(points):
@@ -175,6 +179,7 @@ class Tiling:
 
     def in_outputs(self, errors: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
         """What errors of u, as times by points, allow in each output."""
+        require_memory((*errors.shape, self.output_count), 8 * _COPIES)
         gains = self.gains(points)
         return np.where(gains > 0, errors[..., None], 0) * gains
 
@@ -244,7 +249,9 @@ class Tiling:
         self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int
     ) -> NDArray[Any]:
         """A derivative of all the C_i u, as times by points by rows."""
-        values = np.empty((len(times), len(points), self._row_norms().size), self.scalar)
+        shape = len(times), len(points), self._row_norms().size
+        require_memory(shape, self.scalar.itemsize * _COPIES)
+        values = np.empty(shape, self.scalar)
         if values.size and len(self.results) == 1:
             values[:] = self.typed(self.results[0].outputs(times, points, order, time_order))
         elif values.size:

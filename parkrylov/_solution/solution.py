@@ -19,6 +19,7 @@ from .._results.arguments import Order, Values, checked_rtol
 from .._results.outputs import Outputs
 from .._results.tiling import Tiling, check_finite
 from .._small.ranges import Disc, Powers
+from .._small.sizes import require_memory
 from .._store.claims import own_name
 from .._store.run import write_run
 from .check import Check, check
@@ -142,7 +143,9 @@ class Solution(Outputs):
     ) -> NDArray[Any]:
         layout = self._problem.layout
         with collective(layout.comm):
-            whole = np.empty((*times.shape, *points.shape[:-1], layout.size), self._tiling.scalar)
+            shape = *times.shape, *points.shape[:-1], layout.size
+            require_memory(shape, self._tiling.scalar.itemsize)
+            whole = np.empty(shape, self._tiling.scalar)
         for number, rows in grid:
             whole.reshape(-1, layout.size)[number] = layout.gather(rows)
         return whole

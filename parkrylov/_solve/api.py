@@ -25,7 +25,8 @@ from .dirichlet import check_dirichlet_rows
 from .forcing import extended, stated_inputs
 from .inputs import check_powers, checked_system
 from .naming import checked_names, checked_parameters
-from .running import Progress, run
+from .progress import Progress
+from .running import run
 from .stopping import Watch
 from .walls import stated_walls
 

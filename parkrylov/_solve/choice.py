@@ -10,6 +10,7 @@ from .._linalg.bounds import USEFUL_GROWTH
 from .._linalg.mass import SingularMass
 from .._methods.stepping.context import Context
 from .._methods.stepping.refusals import MOST_STEPS
+from .._methods.stepping.room import NoRoom
 from .._parallel.petsc import SCALAR
 from .._problem.problem import Problem, Settings
 from .._small.cells import MAX_PARAMETERS
@@ -48,6 +49,8 @@ def choose(problem: Problem, settings: Settings) -> Choice:
         context = Context(problem, settings)
     except SingularMass:
         return Choice("stiff", SINGULAR)
+    except NoRoom as error:
+        return Choice("stiff", f"the Krylov method gave up: {error}")
     bounds, span = context.survey.bounds, abs(problem.t_end / context.time_unit)
     if bounds.damping is None:
         return Choice("krylov", "a matrix has no entries to factorise", False, context)

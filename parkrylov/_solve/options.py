@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
@@ -15,7 +16,7 @@ ORTHOGONALIZATIONS = "auto", "none", "window", "full"
 # A result cannot be trusted to more digits than a few sums keep.
 SMALLEST_RTOL = 1e-14
 MAX_PARAMETERS, _MOST_DISCS = 16, 2
-_MOST_PIECES = 10_000
+_MOST_PIECES, MOST_TIMES = 10_000, 100_000
 
 
 def checked_number(value: Any, name: str) -> float:
@@ -34,9 +35,14 @@ def checked_end(t: Any) -> float:
 def checked_t_eval(t_eval: Any, t_end: float) -> tuple[float, ...]:
     """The times without repeats, from 0 towards the end."""
     try:
-        given = [] if t_eval is None else list(t_eval)
+        given = [] if t_eval is None else list(islice(t_eval, MOST_TIMES + 1))
     except TypeError:
         given = [t_eval]
+    if len(given) > MOST_TIMES:
+        raise InputError(
+            f"t_eval holds more than {MOST_TIMES:,} times, and each costs a state; name fewer, "
+            "since outputs and states can be had at any time without it"
+        )
     times = {checked_number(t, "each time in t_eval") for t in given}
     lo, hi = sorted((0.0, t_end))
     # A computed end of a list, as from logspace, may miss t by rounding.

@@ -126,7 +126,7 @@ def _krylov_piece(
             if history.budget.excess <= 1:
                 history.forget_steps()
                 return KrylovPiece(
-                    problem, settings, history, context if settings.is_alone else None
+                    problem, settings, history, context if settings.pieces == 1 else None
                 )
         except BelowRounding as error:
             if error.axis is not None:

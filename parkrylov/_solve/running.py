@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from .._errors import InputError, Interrupted, ParkrylovError
@@ -18,12 +18,11 @@ from .._solution.solution import Solution
 from .._store.drafts import PathLike
 from .groups import run_tasks
 from .options import SMALLEST_RTOL
+from .progress import Progress, Steady, fraction_of, of_part
 from .retries import solve_range
 from .stopping import Watch
 from .turns import Solver, Task, bytes_of
 from .vanishing import check_not_vanishing
-
-Progress = Callable[[float, str], None]
 
 
 def run(
@@ -64,7 +63,9 @@ def run(
         own = replace(share, progress=report, should_stop=should_stop)
         return solve_range(part, own, stats, previous, method=method)
 
-    settings = replace(settings, progress=progress or settings.progress)
+    copies = problem.bytes + free.bytes * (problem.fixed is not None)
+    settings = settings.without(int(largest(comm, copies)))
+    settings = replace(settings, progress=Steady(progress) if progress else settings.progress)
     while True:
         with one_blas_thread():
             pieces, *found = _round({"": free} | stepped, settings, tasks, solver, stats)
@@ -98,14 +99,12 @@ def _round(
 ) -> list[list[Piece]]:
     """The pieces of each problem, until it ends or pauses. Step responses have names."""
     found: list[list[Piece]] = []
+    fractions = [fraction_of([old for _, old in each], problems[""].t_end) for each in tasks]
     for k, (name, problem) in enumerate(problems.items()):
-
-        def progress(fraction: float, words: str, k: int = k) -> None:
-            settings.progress((k + fraction) / len(problems), words)
-
+        progress = of_part(settings.progress, fractions, k)
         others = sum(map(bytes_of, found + [[old for _, old in t] for t in tasks[k + 1 :]]))
         held, own = int(largest(problem.layout.comm, others)), Stats()
-        share = replace(settings, memory=max(settings.memory - held, 1), progress=progress)
+        share = replace(settings.without(held), progress=progress)
         try:
             pieces = run_tasks(problem, share, tasks[k], solver, own)
         except ParkrylovError as error:

@@ -1,5 +1,7 @@
 """A result does not depend on objects that the caller may change afterwards."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from petsc4py import PETSc
@@ -33,8 +35,10 @@ def test_arrays_are_copied(method, shared_path):
 
 
 def test_a_change_to_a_matrix_that_cannot_be_copied_is_noticed(shared_path):
-    base = as_mat(MODEL.A[1].T)
-    A = [MODEL.A[0], PETSc.Mat().createTranspose(base)]
+    base = as_mat(MODEL.A[1])
+    products = SimpleNamespace(mult=lambda mat, x, y: base.mult(x, y))
+    A = [MODEL.A[0], PETSc.Mat().createPython(base.getSizes(), products)]
+    A[1].setUp()
     sol, run = MODEL.solve(1.0, (0, 1), A=A), parkrylov.infinite_arnoldi(A, MODEL.u0, steps=2)
     end = sol.array(1, 0.5)
     base.scale(2)

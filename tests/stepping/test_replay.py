@@ -40,7 +40,7 @@ def test_many_times_cost_one_pass(monkeypatch, points):
 
     monkeypatch.setattr(Controller, "advance", counted)
     monkeypatch.setattr("parkrylov._methods.stepping.piece._FEW_ENTRIES", 0)
-    assert_within_error(sol, [3, *np.linspace(4, 0, 40), 3], points)
+    assert_within_error(sol, [3, *np.linspace(4, 0.1, 40), 3], points)
     assert 0 < sum(steps) <= 3 * sol.stats.steps
 
 

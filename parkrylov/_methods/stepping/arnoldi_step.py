@@ -95,6 +95,8 @@ class ArnoldiStep:
             kept = np.arange(len(space)) if goal.drive else kept
             self.sizer = context.agreed(self.sizer.learn(outcome, kept))
         context.backend.pool.free(last)
+        if goal.observes:
+            context.observe(self.steps, len(active))
         observed = list(map(context.backend.observe, process.basis[:-1] if goal.observes else ()))
         outputs = export.outputs(start, process.H[:-1], observed, goal.drive)
         stops = _output_states(process, export, goal.stops(start, end), goal)

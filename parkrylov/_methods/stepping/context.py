@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from math import prod
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,14 +15,19 @@ from ..._backends.protocol import Backend
 from ..._krylov.newton import Newton
 from ..._parallel.collective import largest
 from ..._parallel.threads import one_blas_thread
+from ..._problem.affine import bytes_of_term
 from ..._problem.first_order import divided, first_order, frequency_of
 from ..._problem.fitting import Fits
 from ..._problem.problem import Problem, Settings
+from ..._small.coefficients import Monomial
 from ..._small.gram import gram_of, squares_of
 from ..._small.growth import GrowthBound
+from ..._small.multipliers import Multiplier
+from .active_set import MOST_BLOCKS
 from .frame import Frame
 from .loads import Load, block_norms, load_of
-from .room import Room
+from .refusals import TOO_MIXED
+from .room import NoRoom, Room, no_room
 
 T = TypeVar("T")
 
@@ -29,6 +35,8 @@ T = TypeVar("T")
 _SMALL = 1500
 # Of the tolerance, for the fits in x of a load's coefficients.
 _LOAD_FITS = 1e-4
+# The set-up of a back end holds the matrices so many times over.
+_COPIES = 3.5
 
 
 class Context:
@@ -58,7 +66,8 @@ class Context:
         self.problem, self.layout, self.time_unit = problem, problem.layout, frame.time_unit
         self.fits = Fits(self.layout.comm, frame.variables, problem.parameter_names)
         self.families = self.fits.families
-        self._settings = settings
+        self._settings, self.charges = settings, charges
+        self._check_room(settings)
         # It lasts until there is a back end. The choice of the method needs no more.
         self.survey = Survey(
             self.layout,
@@ -70,11 +79,26 @@ class Context:
             weights=weights,
             tolerance=tolerance,
         )
-        self._frame, self.charges = frame, charges
+        self._frame = frame
         if not charges:
             self.survey.bounds = replace(self.survey.bounds, proof=None)
         # The shifts on the spectral enclosure, once they have been found.
         self.newton: Newton | None = None
+
+    def _check_room(self, settings: Settings) -> None:
+        """For the set-up, which has a matrix for each polynomial in x of each term."""
+        for powers in self.problem.coefficients:
+            # One product with such a term reaches all these blocks.
+            if isinstance(powers, Monomial) and prod(p + 1 for p in powers) > MOST_BLOCKS:
+                raise NoRoom(TOO_MIXED.format(powers=tuple(powers), blocks=MOST_BLOCKS))
+        sizes: dict[Multiplier, int] = {}
+        for terms in self.problem.matrices, self.problem.mass:
+            for coefficient, term in zip(terms.coefficients, terms.values(), strict=True):
+                for key in self.fits.of(coefficient).weights:
+                    sizes[key] = max(sizes.get(key, 0), bytes_of_term(term))
+        needed = _COPIES * largest(self.layout.comm, sum(sizes.values()))
+        if self.charges and needed > settings.memory:
+            raise no_room(settings, needed, f"its copies of {len(sizes)} matrices")
 
     @cached_property
     def backend(self) -> Backend:
@@ -97,7 +121,7 @@ class Context:
     @contextmanager
     def running(self, room: Room) -> Iterator[None]:
         """Segments are made inside this block."""
-        self.room = room
+        self.room, room.has_newton = room, lambda: self.newton is not None
         with one_blas_thread(), self.backend:
             try:
                 yield
@@ -125,6 +149,11 @@ class Context:
     @property
     def source(self) -> list[Load]:
         return self.loads[len(self.problem.inputs) :]
+
+    def observe(self, vectors: int, blocks: int) -> None:
+        """Before the outputs of a segment's basis grow to so many vectors."""
+        assert self.problem.outputs_transposed is not None
+        self.room.observe(vectors, blocks, self.problem.outputs_transposed.shape[1])
 
     def agreed(self, value: T) -> T:
         """Rank 0's. Small dense work may round differently on another CPU."""

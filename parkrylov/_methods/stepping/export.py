@@ -1,10 +1,10 @@
 """Bring what a step has found from the back end's vectors to states and outputs. Collective."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..._backends.vectors import BlockVector
@@ -70,16 +70,20 @@ class Export:
         return State.of(tau, space, arrays[0], self.scale, arrays[1], error * self.scale)
 
     def outputs(
-        self, start: float, H: NDArray[Any], parts: Sequence[NDArray[Any]], drive: Drive | None
+        self, start: float, H: NDArray[Any], parts: list[NDArray[Any]], drive: Drive | None
     ) -> OutputSegment | None:
-        """From this rank's part of C times each basis vector, if they were observed."""
+        """From this rank's part of C times each basis vector, if observed. It frees those."""
         if not parts:
             return None
         assert isinstance(self.space, Expansion)
         basis = np.zeros((len(H), len(self.space), parts[0].shape[1]), SCALAR)
         for target, part in zip(basis, parts, strict=True):
             target[: len(part)] = part
-        basis = self.scale / (drive.area if drive else 1) * self.context.backend.reduce(basis)
+        parts.clear()
+        # In place, since with many outputs this is the largest array of the run.
+        self.context.layout.comm.Allreduce(MPI.IN_PLACE, basis)
+        self.context.backend.counts.reductions += 1
+        basis *= self.scale / (drive.area if drive else 1)
         return OutputSegment(start, self.space, H.copy(), basis, drive.number if drive else None)
 
     def _blocks(self, vector: BlockVector, blocks: NDArray[Any]) -> NDArray[Any]:

@@ -124,6 +124,8 @@ class NewtonProcess:
         """Take so many steps, and return their inflows."""
         backend, faults, size = self._context.backend, self._faults, len(self.active)
         steps = range(faults.steps, faults.steps + count)
+        if self._goal.observes:
+            self._context.observe(steps.stop, size)
         swept = backend.recur(
             Recurrence(
                 self._plan.newton.H,

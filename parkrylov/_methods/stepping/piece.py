@@ -197,9 +197,10 @@ class KrylovPiece:
         return replay.states(first, taus, cells)
 
     def _replay(self, is_loose: bool = False) -> Replay:
-        context, memory = self.context, self._settings.memory
+        context, settings = self.context, self._settings
         held = 0 if is_loose else bytes_of(context.layout, self.history.states)
-        return Replay(context, self.history, memory - min(held, memory // 2), is_loose)
+        settings = settings.without(min(held, settings.memory // 2))
+        return Replay(context, self.history, settings, is_loose)
 
     def _up_to(self, tau: float) -> int:
         return bisect_right(self.history.states, tau * (1 + SAME_TIME), key=lambda state: state.tau)

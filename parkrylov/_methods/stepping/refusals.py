@@ -20,6 +20,10 @@ TOO_WIDE = (
     "the range of eps is too wide for the Krylov method: the solution would need {blocks} "
     "blocks, which cannot fit; narrow the range, split it with pieces=, or use method='stiff'"
 )
+TOO_MIXED = (
+    "the term with the exponents {powers} needs more than the {blocks} blocks of the Krylov "
+    "method; make that product a parameter of its own, or use method='stiff'"
+)
 
 
 class BelowRounding(ComputationError):

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..._parallel.collective import collective
 from ..._parallel.petsc import logged
+from ..._problem.problem import Settings
 from .context import Context
 from .controller import Controller
 from .history import History
@@ -32,7 +33,7 @@ class Replay:
 
     context: Context
     history: History
-    memory: int
+    settings: Settings
     is_loose: bool = False
 
     def states(
@@ -40,7 +41,7 @@ class Replay:
     ) -> Iterator[State]:
         """At these rising times, in one pass from `state`, which serves these cells."""
         context, size = self.context, bytes_of(self.context.layout, [state])
-        count = max(int(min(_WAITING * self.memory, _MOST_WAITING) // size), 1)
+        count = max(int(min(_WAITING * self.settings.memory, _MOST_WAITING) // size), 1)
         controller = Controller.starting(context, self.history.orthogonalization)
         # By times and cells. An early time that allows little does not hold up the later ones.
         aims, limits = np.stack([self._allowed(state.tau, tau) for tau in taus], 1)[..., cells]
@@ -50,7 +51,7 @@ class Replay:
             return bytes_of(context.layout, found) + stops * context.backend.pool.bytes_for(blocks)
 
         for batch in (taus[first : first + count] for first in range(0, len(taus), count)):
-            with logged("Evaluate"), context.running(Room(context.backend, self.memory, held)):
+            with logged("Evaluate"), context.running(Room(context.backend, self.settings, held)):
                 while state.tau < batch[-1]:
                     spans, ahead = times - state.tau, times > state.tau
                     rate = np.maximum((aims[ahead] / spans[ahead, None]).min(axis=0), 0)

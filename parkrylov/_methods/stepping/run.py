@@ -24,9 +24,10 @@ def integrate(
 ) -> bool:
     """Advance `history` to the end; False if asked to stop before. Collective."""
     wanted = sorted({abs(t / context.time_unit) for t in (*problem.t_eval, problem.t_end)})
-    keeper = Keeper(context.layout, settings.memory, history.states, wanted)
+    keeper = Keeper(context.layout, settings.memory // settings.pieces, history.states, wanted)
+    outputs = sum(each.bytes for each in history.result.segments)
     try:
-        with context.running(Room(context.backend, settings.memory, keeper.held, keeper.thin)):
+        with context.running(Room(context.backend, settings, keeper.held, keeper.thin, 0, outputs)):
             _march(context, problem, settings, history, keeper, stats)
     finally:
         _count(context, history, stats)
@@ -60,6 +61,8 @@ def _march(
         keeper.add([*segment.stops, state])
         result.marks += [each.mark for each in (*segment.stops, state)]
         result.segments += filter(None, [segment.outputs])
+        context.room.outputs += segment.outputs.bytes if segment.outputs else 0
+        context.room.observed = 0
         if not budget.errors.growth:
             history.estimator = history.estimator or GrowthEstimator.after(context, segment)
             history.estimator.follow(context, controller, state.tau, end, budget.errors)
@@ -83,6 +86,7 @@ def _report(
 ) -> None:
     backend, state = context.backend, segment.state
     held = backend.bytes + bytes_of(context.layout, keeper.states) + backend.pool.touched_bytes
+    held += context.room.outputs
     stats.bytes, stats.blocks = max(stats.bytes, held), max(stats.blocks, len(state.space))
     stats.restarts += segment.start > 0
     t = state.tau * context.time_unit

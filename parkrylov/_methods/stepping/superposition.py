@@ -72,6 +72,7 @@ def _parts(context: Context, state: State, goal: Goal, advance: Advance) -> list
             return parts
         goal = replace(goal, end=part.state.tau)
         context.room.parts += bytes_of(context.layout, [*part.stops, part.state])
+        context.room.parts += part.outputs.bytes if part.outputs else 0
     return [*parts, advance(None, state, goal)]
 
 

@@ -39,6 +39,10 @@ class OutputSegment:
     input: int | None = None
     responses: Sequence[Any] = ()
 
+    @property
+    def bytes(self) -> int:
+        return self.H.nbytes + self.basis.nbytes + sum(each.bytes for each in self.responses)
+
     def blocks_at(self, taus: NDArray[Any], signals: Sequence[Signal], order: int) -> NDArray[Any]:
         """A derivative in τ of its own part, as times by blocks by outputs."""
         spans, signal = taus - self.start, None if self.input is None else signals[self.input]
