@@ -46,35 +46,35 @@ class CompiledBackend(Backend):
         pool = VectorPool(system.rows, system.fields * numbering.halo.size, widths)
         super().__init__(layout, system.multipliers, bounds, pool)
         self._numbering, self._mass_diagonal = numbering, mass_diagonal
-        self._sweeper = Sweeper(system, numbering, outputs_transposed)
+        self.sweeper = Sweeper(system, numbering, outputs_transposed)
         self._can_fuse = system.fields == 2 and all(
             is_diagonal(system.nodes, damping) for damping in system.parts[1].values()
         )
-        self.bytes = int(largest(layout.comm, self._sweeper.patterns.bytes))
+        self.bytes = int(largest(layout.comm, self.sweeper.patterns.bytes))
 
     def _open(self, stack: ExitStack) -> None:
         self._numbering.open(stack)
-        if self.bounds.weights is not None and self._sweeper.weights is None:
+        if self.bounds.weights is not None and self.sweeper.weights is None:
             self._numbering.load(self.bounds.weights[:, None], weights := np.empty((self._rows, 1)))
-            self._sweeper.weigh(weights)
+            self.sweeper.weigh(weights)
 
     def load(self, blocks: NDArray[Any], factor: float = 1.0, room: int = 0) -> BlockVector:
         vector = self.new(blocks.shape[1], room)
         with logged("Copy"):
-            self._numbering.load(blocks, self._sweeper.rows(vector), factor)
+            self._numbering.load(blocks, self.sweeper.rows(vector), factor)
         return vector
 
     def store(self, vector: BlockVector, blocks: NDArray[Any], out: Sequence[NDArray[Any]]) -> None:
         is_run = np.all(np.diff(blocks) == 1)
         columns = slice(blocks[0], blocks[-1] + 1) if is_run else blocks
         with logged("Copy"):
-            self._numbering.store(self._sweeper.rows(vector), out, columns)
+            self._numbering.store(self.sweeper.rows(vector), out, columns)
 
     def prepare(self, couplings: Couplings) -> Prepared:
         return Prepared(couplings)
 
     def sources(self, vectors: Sequence[BlockVector], weights: NDArray[Any]) -> Sources:
-        packed, rows = [], self._sweeper.rows
+        packed, rows = [], self.sweeper.rows
         # Every step reads them, so they lose their padding.
         for vector in vectors:
             count = vector.blocks
@@ -98,17 +98,17 @@ class CompiledBackend(Backend):
         steps = [Step.updating(x, update)] * update.changes
         steps.append(Step(y, finish.vectors, finish.coefficients, x, finish.scale, window=window))
         self._count(steps, products=1)
-        return self._sums(self._sweeper.run(steps, self.counts, couplings))
+        return self._sums(self.sweeper.run(steps, self.counts, couplings))
 
     def residual(self, x: BlockVector, inside: Any, outside: Any, y: BlockVector) -> None:
         self._count(steps := [Step(y, [], [], x, 1.0)], products=1)
-        self._sweeper.run(steps, self.counts, outside, measures=False)
-        if self._sweeper.fields == 2:
+        self.sweeper.run(steps, self.counts, outside, measures=False)
+        if self.sweeper.fields == 2:
             # The kernel always takes u' = r v, which leads into no other block.
-            self._sweeper.rows(y)[::2] = 0
+            self.sweeper.rows(y)[::2] = 0
 
     def project(self, y: BlockVector, update: Update, window: Sequence[BlockVector]) -> Sums:
-        return self._sums(self._sweeper.run([Step.updating(y, update, window=window)], self.counts))
+        return self._sums(self.sweeper.run([Step.updating(y, update, window=window)], self.counts))
 
     def recur(self, recurrence: Recurrence) -> Swept:
         H, numbers, blocks = recurrence.H, recurrence.steps, recurrence.blocks
@@ -134,7 +134,7 @@ class CompiledBackend(Backend):
             steps.append(step)
         self._count(steps, len(steps) // (1 + is_fused), is_fleeting)
         kind = {"is_recurrence": True, "is_fused": is_fused, "is_fleeting": is_fleeting}
-        measured = self._sweeper.run(steps, self.counts, recurrence.couplings, **kind)
+        measured = self.sweeper.run(steps, self.counts, recurrence.couplings, **kind)
         basis = vectors[:-1] if recurrence.keeps_basis else []
         self.pool.free(*(v for v in vectors if not basis and v.slot is not vectors[-1].slot))
         outputs = measured.outputs[:, :blocks] if recurrence.observes else None
@@ -146,23 +146,29 @@ class CompiledBackend(Backend):
         steps = [
             Step.updating(y, its, first=first) for its, y in zip(updates, targets, strict=True)
         ]
-        self._sweeper.run(steps, self.counts, measures=False)
+        self.sweeper.run(steps, self.counts, measures=False)
 
     def block_norms(self, vector: BlockVector) -> NDArray[Any]:
-        measured = self._sweeper.run([Step.updating(vector, NO_UPDATE)], self.counts)
+        measured = self.sweeper.run([Step.updating(vector, NO_UPDATE)], self.counts)
         return np.sqrt(self.reduce(measured.squares[0, : vector.blocks]))
 
     def gram(self, vector: BlockVector) -> NDArray[Any]:
         with logged("Norms"):
-            local = gram_of(self._sweeper.rows(vector), self._sweeper.weights)
+            local = gram_of(self.sweeper.rows(vector), self.sweeper.weights)
         return self.reduce(local[: vector.blocks, : vector.blocks])
 
     def observe(self, vector: BlockVector) -> NDArray[Any]:
         step = Step(replace(vector, width=0), [], [], vector, observes=True)
-        return self._sweeper.run([step], self.counts, measures=False).outputs[0, : vector.blocks]
+        return self.sweeper.run([step], self.counts, measures=False).outputs[0, : vector.blocks]
 
     def solve_mass(self, blocks: NDArray[Any], couplings: Couplings) -> NDArray[Any]:
         return blocks if self._mass_diagonal is None else blocks / self._mass_diagonal[:, None]
+
+    def copy_of(self, rows: NDArray[Any]) -> BlockVector:
+        """A new vector with these rows, which have the back end's own order and a padded width."""
+        copy = self._roomy(rows.shape[1])
+        self.sweeper.rows(copy)[:] = rows
+        return copy
 
     def _widened(self, vector: BlockVector | None, blocks: int) -> BlockVector:
         """The vector, or zero, with so many blocks. It may take a new place."""
@@ -203,7 +209,7 @@ class CompiledBackend(Backend):
         squares = np.zeros((1 + len(varying), 4, *measured.squares[:, blocks].shape))
         squares[0, 0] = measured.squares[:, blocks]
         for term, own in zip(
-            self._sweeper.patterns.terms, measured.product_squares.swapaxes(0, 1), strict=True
+            self.sweeper.patterns.terms, measured.product_squares.swapaxes(0, 1), strict=True
         ):
             if term.multiplier.axes:
                 kind = 2 * term.field + (term.unit != 1)
@@ -219,5 +225,5 @@ class CompiledBackend(Backend):
             moved += [step.y, *{id(vector.slot): vector for vector in read}.values()]
         row_bytes = sum(vector.row_length for vector in moved if vector) * SCALAR.itemsize
         self.counts.traffic += self._rows * row_bytes
-        self.counts.traffic += products * self._sweeper.patterns.bytes
+        self.counts.traffic += products * self.sweeper.patterns.bytes
         self.counts.products += len(self.multipliers) * sum(s.x.blocks for s in steps if s.x)

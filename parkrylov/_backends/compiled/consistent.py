@@ -1,8 +1,6 @@
 """The compiled back end for a mass matrix that is not diagonal, or that varies with x.
 
-Scaled by its diagonal, such a matrix has its spectrum in a short interval: [1/2, 5/2] for linear
-tetrahedra, on any mesh. So Richardson's iteration with Leja points on that interval solves with it,
-for all blocks at once. It is a recurrence like any other, whose last vector is the residual.
+Each product with the terms is followed by a solve with M.
 """
 
 from collections.abc import Sequence
@@ -14,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ..._errors import ComputationError
 from ..._linalg.bounds import OperatorBounds
 from ..._linalg.nodes import NodalSystem
 from ..._parallel.layout import Layout
@@ -22,19 +19,15 @@ from ..._parallel.petsc import SCALAR, logged
 from ..protocol import NO_UPDATE, Couplings, Recurrence, Sources, Sums, Swept, Update
 from ..vectors import BlockVector
 from .backend import CompiledBackend
+from .mass import MassSolver, Refinement, Richardson
 from .sweep import Measured, Prepared, Step
 
 # Beyond this ratio of the interval's ends, a factorisation is the better solver.
 MOST_CONDITION = 150.0
-# The relative residual of a solve: to rounding, and at its loosest.
-_TIGHTEST, _LOOSEST = 1e-16, 1e-3
 # Up to this ratio of the interval's ends, a solve rounds no more than the product before it.
 _MILD = 8.0
-# The proven interval starts somewhat below the spectrum.
-_NARROWER = 1.15
-_LONGEST_SWEEP = 10
-# Of the residual that is allowed, for blocks that are done early.
-_DROPPED = 0.5
+# Rows whose weights differ by more do not fit the range of float32.
+_HEAVIEST = 1e8
 
 
 @dataclass(frozen=True)
@@ -73,18 +66,22 @@ class ConsistentBackend(CompiledBackend):
         self.product_error = (
             self.product_error / self._least * max(np.sqrt(most / self._least / _MILD), 1)
         )
-        self._H, self._rate = _richardson(min(_NARROWER * self._least, most / _NARROWER), most)
-        self._identities: dict[int, Prepared] = {}
+        is_plain = all(term.unit == 1 for term in self._mass.sweeper.patterns.terms)
+        is_plain &= bounds.weights is None or bounds.weights.max(initial=0) <= _HEAVIEST
+        is_plain = all(layout.comm.allgather(is_plain)) and not self.has_varying_mass
+        self._solver: MassSolver = (Refinement if is_plain else Richardson)(self._mass, interval)
 
     def _open(self, stack: ExitStack) -> None:
         super()._open(stack)
         stack.enter_context(self._mass.pool)
         self._mass.counts = self.counts
-        if (weights := self._sweeper.weights) is not None:
-            self._mass._sweeper.weigh(weights[self._last_field])
+        if (weights := self.sweeper.weights) is not None:
+            self._mass.sweeper.weigh(weights[self._last_field])
 
     def prepare(self, couplings: Couplings) -> _Both:
-        return _Both(couplings, of_mass=Prepared(couplings))
+        blocks = max((G.shape[1] for G in couplings.values()), default=0)
+        constant = dict.fromkeys(self._mass.multipliers, np.eye(self.pool.padded(blocks)))
+        return _Both(couplings, of_mass=Prepared(couplings if self.has_varying_mass else constant))
 
     def sources(self, vectors: Sequence[BlockVector], weights: NDArray[Any]) -> Sources:
         return Sources(vectors, weights)
@@ -107,9 +104,9 @@ class ConsistentBackend(CompiledBackend):
         if self.has_varying_mass:
             slope, mass = self.new(len(next(iter(inside.couplings.values())))), self._mass
             self.multiply(x, NO_UPDATE, inside, slope, [])
-            given, product = self._of_last_field(slope), mass.new(y.blocks)
+            given, product = mass.copy_of(self._last_rows(slope)), mass.new(y.blocks)
             mass.multiply(given, NO_UPDATE, outside.of_mass, product, [])
-            self._sweeper.rows(y)[self._last_field, : product.width] -= mass._sweeper.rows(product)
+            self.sweeper.rows(y)[self._last_field, : product.width] -= mass.sweeper.rows(product)
             self.pool.free(slope)
             mass.pool.free_all()
         self.combine([Update(1 / self._least)], [y])
@@ -135,7 +132,7 @@ class ConsistentBackend(CompiledBackend):
                 Update(1.0, [x], recurrence.coordinates[j : j + 1]),
             )
             steps = list(map(Step.updating, (y, total), updates))
-            squares.append(self._sweeper.run(steps, self.counts).squares[0, :blocks])
+            squares.append(self.sweeper.run(steps, self.counts).squares[0, :blocks])
             basis.append(y)
             if j % 2 and not recurrence.keeps_basis:
                 self.pool.free(*basis[:-1])
@@ -149,67 +146,32 @@ class ConsistentBackend(CompiledBackend):
 
     def solve_mass(self, blocks: NDArray[Any], couplings: Couplings) -> NDArray[Any]:
         vector = self.load(super().solve_mass(blocks, couplings))
-        self._solve(vector, self.prepare(couplings))
+        constant = dict.fromkeys(self._mass.multipliers, np.eye(vector.blocks))
+        self._solve(vector, self.prepare(constant | couplings))
         self.store(vector, np.arange(vector.blocks), [solved := np.empty(blocks.shape, SCALAR)])
         self.pool.free(vector)
         return solved
 
     def _solve(self, y: BlockVector, couplings: _Both, allowed: float = 0.0) -> NDArray[Any]:
         """In place, with about this error in all, or to rounding. A bound on that of each block."""
-        mass, residuals, live = self._mass, np.zeros(y.blocks), y.blocks
-        prepared = couplings.of_mass if self.has_varying_mass else self._identity(y.blocks)
-        latest, total, steps, aim = self._of_last_field(y), None, range(2), None
         with logged("Mass"):
-            while True:
-                given = self._H, steps, latest, prepared, live, total, 1 / self._H.diagonal()
-                swept = mass.recur(Recurrence(*given))
-                latest, total, residuals[:live] = swept.last, swept.total, swept.norms[-1]
-                size = swept.norms[0].sum()
-                aim = aim or np.clip(allowed * self._least, _TIGHTEST * size, _LOOSEST * size)
-                count, live = self.layout.comm.bcast(self._next_sweep(residuals, aim, live))
-                if not count:
-                    break
-                if (steps := range(steps.stop, steps.stop + count)).stop > self._H.shape[1]:
-                    raise ComputationError(
-                        "the iteration for the mass matrix stalled; use tuned=False"
-                    )
-                latest = replace(latest, blocks=live, width=mass.pool.padded(live))
-        self._sweeper.rows(y)[self._last_field, : total.width] = mass._sweeper.rows(total)
-        mass.pool.free_all()
+            given = self._last_rows(y), couplings.of_mass, allowed * self._least
+            residuals = self._solver.solve(*given)
         self.counts.solves += y.blocks
-        return residuals / self._least
-
-    def _next_sweep(self, residuals: NDArray[Any], aim: float, live: int) -> tuple[int, int]:
-        """Its steps, if any, and its blocks. The last blocks are small, and done first."""
-        if not residuals.sum() > aim:
-            return 0, live
-        if not self.has_varying_mass:
-            needed = int(np.sum(np.cumsum(residuals[::-1]) > _DROPPED * aim))
-            live = min(self._mass.pool.padded(max(needed, 1)), live)
-        steps = np.log(residuals[:live].sum() / (aim - residuals[live:].sum())) / self._rate
-        return int(np.clip(2 * np.ceil(steps / 2), 2, _LONGEST_SWEEP)), live
+        return residuals[: y.blocks] / self._least
 
     def _mass_products(self, y: BlockVector, couplings: _Both) -> dict[Any, NDArray[Any]]:
         """The norms of each varying term of M times y."""
         if not self.has_varying_mass:
             return {}
-        mass = self._mass
-        measured = _product(mass, self._of_last_field(y), mass.new(y.blocks), couplings.of_mass)
+        mass, given = self._mass, self._mass.copy_of(self._last_rows(y))
+        measured = _product(mass, given, mass.new(y.blocks), couplings.of_mass)
         mass.pool.free_all()
         return mass._norms(measured, slice(y.blocks))[1]
 
-    def _of_last_field(self, y: BlockVector) -> BlockVector:
-        """A copy of the rows on which M acts."""
-        copy = self._mass._roomy(y.blocks)
-        self._mass._sweeper.rows(copy)[:] = self._sweeper.rows(y)[self._last_field, : copy.width]
-        return copy
-
-    def _identity(self, blocks: int) -> Prepared:
-        if blocks not in self._identities:
-            self._identities = {
-                blocks: Prepared(dict.fromkeys(self._mass.multipliers, np.eye(blocks)))
-            }
-        return self._identities[blocks]
+    def _last_rows(self, y: BlockVector) -> NDArray[Any]:
+        """Those on which M acts."""
+        return self.sweeper.rows(y)[self._last_field, : y.width]
 
 
 def _product(
@@ -222,17 +184,4 @@ def _product(
     """y = Σ G_k ⊗ A_k x, as a step of a recurrence, since that measures each term's product."""
     steps = [Step(y, [], [], x, 1.0, before=x, observes=observes)]
     backend._count(steps, products=1)
-    return backend._sweeper.run(steps, backend.counts, couplings, is_recurrence=True)
-
-
-def _richardson(lo: float, hi: float) -> tuple[NDArray[Any], float]:
-    """The H of r_{j+1} = (1 − M / z_j) r_j, and the logarithm of a step's gain in the long run."""
-    rate = float(np.arccosh((hi + lo) / (hi - lo)))
-    candidates = (hi + lo) / 2 + (hi - lo) / 2 * np.cos(np.linspace(0, np.pi, 4000))
-    shifts, values = [], np.ones(len(candidates))
-    for _ in range(2 * _LONGEST_SWEEP + int(80 / rate)):
-        shifts.append(candidates[values.argmax()])
-        values *= abs(candidates - shifts[-1])
-        values /= values.max()
-    count = len(shifts)
-    return (np.eye(count + 1, count) - np.eye(count + 1, count, -1)) * shifts, rate
+    return backend.sweeper.run(steps, backend.counts, couplings, is_recurrence=True)

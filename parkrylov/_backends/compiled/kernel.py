@@ -11,7 +11,7 @@ import numpy as np
 _INSTRUCTION_SETS = {2: "portable", 4: "avx2", 8: "avx512"}
 MOST_LANES = max(_INSTRUCTION_SETS)
 # The element of a numpy array that may stand behind a pointer to each C type.
-_ELEMENTS = {"double": np.float64, "int32_t": np.int32, "int64_t": np.int64}
+_ELEMENTS = {"float": np.float32, "double": np.float64, "int32_t": np.int32, "int64_t": np.int64}
 
 
 class _Structure(ctypes.Structure):
@@ -20,18 +20,19 @@ class _Structure(ctypes.Structure):
     pointees: dict[str, str]
 
     def __init__(self, **members: Any) -> None:
-        self.kept: list[Any] = []
+        self.kept: dict[str, Any] = {}
+        self.set(**members)
+
+    def set(self, **members: Any) -> None:
         for name, value in members.items():
+            self.kept[name] = value
             if isinstance(value, np.ndarray):
                 assert value.flags.c_contiguous and value.dtype == _ELEMENTS[self.pointees[name]]
-                self.kept.append(value)
                 value = value.ctypes.data
             elif isinstance(value, list):
                 table = (structure(self.pointees[name]) * len(value))(*value)
-                self.kept += [value, table]
+                self.kept[name] = value, table
                 value = ctypes.addressof(table)
-            elif isinstance(value, _Structure):
-                self.kept.append(value)
             getattr(type(self), name).__set__(self, value)
 
 

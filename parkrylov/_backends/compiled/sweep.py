@@ -146,10 +146,12 @@ class Sweeper:
         job.scratch = scratch.ctypes.data + -scratch.ctypes.data % 64
         if prepared:
             with logged("Sweep"):
-                self._run_wavefront(job, steps[:: 1 + job.is_fused], counts)
+                read = [step.x for step in steps[:: 1 + job.is_fused]]
+                node_bytes = self.fields * SCALAR.itemsize * steps[-1].y.row_length
+                self.run_wavefront("sweep", job, read, node_bytes, counts)
         else:
             with logged("Combine"):
-                _run_tasks(job, self._in_turns(len(steps)))
+                _run_tasks("sweep", job, self._in_turns(len(steps)))
         squares = squares.reshape(*squares.shape[:2], -1, COLUMNS).sum(axis=3)
         products = dots.sum(axis=3).view(complex)[..., 0]
         return Measured(
@@ -166,23 +168,28 @@ class Sweeper:
             )
         return prepared.tables[lanes, columns]
 
-    def _run_wavefront(self, job: Any, steps: Sequence[Step], counts: Counts) -> None:
-        halo, node_bytes = (
-            self.numbering.halo,
-            self.fields * SCALAR.itemsize * steps[-1].y.row_length,
-        )
-        interior, *phases = self.numbering.levels.wavefront(len(steps), _STRIP_BYTES // node_bytes)
-        for step, tasks in zip(steps, phases, strict=True):
-            if step.x is None:
-                _run_tasks(job, interior)
+    def run_wavefront(
+        self,
+        function: str,
+        job: Any,
+        read: Sequence[BlockVector | None],
+        node_bytes: int,
+        counts: Counts,
+    ) -> None:
+        """Have this function of the kernel take steps, each of which reads one vector's halo."""
+        halo = self.numbering.halo
+        interior, *phases = self.numbering.levels.wavefront(len(read), _STRIP_BYTES // node_bytes)
+        for x, tasks in zip(read, phases, strict=True):
+            if x is None or halo.layout.comm.size == 1:
+                _run_tasks(function, job, interior)
             else:
-                length = self.fields * step.x.row_length
-                nodes = step.x.slot.memory[: (self._nodes + halo.size) * length].reshape(-1, length)
+                length = self.fields * x.row_length
+                nodes = x.slot.memory[: (self._nodes + halo.size) * length].reshape(-1, length)
                 with halo.fetching(nodes[: self._nodes], nodes[self._nodes :]):
-                    _run_tasks(job, interior)
+                    _run_tasks(function, job, interior)
                 counts.messages += halo.neighbours
             interior = interior[:0]
-            _run_tasks(job, tasks)
+            _run_tasks(function, job, tasks)
 
     def _in_turns(self, steps: int) -> NDArray[np.int64]:
         length = _TURN_NODES if steps > 1 else self._nodes or 1
@@ -191,10 +198,10 @@ class Sweeper:
         return np.column_stack([numbers, firsts, np.minimum(firsts + length, self._nodes)])
 
 
-def _run_tasks(job: Any, tasks: NDArray[np.int64]) -> None:
+def _run_tasks(function: str, job: Any, tasks: NDArray[np.int64]) -> None:
     if len(tasks):
         job.task_count, job.tasks = len(tasks), tasks.ctypes.data
-        kernel.call("sweep", job)
+        kernel.call(function, job)
 
 
 def _for_kernel(step: Step, squares: Any, dots: NDArray[Any], outputs: NDArray[Any]) -> Any:

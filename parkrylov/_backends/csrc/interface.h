@@ -92,6 +92,41 @@ SHARED(
     const int64_t *tasks;
   } Sweep;
 
+  /* Part of a solution in float32, whose columns from `width` on count as zero. */
+  typedef struct {
+    const float *data;
+    int64_t width;
+  } Correction;
+
+  /* One round of a solve with M: `steps` of Chebyshev's iteration, which leave their result in
+   * `correction`, and then the new residual. Tasks count their steps from `first_step`. */
+  typedef struct {
+    int64_t lanes;
+    int64_t nodes;
+    Pattern matrix;
+    const float *values;
+    const double *metric;
+    Vector residual;
+    /* Gains the squares in each column of the residual. */
+    double *squares;
+    /* The vectors in float32 are `scale` times too large, and have a row every `stride` numbers. */
+    double scale;
+    int64_t stride;
+    float *right_side;
+    float *correction;
+    float *other;
+    /* For each step, its columns and four factors. */
+    int64_t steps;
+    const int64_t *widths;
+    const float *factors;
+    int64_t first_step;
+    int64_t task_count;
+    const int64_t *tasks;
+    /* Those of all rounds, which add up to the solution. */
+    int64_t correction_count;
+    const Correction *corrections;
+  } Refinement;
+
   /* A breadth-first search of a symmetric graph, from the roots that `order` begins with. */
   typedef struct {
     int64_t nodes;

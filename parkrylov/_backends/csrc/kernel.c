@@ -6,6 +6,9 @@
  */
 #include <stdint.h>
 #include <string.h>
+#if defined(__x86_64__)
+#include <immintrin.h>
+#endif
 
 #define SHARED(...) \
   __VA_ARGS__ const char *parkrylov_interface(void) { return #__VA_ARGS__; }
@@ -29,7 +32,9 @@
 /* The rows of a panel; and the copies of a sum of squares, so that no row waits for another. */
 enum { PANEL = 8, COPIES = 4 };
 /* In registers. */
-enum { CHUNK = 3 };
+enum { CHUNK = 3, WIDEST = 6 };
+/* Of a solve with M, the rows that are taken through all columns together. */
+enum { REFINED_ROWS = 64 };
 /* In doubles. */
 enum { CACHE_LINE = 8, MOST_LANES = 8 };
 /* How many nodes ahead the vectors are prefetched. */
@@ -89,15 +94,28 @@ int64_t parkrylov_lanes(void) {
   return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") ? 8 : 4;
 }
 
-/* The CPU must have the sweep's lanes, and they must divide the widths of all vectors. */
-void parkrylov_sweep(const Sweep *s) {
-  s->lanes == 8 ? sweep_avx512(s) : s->lanes == 4 ? sweep_avx2(s) : sweep_portable(s);
+#define IN_ITS_LANES(name, s) \
+  (s->lanes == 8 ? name##_avx512(s) : s->lanes == 4 ? name##_avx2(s) : name##_portable(s))
+
+/* Numbers below the normal range of float32 are slow, and too small to matter. */
+void parkrylov_refine(const Refinement *s) {
+  const unsigned mode = _mm_getcsr();
+  _mm_setcsr(mode | _MM_FLUSH_ZERO_ON);
+  IN_ITS_LANES(refine, s);
+  _mm_setcsr(mode);
 }
 #else
 int64_t parkrylov_lanes(void) { return 2; }
 
-void parkrylov_sweep(const Sweep *s) { sweep_portable(s); }
+#define IN_ITS_LANES(name, s) name##_portable(s)
+
+void parkrylov_refine(const Refinement *s) { refine_portable(s); }
 #endif
+
+/* The CPU must have the job's lanes, and they must divide the widths of all vectors. */
+void parkrylov_sweep(const Sweep *s) { IN_ITS_LANES(sweep, s); }
+
+void parkrylov_sum_corrections(const Refinement *s) { IN_ITS_LANES(sum_corrections, s); }
 
 /* Fills in the order of the visits and each node's level. A further component starts a level. */
 void parkrylov_search(const Search *s) {

@@ -18,6 +18,7 @@ typedef double NAME(Unaligned) __attribute__((vector_size(8 * LANES), aligned(8)
 #include "combination.h"
 #include "recurrence.h"
 #include "double_step.h"
+#include "refinement.h"
 
 TARGET static void NAME(sweep)(const Sweep *s) {
   for (const int64_t *task = s->tasks; task < s->tasks + 3 * s->task_count; task += 3)
