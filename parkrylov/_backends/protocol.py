@@ -88,6 +88,8 @@ class Recurrence:
     observes: bool = False
     # The error that step j may make in L q_j, if that saves work.
     allowed: Callable[[int], float] = lambda j: 0.0
+    # If given, the products are sketched from this block on, which starts a register.
+    sketched: int | None = None
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,10 @@ class Swept:
     outputs: NDArray[Any] | None
     # By steps and blocks, bounds on those errors.
     faults: NDArray[Any] | None = None
+    # This rank's sketch of what each varying G_k acts on, as steps by buckets by blocks. Each row
+    # goes to one bucket, with a random sign and a factor of 1 to 2. So the sketch of any sum of
+    # products is the sum of their sketches, and its norm is almost surely the larger one.
+    sketches: dict[Multiplier, NDArray[Any]] = field(default_factory=dict)
 
 
 @dataclass
@@ -132,6 +138,8 @@ class Backend(ABC):
     temporaries: int = 0
     # Whether M depends on x. Then a product with L fills all blocks.
     has_varying_mass: bool = False
+    # Whether a recurrence can be asked for sketches.
+    can_sketch: bool = False
     # What an Arnoldi step costs, in steps of a recurrence.
     arnoldi_cost: ClassVar[float]
 

@@ -38,10 +38,16 @@ class Newton:
 
     @cached_property
     def _orbit(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-        """Times that reach past all use, |y_j| at each, and its integral up to each."""
+        """Times that reach past all use, y at each, and the integral of |y_j| up to each."""
         with logged("Small"):
             times, y = orbit(self.H[:-1], MOST_STEPS**2 / 4 / self.norm, 128)
-        return times, abs(y), integral(times, abs(y))
+        return times, y, integral(times, abs(y))
+
+    def coordinates(self, span: float) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Times that resolve y(s) and reach the span, and y at each as a column."""
+        times, y, _ = self._orbit
+        count = np.searchsorted(times, span) + 1
+        return times[:count], y[:, :count]
 
     def weights(self, spans: Any) -> NDArray[Any]:
         """∫ |y_j| up to each s, along the first axis: the error per unit of a fault in step j."""
@@ -69,7 +75,7 @@ class Newton:
     def rounding(self, spans: Any, sizes: NDArray[Any], product_error: float) -> NDArray[Any]:
         """As in `Residual`, for vectors of these norms."""
         times, y, _ = self._orbit
-        terms = y[: len(sizes)] * sizes[:, None]
+        terms = abs(y[: len(sizes)]) * sizes[:, None]
         in_the_sum = IN_THE_SUM * np.maximum.accumulate(terms.sum(axis=0))
         faults = 2 * max(product_error, float(ROUNDOFF * self.norm)) * np.linalg.norm(terms, axis=0)
         return np.interp(spans, times, integral(times, faults) + in_the_sum)

@@ -30,6 +30,7 @@ from .sweep import COLUMNS, Measured, Prepared, Step, Sweeper
 class CompiledBackend(Backend):
     path = "tuned"
     arnoldi_cost = 3.0
+    can_sketch = True
 
     def __init__(
         self,
@@ -134,11 +135,14 @@ class CompiledBackend(Backend):
             steps.append(step)
         self._count(steps, len(steps) // (1 + is_fused), is_fleeting)
         kind = {"is_recurrence": True, "is_fused": is_fused, "is_fleeting": is_fleeting}
-        measured = self.sweeper.run(steps, self.counts, recurrence.couplings, **kind)
+        measured = self.sweeper.run(
+            steps, self.counts, recurrence.couplings, sketched=recurrence.sketched, **kind
+        )
         basis = vectors[:-1] if recurrence.keeps_basis else []
         self.pool.free(*(v for v in vectors if not basis and v.slot is not vectors[-1].slot))
         outputs = measured.outputs[:, :blocks] if recurrence.observes else None
-        return Swept(vectors[-1], total, basis, *self._norms(measured, slice(blocks)), outputs)
+        norms, sketches = self._norms(measured, slice(blocks)), self._sketches(measured.sketches)
+        return Swept(vectors[-1], total, basis, *norms, outputs, sketches=sketches)
 
     def combine(
         self, updates: Sequence[Update], targets: Sequence[BlockVector], first: int = 0
@@ -216,6 +220,13 @@ class CompiledBackend(Backend):
                 squares[1 + varying.index(term.multiplier), kind] = own[:, blocks]
         norms, *products = np.sqrt(self.reduce(squares)).sum(axis=1)
         return norms, dict(zip(varying, products, strict=True))
+
+    def _sketches(self, by_terms: NDArray[Any]) -> dict[Any, NDArray[Any]]:
+        sums = {key: np.zeros_like(by_terms.sum(axis=1)) for key in self.varying if by_terms.shape[3]}
+        for term, own in zip(self.sweeper.patterns.terms, by_terms.swapaxes(0, 1), strict=True):
+            if term.multiplier in sums:
+                sums[term.multiplier] += term.unit * own
+        return sums
 
     def _count(self, steps: Sequence[Step], products: int, is_fleeting: bool = False) -> None:
         """Each vector of a step counts once, as STREAM counts, whether it is in cache or not."""

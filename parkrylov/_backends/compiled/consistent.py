@@ -60,6 +60,7 @@ class ConsistentBackend(CompiledBackend):
         self._last_field = slice(system.fields - 1, None, system.fields)
         self.has_varying_mass, self.temporaries = bool(self._mass.varying), 1 + 4 // system.fields
         self.bytes += self._mass.bytes
+        self.can_sketch = not self.has_varying_mass
         self._least, most = interval
         self.norm, self.variation = self.norm / self._least, self.variation / self._least
         self.variation = self.norm if self.has_varying_mass else self.variation
@@ -116,9 +117,11 @@ class ConsistentBackend(CompiledBackend):
         total = recurrence.total
         total = total if total and total.blocks >= blocks else self._widened(total, blocks)
         basis, measures, faults, squares = [self._widened(recurrence.first, blocks)], [], [], []
+        sketches = []
         for j in recurrence.steps:
             x, y = basis[-1], self._roomy(blocks)
-            measured = _product(self, x, y, couplings, recurrence.observes)
+            measured = _product(self, x, y, couplings, recurrence.observes, recurrence.sketched)
+            sketches.append(measured.sketches[0] / self._least)
             products = self._norms(measured, slice(blocks))[1]
             faults.append(self._solve(y, couplings, recurrence.allowed(j)))
             for key, norms in self._mass_products(y, couplings).items():
@@ -142,7 +145,8 @@ class ConsistentBackend(CompiledBackend):
         }
         outputs = np.array([each for _, each in measures]) if recurrence.observes else None
         norms = np.sqrt(self.reduce(np.array(squares)))
-        return Swept(basis[-1], total, basis[:-1], norms, products, outputs, np.array(faults))
+        more = outputs, np.array(faults), self._sketches(np.array(sketches))
+        return Swept(basis[-1], total, basis[:-1], norms, products, *more)
 
     def solve_mass(self, blocks: NDArray[Any], couplings: Couplings) -> NDArray[Any]:
         vector = self.load(super().solve_mass(blocks, couplings))
@@ -180,8 +184,9 @@ def _product(
     y: BlockVector,
     couplings: Prepared,
     observes: bool = False,
+    sketched: int | None = None,
 ) -> Measured:
     """y = Σ G_k ⊗ A_k x, as a step of a recurrence, since that measures each term's product."""
     steps = [Step(y, [], [], x, 1.0, before=x, observes=observes)]
     backend._count(steps, products=1)
-    return backend.sweeper.run(steps, backend.counts, couplings, is_recurrence=True)
+    return backend.sweeper.run(steps, backend.counts, couplings, sketched=sketched, is_recurrence=True)

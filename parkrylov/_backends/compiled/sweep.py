@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import gcd
 from typing import Any
 
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ..._linalg.nodes import NodalSystem
+from ..._parallel.noise import noise
 from ..._parallel.petsc import SCALAR, logged
 from ..protocol import Counts, Couplings, Update
 from ..vectors import BlockVector
@@ -27,6 +29,8 @@ _TURN_NODES = 32
 _TILE_BYTES, _MOST_PANELS = 8 << 10, 8
 # As in csrc/kernel.c.
 _PANEL, _COPIES = 8, 4
+# Of a sketch. A prime, so that the rows of no grid line up.
+_BUCKETS = 509
 
 
 @dataclass
@@ -65,6 +69,8 @@ class Measured:
     dots: NDArray[Any]
     # By blocks and outputs.
     outputs: NDArray[Any]
+    # By terms, buckets and blocks.
+    sketches: NDArray[Any]
 
 
 @dataclass(frozen=True)
@@ -110,6 +116,12 @@ class Sweeper:
         """Take this column of weights for the local rows."""
         self.weights, self._operator["metric"] = weights, weights**2
 
+    @cached_property
+    def _noise(self) -> NDArray[Any]:
+        uniform = noise(self.numbering.halo.layout, 1)[:, 0] / np.sqrt(3)
+        weights = 1 if self.weights is None else self.weights[self.fields - 1 :: self.fields, 0]
+        return (uniform + np.copysign(1, uniform)) * weights
+
     def rows(self, vector: BlockVector) -> NDArray[Any]:
         """The vector's memory as local rows."""
         shape = self.fields * self._nodes, vector.row_length
@@ -122,6 +134,7 @@ class Sweeper:
         prepared: Prepared | None = None,
         *,
         measures: bool = True,
+        sketched: int | None = None,
         **kind: bool,
     ) -> Measured:
         """Take the steps in turn. `kind` has the flags of a `Sweep` in csrc/interface.h."""
@@ -132,14 +145,19 @@ class Sweeper:
         squares = np.zeros((len(steps), _COPIES + len(self.patterns.terms), columns))
         dots = np.zeros((len(steps), len(steps[-1].window), 2, kernel.MOST_LANES))
         outputs = np.zeros((len(steps), self._output_count * steps[0].observes, columns))
+        first = columns if sketched is None else min(COLUMNS * sketched, columns)
+        shape = len(steps), len(self.patterns.terms), _BUCKETS + _PANEL, columns - first
+        arrays = squares, dots, outputs, sketches = squares, dots, outputs, np.zeros(shape)
         table = [
             _for_kernel(step, its_squares if measures else None, *its_arrays)
-            for step, its_squares, *its_arrays in zip(steps, squares, dots, outputs, strict=True)
+            for step, its_squares, *its_arrays in zip(steps, *arrays, strict=True)
         ]
         couplings = self._couplings(prepared, lanes, columns) if prepared else {}
         panels = min(max(_TILE_BYTES // (_PANEL * self.fields * 8 * columns), 1), _MOST_PANELS)
         sizes = {"lanes": lanes, "columns": columns, "tile": _PANEL * panels}
         job = kernel.new("Sweep", **self._operator, **sizes, **couplings, **kind, steps=table)
+        if first < columns:
+            job.set(noise=self._noise, buckets=_BUCKETS, first_sketched=first)
         scratch = np.zeros(
             kernel.call("scratch_length", job) + kernel.MOST_LANES if prepared else 0
         )
@@ -159,6 +177,7 @@ class Sweeper:
             squares[:, _COPIES:],
             products if COLUMNS == 2 else products.real,
             outputs.view(SCALAR).swapaxes(1, 2),
+            sketches.view(SCALAR),
         )
 
     def _couplings(self, prepared: Prepared, lanes: int, columns: int) -> dict[str, Any]:
@@ -204,7 +223,7 @@ def _run_tasks(function: str, job: Any, tasks: NDArray[np.int64]) -> None:
         kernel.call(function, job)
 
 
-def _for_kernel(step: Step, squares: Any, dots: NDArray[Any], outputs: NDArray[Any]) -> Any:
+def _for_kernel(step: Step, squares: Any, dots: Any, outputs: Any, sketches: Any) -> Any:
     named = {"x": step.x, "y": step.y, "before": step.before, "total": step.total}
     return kernel.new(
         "Step",
@@ -218,6 +237,7 @@ def _for_kernel(step: Step, squares: Any, dots: NDArray[Any], outputs: NDArray[A
         window_count=len(step.window),
         window=[_vector(vector) for vector in step.window],
         dots=dots,
+        sketches=sketches if sketches.size else None,
         outputs=outputs if step.observes else None,
     )
 

@@ -52,6 +52,9 @@ SHARED(
     /* If given, gains the squares in each column: of y, spread over four rows, and then in a
      * recurrence of each term's product. */
     double *squares;
+    /* If given, gains a sketch of each measured term's product: by terms, buckets, and the columns
+     * from `first_sketched` on. */
+    double *sketches;
     /* Gains the inner product of each vector in the window with y, lane by lane. */
     int64_t window_count;
     const Vector *window;
@@ -75,6 +78,10 @@ SHARED(
     const Coupling *couplings;
     /* The term whose G is the identity, or `term_count` if there is none. */
     int64_t base_term;
+    /* A sketch adds each node, times its `noise`, to one of `buckets` rows, or of a panel more. */
+    const double *noise;
+    int64_t buckets;
+    int64_t first_sketched;
     /* The transpose of C, with complex pairs as its values. */
     Pattern outputs;
     Step *steps;

@@ -46,8 +46,11 @@ TARGET static void NAME(multiply)(const Sweep *s, const Pattern *pattern, const 
   static const int most_for[] = {0, MOST(1), MOST(2), MOST(3), MOST(4), 0, MOST(6), 0, MOST(8)};
   const int64_t terms = pattern->terms, width = step->x.width, stride = scratch_stride(s);
   for (int64_t k = 0, end; k < width; k = end) {
-    const int64_t left = (width - k) / LANES, n = MIN(left, most_for[terms * fields]);
-    end = k + (left == n ? n : left / n * n) * LANES;
+    /* A pass with few registers would wait for its sums, so the last two share theirs evenly. */
+    const int64_t left = (width - k) / LANES, most = most_for[terms * fields];
+    const int64_t widest = left / most - (left % most > 0);
+    const int64_t n = widest > 0 ? most : left > most ? (left + 1) / 2 : left;
+    end = k + MAX(widest, 1) * n * LANES;
 #define CASE(t, f, n) \
   case 16 * t + 8 * (f - 1) + n: \
     if (n > MOST(t * f)) break; \
@@ -104,6 +107,17 @@ TARGET APART void NAME(couple_panel)(double *sum, const Coupling *g, const doubl
   NAME(couple)(sum, g, z, stride, width, columns, squares, metric);
 }
 
+/* Add a panel of a term's product z to that term's sketch. */
+TARGET APART void NAME(sketch)(const Sweep *s, const Step *step, int64_t term, const double *z,
+                               int64_t node, int64_t rows) {
+  const int64_t first = s->first_sketched, width = s->columns - first, stride = scratch_stride(s);
+  const int64_t bucket = (uint32_t)node % (uint32_t)s->buckets;
+  double *to = step->sketches + (term * (s->buckets + PANEL) + bucket) * width;
+  for (int64_t k = 0; k < width; k += LANES)
+    for (int64_t r = 0; r < rows; r++)
+      AT(to + r * width + k) += s->noise[node + r] * AT(z + r * stride + first + k);
+}
+
 /* A pattern's products for this half of a step, on the rows from the r-th of the tile on. The first
  * half of a fused step has made those with the positions for both. */
 TARGET INLINE void NAME(products)(const Sweep *s, const Step *step, const Pattern *p, int64_t half,
@@ -137,6 +151,7 @@ TARGET static Vector NAME(apply)(const Sweep *s, const Step *step, int64_t half,
         double *squares = is_measured ? step->squares + (COPIES + term) * s->columns : 0;
         NAME(couple_panel)(sum + r * stride, s->couplings + term, z, stride, width, step->y.width,
                            squares, s->metric ? metric : 0);
+        if (is_measured && step->sketches) NAME(sketch)(s, step, term, z, node + r, count);
       }
     }
   return in_scratch(s, sum);

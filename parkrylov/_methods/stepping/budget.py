@@ -91,8 +91,7 @@ class Budget:
         # The size of u says nothing of that of u'.
         is_unforced = not (problem.source or problem.inputs or context.fields == 2)
         errors = CommittedErrors.initial(growth, log_size, is_unforced, error)
-        caution = np.exp(growth.log_norm * end) if growth else ESTIMATOR_SAFETY
-        return cls(problem.rtol, problem.atol, errors, float(caution))
+        return cls(problem.rtol, problem.atol, errors, 1.0 if growth else ESTIMATOR_SAFETY)
 
     @property
     def size(self) -> NDArray[Any]:
@@ -111,9 +110,12 @@ class Budget:
         """For the segment that starts at τ."""
         whole = _SEGMENTS * (self.atol + self.rtol * np.maximum(self.size, self.expected))
         errors = self.errors
-        left = np.maximum(whole - errors.at(tau)[0], 0.1 * whole * (1 - tau / end))
+        # Under a bound, past errors grow until the end, and those to come about half as long.
+        exponent = errors.growth.log_norm * (end - tau) if errors.growth else 0.0
+        left = whole - errors.at(tau)[0] * np.exp(exponent)
+        left = np.maximum(left, 0.1 * whole * (1 - tau / end))
         rate = np.minimum(left / (end - tau), _MOST_SAVINGS * whole / end)
-        to_come = errors.growth.drift(end - tau)
+        to_come = errors.growth.drift(end - tau) + 0.6 * exponent
         seen = np.minimum(errors.gain.logs[-1], np.log(_HUMP))
         return rate / self.caution / np.exp(np.maximum(seen, to_come))
 

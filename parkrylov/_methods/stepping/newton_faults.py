@@ -30,6 +30,8 @@ class Faults:
         self.residuals = newton.residuals(spans)
         # The norm of each vector, and a bound on the last one at every x.
         self.sizes, self.residual_size = [1.0], 1.0
+        # Times, and the error up to each of what was pushed over a boundary that was held.
+        self.leaked = np.zeros(1), np.zeros(1)
         # The Krylov error of each state that is done.
         self.finished: list[float] = []
 
@@ -39,7 +41,7 @@ class Faults:
 
     @property
     def truncation_error(self) -> float:
-        return float(self.truncation @ self.weights)
+        return float(self.truncation @ self.weights + np.interp(self._spans[-1], *self.leaked))
 
     def krylov_errors(self) -> NDArray[Any]:
         """By pairs of further steps and open states, if the vectors keep their size."""
@@ -58,5 +60,6 @@ class Faults:
         misfit, left_out = self._injection.errors(spans)
         krylov = newton.residuals(spans)[m - 1] * self.residual_size + left_out[m - 1]
         errors = np.maximum(krylov, early) + misfit + self.truncation @ newton.weights(spans)
+        errors += np.interp(spans, *self.leaked)
         rounding = newton.rounding(spans, np.array(self.sizes[:m]), context.backend.product_error)
         return errors, rounding * (spans > 0)

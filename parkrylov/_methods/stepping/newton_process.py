@@ -25,6 +25,7 @@ from ..._small.ranges import Powers
 from .active_set import MOST_BLOCKS, ActiveSet
 from .basis_buffer import BasisBuffer
 from .budget import NEWTON, NEWTON_ROUNDING, NEWTON_SOLVES
+from .ceiling import Leak
 from .context import Context
 from .export import Export
 from .front import Front, inflows
@@ -51,6 +52,8 @@ class Plan:
     active: ActiveSet
     front: Front
     buffer_depth: int
+    # With so many blocks the active set is held.
+    ceiling: float
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,12 @@ class NewtonProcess:
             if verdict.kept:
                 self._drop(verdict.kept)
         self._faults.finish(1)
+        if self._leak:
+            with logged("Small"):
+                self._faults.leaked = self._leak.errors(self._spans[-1])
+            limit = NEWTON.truncation[1] * self._allowed
+            if not self._context.agreed(self._faults.truncation_error <= limit):
+                return Cause.CEILING
         rounding = self._faults.errors(self._spans[-1:])[1][0]
         is_hopeless = self._context.agreed(rounding > NEWTON_ROUNDING * self._allowed)
         return Cause.HOPELESS if is_hopeless else self._segment()
@@ -117,13 +126,16 @@ class NewtonProcess:
         # The blocks from `_live` on have been dropped.
         self.active, self._live = active, len(active)
         self._couplings = self._context.backend.prepare(active.couplings)
-        space = active.space
+        space, self._leak = active.space, None
+        if active.boundary and len(active) >= self._plan.ceiling:
+            self._leak = Leak(self._context.backend, active.boundary, self._plan.newton)
         self._peaks = space.largest_values if isinstance(space, Expansion) else np.ones(len(space))
 
     def _sweep(self, count: int) -> NDArray[Any] | None:
         """Take so many steps, and return their inflows."""
         backend, faults, size = self._context.backend, self._faults, len(self.active)
-        steps = range(faults.steps, faults.steps + count)
+        steps, boundary = range(faults.steps, faults.steps + count), self.active.boundary
+        leak = self._leak if self._live == size else None
         swept = backend.recur(
             Recurrence(
                 self._plan.newton.H,
@@ -137,6 +149,7 @@ class NewtonProcess:
                 keeps_basis=bool(self._buffer.open),
                 observes=self._goal.observes,
                 allowed=self._for_solves.__getitem__,
+                sketched=boundary.first if boundary and leak else None,
             )
         )
         backend.counts.steps += count
@@ -151,13 +164,17 @@ class NewtonProcess:
         faults.residual_size = self._block_sizes.sum() if is_expansion else faults.sizes[-1]
         if swept.faults is not None:
             faults.truncation[steps] += swept.faults @ self._peaks[: self._live]
-        if self.active.boundary is None:
+        if boundary is None:
             return None
         dropped = (0, 0), (0, size - self._live)
         inflow = inflows(
             self.active, {k: np.pad(n, dropped) for k, n in swept.product_norms.items()}
         )
-        faults.truncation[steps] += inflow[:, self._live :].sum(axis=1)
+        lost = inflow[:, self._live :].sum(axis=1)
+        if leak:
+            leak.add(steps, swept.sketches, lost)
+        else:
+            faults.truncation[steps] += lost
         costs = faults.weights[steps] @ inflow / self._allowed
         self.costs.update(dict(zip(self.active.reached, costs.tolist(), strict=True)))
         return inflow
@@ -185,9 +202,9 @@ class NewtonProcess:
         if inflow is None:
             return verdict
         left, weight = max(aim - spent, (limit - spent) / 4), faults.weights[m : m + to_come].sum()
-        if self._live == len(self.active) and (
-            added := front.needed(self.active, inflow, left / weight, steps)
-        ):
+        may_widen = self._live == len(self.active) and not self._leak
+        if may_widen and (added := front.needed(self.active, inflow, left / weight, steps)):
+            added = added[: int(min(self._plan.ceiling - self._live, len(added)))]
             blocks = self._context.backend.pool.padded(self._live + len(added))
             return Cause.HOPELESS if blocks > MOST_BLOCKS - 8 else replace(verdict, added=added)
         if weight > _TAIL * self._spans[-1] or not front.may_recede(inflow):

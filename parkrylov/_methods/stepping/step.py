@@ -111,6 +111,8 @@ class Segment:
 class Cause(Enum):
     # The active index set was too small.
     TRUNCATION = auto()
+    # The solution needs more blocks than were forecast.
+    CEILING = auto()
     # The spectrum reaches beyond its enclosure.
     ENCLOSURE = auto()
     # The output states do not fit in memory.
