@@ -1,7 +1,9 @@
 """Sizes in bytes."""
 
 import os
+import re
 from math import prod
+from numbers import Real
 
 from .._errors import InputError
 
@@ -13,6 +15,22 @@ def format_size(size: float) -> str:
     """Text that `parse_size` reads, to three digits."""
     power = sum(size >= 999.5 * 1024**k for k in range(len(UNITS)))
     return f"{size / 1024**power:.3g}{('B' + UNITS)[power]}"
+
+
+def parse_size(size: int | float | str) -> int:
+    """Bytes from a number or from text such as "4G" or "512 MiB". Units are powers of 1024."""
+    value = float(size) if isinstance(size, Real) and size is not True else 0.0
+    if isinstance(size, str):
+        match = re.fullmatch(
+            rf"(\d+\.?\d*(?:E\+?\d+)?) ?(?:([{UNITS}])I?)?B?", size.strip().upper()
+        )
+        if match:
+            value = float(match[1]) * 1024 ** (UNITS.index(match[2]) + 1 if match[2] else 0)
+    if not 1 <= value < 2**63:
+        raise InputError(
+            f"memory must be a positive number of bytes or a size such as '4G', not {size!r}"
+        )
+    return int(value)
 
 
 def require_memory(shape: tuple[int, ...], itemsize: int) -> None:

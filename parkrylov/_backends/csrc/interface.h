@@ -52,6 +52,9 @@ SHARED(
     /* If given, gains the squares in each column: of y, spread over four rows, and then in a
      * recurrence of each term's product. */
     double *squares;
+    /* If given, gains a sketch of each measured term's product: by terms, buckets, and the columns
+     * from `first_sketched` on. */
+    double *sketches;
     /* Gains the inner product of each vector in the window with y, lane by lane. */
     int64_t window_count;
     const Vector *window;
@@ -75,6 +78,10 @@ SHARED(
     const Coupling *couplings;
     /* The term whose G is the identity, or `term_count` if there is none. */
     int64_t base_term;
+    /* A sketch adds each node, times its `noise`, to one of `buckets` rows, or of a panel more. */
+    const double *noise;
+    int64_t buckets;
+    int64_t first_sketched;
     /* The transpose of C, with complex pairs as its values. */
     Pattern outputs;
     Step *steps;
@@ -91,6 +98,41 @@ SHARED(
     int64_t task_count;
     const int64_t *tasks;
   } Sweep;
+
+  /* Part of a solution in float32, whose columns from `width` on count as zero. */
+  typedef struct {
+    const float *data;
+    int64_t width;
+  } Correction;
+
+  /* One round of a solve with M: `steps` of Chebyshev's iteration, which leave their result in
+   * `correction`, and then the new residual. Tasks count their steps from `first_step`. */
+  typedef struct {
+    int64_t lanes;
+    int64_t nodes;
+    Pattern matrix;
+    const float *values;
+    const double *metric;
+    Vector residual;
+    /* Gains the squares in each column of the residual. */
+    double *squares;
+    /* The vectors in float32 are `scale` times too large, and have a row every `stride` numbers. */
+    double scale;
+    int64_t stride;
+    float *right_side;
+    float *correction;
+    float *other;
+    /* For each step, its columns and four factors. */
+    int64_t steps;
+    const int64_t *widths;
+    const float *factors;
+    int64_t first_step;
+    int64_t task_count;
+    const int64_t *tasks;
+    /* Those of all rounds, which add up to the solution. */
+    int64_t correction_count;
+    const Correction *corrections;
+  } Refinement;
 
   /* A breadth-first search of a symmetric graph, from the roots that `order` begins with. */
   typedef struct {

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..._errors import ComputationError
 from ..._results.stepping.result import Mark
+from ..._small.ranges import Domain
 from .active_set import MOST_BLOCKS
 
 MOST_STEPS = 10**7
@@ -27,9 +28,10 @@ TOO_MIXED = (
 
 
 class BelowRounding(ComputationError):
-    """Rounding alone breaks the promise. If `axis` is given, halving that range would help."""
+    """Rounding alone breaks the promise. If `axis` is given, splitting that range would help."""
 
     axis: int | None = None
+    parts: Sequence[Domain] = ()
 
 
 def below_rounding(
