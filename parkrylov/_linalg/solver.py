@@ -117,19 +117,26 @@ class LinearSolver:
         if (reason := self._ksp.getConvergedReason()) < 0:
             raise self._failure(reason)
 
-    def solve_block(self, block: NDArray[Any], rtol: float = 0.0) -> NDArray[Any]:
+    def solve_block(
+        self, block: NDArray[Any], rtol: float = 0.0, adjoint: bool = False
+    ) -> NDArray[Any]:
         """The solution for each column of this rank's rows. Iterations may stop at `rtol`."""
-        if block.shape[1] > 1 and self._options and self._package() in _BLOCK_SOLVERS:
+        is_many = block.shape[1] > 1 and not adjoint
+        if is_many and self._options and self._package() in _BLOCK_SOLVERS:
             return self._solve_at_once(block)
         reasons = [0]
 
         def one(right: PETSc.Vec, result: PETSc.Vec) -> None:
-            self._ksp.solve(right, result)
+            (self._ksp.solveTranspose if adjoint else self._ksp.solve)(right, result)
             reasons.append(self._ksp.getConvergedReason())
 
         if self._rtol is not None:
             self._ksp.setTolerances(rtol=max(rtol, self._rtol))
-        solved = self._columns.map(one, block)
+        solved = (
+            self._columns.map(one, block.conj()).conj()
+            if adjoint
+            else self._columns.map(one, block)
+        )
         if self._rtol is not None:
             self._ksp.setTolerances(rtol=self._rtol)
         if worst := -int(largest(self._layout.comm, -min(reasons))):

@@ -53,6 +53,13 @@ class Modes:
         parts = phi1 * self.start[:, None] + times * phi2 * self.drives[:, :1]
         return self._combined(times * parts)
 
+    def blur(self, shift: float) -> float:
+        """The share of x that `modes` loses with this shift, in the phase of a fast oscillation."""
+        gaps, lives = abs(shift - self.rates), 1 / np.maximum(-self.rates.real, 1)
+        sizes = abs(self.start) + abs(self.drives).sum(axis=1) * lives
+        phases = EPSILON * gaps / gaps.min() * abs(self.rates.imag) * lives
+        return float(np.linalg.norm(phases * sizes) / (np.linalg.norm(sizes) or 1))
+
     def kicks(self, times: NDArray[Any]) -> NDArray[Any]:
         """The change of x by the impulses at just these times."""
         return self._combined(self.drives[:, 1:] @ self.forcing.kicks(times))

@@ -75,12 +75,15 @@ def test_random_problem(seed, request):
     assert max(late_shares(seed, 100)) <= 1
 
 
+@pytest.mark.once
+def test_the_mass_that_a_chain_loses_early_is_counted(costly, monkeypatch):
+    monkeypatch.setattr("parkrylov._methods.reduced.run._SMALL_SYSTEM", 30)
+    assert max(late_shares(2012, 240)) <= 1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2000, 2200))
 def test_many_random_problems(seed, request, monkeypatch):
-    if seed == 2012:
-        reason = "a check finds 44 times the estimate, and the run is then refused"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
     monkeypatch.setattr("parkrylov._methods.reduced.run._SMALL_SYSTEM", 30)
     if seed % 4 < 2:
         request.getfixturevalue("costly")

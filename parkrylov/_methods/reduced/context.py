@@ -17,6 +17,7 @@ from ..._small.variables import middle, scattered
 from ..piece import Stats
 from .basis import Basis, sketch
 from .clock import Clock
+from .growth import Growth
 from .mass import Mass
 from .pool import Job, Pool
 from .sampling import corners
@@ -75,6 +76,7 @@ class Context:
         if system.has_multipliers:
             constraints = Constraints(system, self.pool, Site(self.clock.shifts[0], self.middle))
             self.structure = replace(self.structure, constraints=constraints)
+        self.growth = Growth(system, self.pool, self.stiffness, self.starts, self.room)
         # Whether a stop would leave more to save than the run began with.
         self.has_news = True
 
@@ -89,7 +91,22 @@ class Context:
         return Basis(self.system, self.structure, rows, self.room)
 
     def local_basis(self, shared: Basis) -> Basis:
-        return Basis(self.system, self.structure, None, self.room, shared.bytes)
+        basis = Basis(self.system, self.structure, None, self.room, shared.bytes)
+        self.add_modes(basis)
+        return basis
+
+    def add_modes(self, basis: Basis) -> None:
+        """Give a basis the modes that grow."""
+        if self.growth.modes.size:
+            basis.extend(self.growth.modes.vectors, 1e-13)
+
+    def excess_growth(self, point: NDArray[Any], states: NDArray[Any]) -> float:
+        """By what factor an error can outgrow these states, at the clock's times."""
+        if not (rate := self.growth.rate_at(point)):
+            return 1.0
+        peaks = replace(self.promise, is_uniform=False).peaks(states)
+        gaps = (rate * self.clock.times - np.log(peaks))[self.promise.served & (peaks > 1e-140)]
+        return float(np.exp(np.max(gaps - np.minimum.accumulate(gaps), initial=0)))
 
     def model(self, basis: Basis) -> Model:
         accuracy, earliest = self.relative / 100, self.promise.earliest

@@ -28,6 +28,9 @@ _CANCELLING = 4.0
 _MISMATCH = 20.0
 # Where iterations may stop, since a gain needs one digit.
 _ROUGH = 1e-3
+# The rate of a transform, the terms of its series that are computed, and by what factor an error
+# that rises until the end exceeds its transform.
+_LOW_RATE, _TERMS, _LATE = 2.01, 3, 3.0
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,37 @@ def examine(context: Context, basis: Basis, point: NDArray[Any], gains: NDArray[
             # A residual that decays slowly adds up for longer than 1/σ.
             lasting = 1 - slowness + slowness * np.minimum(_CANCELLING / (shift * clock.lags), 1)
             gains = np.where(clock.bands == band, gain * ramp / lasting, gains)
+    if promise.earliest and not all(context.system.hermitian) and context.system.order == 1:
+        deposit, late = _deposit(context, basis, point) / allowed[-1], (gains * shares).max()
+        gains = gains * (deposit / late if deposit > max(late, _HARMLESS) and late > 0 else 1)
     return Finding(point, path.states, gains, clock.by_band(gains * shares))
+
+
+def _deposit(context: Context, basis: Basis, point: NDArray[Any]) -> float:
+    """The error that the residual leaves in the slow modes, also at times that are not served.
+
+    A Hermitian projection leaves none, but any other may: it can make a Markov chain lose mass.
+    That shows in the Laplace transform at a low rate s, which is a series in the solves with σ.
+    """
+    system, shift = context.system, context.clock.shifts[0]
+    site, rate = Site(shift, point), _LOW_RATE * (1 + context.growth.rate_at(point))
+    try:
+        state = basis.expand(context.model(basis).transforms(point, np.array([rate])))
+    except np.linalg.LinAlgError:
+        return np.inf
+    masses = system.pencil(Site(np.inf, point))
+    right = system.loads.sums(1, point).T - system.applied(system.pencil(Site(rate, point)), state)
+    right += rate * system.applied(masses, system.initial.sums(1, point).T)
+    nearest, mismatch = context.pool.nearest(site)
+    sizes = []
+    for _ in range(_TERMS):
+        (image,) = context.pool.solve(
+            [Job(nearest if mismatch <= _MISMATCH else site, right, _ROUGH)]
+        )
+        sizes.append(system.norms(image)[0])
+        right = max(shift - rate, 0) * system.applied(masses, image)
+    ratio = np.fmin(sizes[-1] / sizes[-2], 1 - rate / shift)
+    return float(_LATE * (sum(sizes[:-1]) + sizes[-1] / (1 - ratio)))
 
 
 def _amplifications(context: Context, jobs: list[Job]) -> list[tuple[float, float]]:

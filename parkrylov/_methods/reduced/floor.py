@@ -28,8 +28,12 @@ def floor_at(context: Context, basis: Basis, point: NDArray[Any]) -> float:
     model, promise = context.model(basis), context.promise
     path = model.trajectory(context.flow(basis, point), point, promise.times)
     relative = promise.allowed(path.states)[-1] / promise.peaks(path.states)[-1]
-    rounding = _rounding(context, basis, point, path)
+    outgrown = context.excess_growth(point, path.states)
+    rounding = _rounding(context, basis, point, path) + _in_the_flow(context, model, point, path)
+    rounding += EPSILON * outgrown
     if not rounding <= relative:
+        if outgrown > 1e3:
+            raise ill_conditioned(context, point)
         raise below_rounding(point, rounding / relative)
     misfit = _of_coefficients(context, model, point, path) + _of_signals(
         context, model, point, path
@@ -48,6 +52,31 @@ def below_rounding(point: NDArray[Any], excess: float) -> ComputationError:
         f"ε = {describe(point)} above the tolerance; make rtol {10 * max(excess, 1):.0f} times "
         "larger"
     )
+
+
+def ill_conditioned(context: Context, point: NDArray[Any]) -> ComputationError:
+    return ComputationError(
+        f"at ε = {describe(point)} a mode grows by about exp({context.growth.rate_at(point):.3g}), "
+        "and errors grow far faster than the solution, so the problem is ill conditioned; shorten "
+        "t, narrow the range, or raise rtol or atol"
+    )
+
+
+def _in_the_flow(context: Context, model: Model, point: NDArray[Any], path: Trajectory) -> float:
+    """The rounding of a large phase, and any that the small model amplifies.
+
+    A second solution, with the last digits of the matrices changed, shows both.
+    """
+    promise, terms = context.promise, model.operators
+    if all(context.system.hermitian) and model.order == 1 and context.growth.is_excluded:
+        return 0.0
+    # One factor for each row and column keeps a symmetric matrix so.
+    factors = 1 + 2 * EPSILON * np.random.default_rng(0).standard_normal(terms.values.shape[1])
+    values = terms.values * np.outer(factors, factors[: model.size])
+    other = _states(replace(model, operators=terms.holding(values)), point, promise.times)
+    phases = column_norms(path.derivatives[1] * context.clock.lags)
+    errors = 3 * column_norms(other - path.states) + 4 * EPSILON * phases
+    return float(np.max((errors / promise.peaks(path.states))[promise.served]))
 
 
 def _rounding(context: Context, basis: Basis, point: NDArray[Any], path: Trajectory) -> float:

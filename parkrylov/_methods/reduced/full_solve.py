@@ -17,7 +17,7 @@ from ..._small.variables import describe
 from .basis import Basis
 from .centre import Centre, advance
 from .context import Context, NotReducible
-from .floor import below_rounding
+from .floor import below_rounding, ill_conditioned
 
 # Solves with each shift between two looks at the trajectory.
 _STRIDE = 4
@@ -27,6 +27,8 @@ _BEST_RATE = 0.03
 _MOST_VECTORS, _PATIENCE = 400, 80
 # An error that stalls is put down to rounding below the first of these, and never above the second.
 _ROUNDING = 1e-7, 1e-4
+# It is put down to a mode that grows by more than this.
+_MUCH_GROWTH = 1e4
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,8 @@ def _is_rounding(context: Context, excess: float) -> bool:
 
 def out_of_reach(context: Context, point: NDArray[Any], excess: float) -> ComputationError:
     """The error for an estimate that stays `excess` times above the tolerance."""
+    if context.growth.rate_at(point) > np.log(_MUCH_GROWTH):
+        return ill_conditioned(context, point)
     if _is_rounding(context, excess):
         return below_rounding(point, excess)
     return NotReducible(

@@ -36,6 +36,7 @@ class Job(NamedTuple):
     block: NDArray[Any]
     # Where iterations may stop.
     rtol: float = 0.0
+    adjoint: bool = False
 
 
 class _Solver(LinearSolver):
@@ -120,7 +121,7 @@ class Pool:
                 self._system.stats.solves += job.block.shape[1]
                 if entry.solver:
                     with logged("StiffSolve"):
-                        blocks[k] = entry.solver.solve_block(blocks[k], job.rtol)
+                        blocks[k] = entry.solver.solve_block(blocks[k], job.rtol, job.adjoint)
         return [home.move(block, layout) for home, block in zip(homes, blocks, strict=True)]
 
     def nearest(self, site: Site) -> tuple[Site, float]:

@@ -21,7 +21,7 @@ from ..piece import Stats
 from .context import Context, NotReducible, Stopped
 from .examine import Finding, examine
 from .expansions import expand
-from .floor import floor_at
+from .floor import floor_at, ill_conditioned
 from .full_solve import FullSolution, full_solve, out_of_reach
 from .piece import StiffPiece
 from .sampling import corners, fresh_points, has_all_corners, holds_zero, neighbours, varying
@@ -33,7 +33,9 @@ _SAFETY = 3.0
 # Shares of the allowed error: what a reported error may reach, and the least part of a
 # trajectory that earns a basis vector.
 _ACCEPTED, _THRESHOLD, _LEAST_THRESHOLD = 0.9, 0.04, 1e-4
-_MOST_FAILED_CHECKS = 6
+_MOST_FAILED_CHECKS, _MOST_RESORTS = 6, 6
+# Where errors outgrow the solution by this factor, so many more points are checked.
+_OUTGROWN, _MOST_DELICATE = 10.0, 10
 # A full solve that takes more rounds with a lone shift would be quicker with two.
 _ROUNDS_PER_DIGIT = 7
 # A system up to this size is taken whole once the basis holds about half of it.
@@ -94,7 +96,9 @@ class _Search:
         self.basis = context.shared_basis()
         for column in context.starts:
             self.basis.append(column)
+        context.add_modes(self.basis)
         self.safety, self._starts, self._done = _SAFETY, self.basis.size, 0.0
+        self._resorts = 0
         # Those for the basis as it stands.
         self._findings: dict[tuple[int, bytes], Finding] = {}
         self.thresholds = np.full(len(context.clock.shifts), _THRESHOLD)
@@ -116,12 +120,16 @@ class _Search:
             unused, rim = self._sweep(points)
             checked = [self._examine(found.point) for found in self._worth_checking(unused)]
             passed, self.seen[:] = unused + rim, 0
+            delicate = list(filter(self._is_delicate, rim + unused))[:_MOST_DELICATE]
+            checked += [self._examine(found.point) for found in delicate]
             if all(map(self._check, checked)) and all(map(self._is_good, passed)):
                 places = np.array([place_of(self.domain, found.point) for found in passed])
                 gains = self.safety * np.array([found.gains for found in passed])
-                ends = checked[0], rim[0], rim[-1]
+                ends = checked[0], rim[0], rim[-1], *delicate
                 floor = max(floor_at(context, self.basis, found.point) for found in ends)
-                return Gauge(places, gains, floor, self.seen)
+                return Gauge(places, gains, floor, self.seen, bool(context.growth.hazards))
+        if delicate:
+            raise ill_conditioned(context, delicate[0].point)
         raise NotReducible(
             f"the stiff method failed its own checks by full solves {_MOST_FAILED_CHECKS} times; "
             'loosen rtol, narrow the range, or use method="krylov"'
@@ -131,7 +139,8 @@ class _Search:
         """Enrich until one basis passes at a run of fresh points and at the corners."""
         dimension = varying(self.domain)
         wanted = dimension * int(np.clip(5 * dimension, 8, 25)) + 4 * holds_zero(self.domain) or 1
-        rim = corners(self.domain)
+        rim = self.context.growth.hazards + corners(self.domain)
+        rim = list({point.tobytes(): point for point in rim}.values())
         for point in rim:
             self._passes(point)
         while True:
@@ -181,6 +190,8 @@ class _Search:
                     "double; scale u0 down, shorten t or narrow the range"
                 )
             return found
+        if self._is_delicate(found) and self._takes_modes(point):
+            return None
         failed = found.excesses * self.safety > _ACCEPTED
         full = self._full_solve(point, np.flatnonzero(failed).max() + 1)
         self._mend(found, failed, full)
@@ -209,6 +220,24 @@ class _Search:
     def _is_good(self, found: Finding) -> bool:
         return found.excess * self.safety <= _ACCEPTED
 
+    def _is_delicate(self, found: Finding) -> bool:
+        """Whether errors outgrow the solution there, which no residual shows."""
+        return self.context.excess_growth(found.point, found.states) > _OUTGROWN
+
+    def _takes_modes(self, point: NDArray[Any]) -> bool:
+        """Whether a search for growth there has added to the basis."""
+        size = self.basis.size
+        self.context.growth.search(point)
+        self.context.add_modes(self.basis)
+        return self.basis.size > size
+
+    def _takes_all(self, full: FullSolution) -> bool:
+        """The last resort, a few times: all vectors of a full solve. Whether any was new."""
+        size, self._resorts = self.basis.size, self._resorts + 1
+        if self._resorts <= _MOST_RESORTS and size + full.basis.size <= _LARGEST_BASIS:
+            self.basis.extend(full.basis.vectors, 1e-8)
+        return self.basis.size > size
+
     def _full_solve(self, point: NDArray[Any], bands: int | None = None) -> FullSolution:
         return full_solve(self.context, point, 2 * self.thresholds[:bands], self.basis)
 
@@ -234,7 +263,9 @@ class _Search:
         is_small = system.layout.size <= min(2 * size + 20, _SMALL_SYSTEM)
         is_full = self.basis.is_whole or (size == system.layout.size and not is_small)
         if is_full or self.thresholds.min() < _LEAST_THRESHOLD:
-            raise out_of_reach(self.context, found.point, found.excess * self.safety)
+            if is_full or not self._takes_all(full):
+                raise out_of_reach(self.context, found.point, found.excess * self.safety)
+            return
         if is_small:
             self.basis.take_whole()
             self._findings.clear()
@@ -269,11 +300,16 @@ class _Search:
         self.seen = np.maximum(self.seen, shares - full.doubt)
         excesses = self.context.clock.by_band(shares)
         excess = excesses.max()
-        if excess > 3 * full.doubt + 1e-3:
+        is_delicate = self._is_delicate(found)
+        if excess > 3 * full.doubt + 1e-3 and not is_delicate:
             seen = 2 * excess / np.float64(found.excess)
             self.safety = float(np.clip(seen, self.safety, 30 * self.safety))
         if excess + full.doubt <= _ACCEPTED:
             return True
-        failed = excesses + full.doubt > _ACCEPTED
+        size, failed = self.basis.size, excesses + full.doubt > _ACCEPTED
+        if is_delicate:
+            self._takes_modes(found.point)
+            if self._takes_all(full) or self.basis.size > size:
+                return False
         self._mend(replace(found, excesses=np.maximum(found.excesses, excesses)), failed, full)
         return False

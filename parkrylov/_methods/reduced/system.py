@@ -107,12 +107,15 @@ class System:
             return self.columns.map(self.mats[term].multTranspose, block.conj()).conj()
         return self.columns.map(self.mats[term].mult, block)
 
-    def combination(self, weights: NDArray[Any], blocks: Sequence[Any]) -> NDArray[Any]:
+    def combination(
+        self, weights: NDArray[Any], blocks: Sequence[Any], adjoint: bool = False
+    ) -> NDArray[Any]:
         """Σ weight · term · block, with one block for each p. A block may be None for zero."""
         total = np.zeros(next(x.shape for x in blocks if x is not None), SCALAR, order="F")
         for term in np.flatnonzero(weights):
             if (block := blocks[self.terms.groups[term]]) is not None:
-                total += weights[term] * self.product(term, block)
+                weight = weights[term].conj() if adjoint else weights[term]
+                total += weight * self.product(term, block, adjoint)
         return total
 
     def applied(self, weights: NDArray[Any], block: NDArray[Any]) -> NDArray[Any]:

@@ -92,6 +92,8 @@ class Gauge:
     floor: float
     # By time, the largest share of the allowed error that the checks have found.
     seen: NDArray[Any]
+    # Whether a mode grows somewhere, perhaps in a window too narrow for a series in ε.
+    grows: bool = False
 
     def gains_at(self, place: NDArray[Any]) -> NDArray[Any]:
         """By time, the worst gains of the nearest places."""
@@ -103,11 +105,13 @@ class Gauge:
         return np.where(gains > 0, gains * column_norms(residuals), 0)
 
     def record(self) -> dict[str, Any]:
-        return {"places": self.places, "gains": self.gains, "floor": self.floor, "seen": self.seen}
+        found = {"places": self.places, "gains": self.gains, "floor": self.floor, "seen": self.seen}
+        return found | ({"grows": True} if self.grows else {})
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Gauge":
-        return cls(record["places"], record["gains"], record["floor"], record["seen"])
+        parts = record["places"], record["gains"], record["floor"], record["seen"]
+        return cls(*parts, bool(record.get("grows")))
 
 
 @dataclass(frozen=True)

@@ -126,7 +126,7 @@ class Model:
             start = self.initial.sums(1, point).T
             halves[0][0][:, early] = start + flow.integral(times[early])[self.size :]
             if (first := (times > 0) & (times < self._penalty(point)[1])).any():
-                rungs = ladder(*self._first_order(point), self.forcing)
+                rungs = ladder(*self.first_order(point), self.forcing)
                 exact = self._second_order_motion(rungs, point, times[first], count)
                 for half, better in zip(halves, exact, strict=False):
                     half[0][:, first] = better
@@ -151,7 +151,7 @@ class Model:
         is_plain = not (self.forcing or self.is_singular or self.stiffness > GRADED)
         if not (is_plain and self._is_hermitian(point)):
             return None
-        mass, matrix, loads, start = self._first_order(point)
+        mass, matrix, loads, start = self.first_order(point)
         return dissipative_state(mass, time * matrix, time * loads[:, 0], start)
 
     def trajectories(
@@ -246,7 +246,7 @@ class Model:
     def _is_hermitian(self, point: NDArray[Any]) -> bool:
         return self._has_hermitian_terms and not self.operators.weights(point).imag.any()
 
-    def _first_order(self, point: NDArray[Any], order: Powers = ()) -> tuple[Any, Any, Any, Any]:
+    def first_order(self, point: NDArray[Any], order: Powers = ()) -> tuple[Any, Any, Any, Any]:
         """M, A, the loads and x(0) of M x' = A x + …, for x = y or x = [y; y']."""
         operators, loads, initial = self.at(point, order)
         *lower, mass = operators[:, : self.size]
@@ -262,7 +262,7 @@ class Model:
 
     def _toeplitz(self, point: NDArray[Any], orders: list[Powers]) -> tuple[Any, Any, Any, Any]:
         """The same for the Taylor coefficients in ε, which solve one block triangular system."""
-        parts = {k: self._first_order(point, k) for k in orders}
+        parts = {k: self.first_order(point, k) for k in orders}
         if len(orders) == 1:
             return parts[orders[0]]
         zero = [0 * each for each in parts[orders[0]]]
@@ -291,6 +291,7 @@ class Model:
             has_modes
             and not is_graded
             and (found := modes(mass, matrix, loads, start, self.forcing, **options))
+            and (hermitian or self.order == 2 or found.blur(shift) <= self.accuracy)
         ):
             return found
         rungs = ladder(mass, matrix, loads, start, self.forcing, blocks)

@@ -276,7 +276,8 @@ class ReducedResult:
     def _has_one_interval(self) -> bool:
         part = self.domain[0]
         is_interval = len(self.domain) == 1 and isinstance(part, Interval) and part.radius > 0
-        return is_interval and self.model.size > 0 and bool(self.t_reached)
+        is_smooth = self.gauge is not None and not self.gauge.grows
+        return is_interval and self.model.size > 0 and bool(self.t_reached) and is_smooth
 
     def _interpolates(self, order: Powers) -> bool:
         """Whether states come from a series, whose error `error` then adds."""
