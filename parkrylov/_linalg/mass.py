@@ -20,7 +20,6 @@ SINGULAR_MASS = (
     'the mass matrix is singular, or too ill conditioned to solve with; use method="stiff", or '
     "eliminate the unknowns that it leaves without a derivative (Dirichlet rows, constraints)"
 )
-_INACCURATE = f"{SINGULAR_MASS}; or, with an iterative solver, lower -ksp_rtol"
 
 
 class SingularMass(InputError):
@@ -39,7 +38,7 @@ class MassSolver(LinearSolver):
     def _failure(self, reason: int) -> ParkrylovError:
         if reason and not self.is_direct:
             return SolveFailed(f"{super()._failure(reason)}; or the matrix may be singular")
-        return SingularMass(SINGULAR_MASS if reason else _INACCURATE)
+        return SingularMass(SINGULAR_MASS)
 
 
 @contextmanager
@@ -53,5 +52,5 @@ def mass_solver(layout: Layout, mass: Matrix, prefix: str) -> Iterator[MassSolve
             attempt = partial(solver.prepare, probe=noise(layout, 1))
             solver.choose(options_for_mass(layout, prefix, shell), attempt, aim=_GOOD_ERROR)
         if not solver.error < _USELESS_ERROR:
-            raise SingularMass(_INACCURATE)
+            raise SingularMass(SINGULAR_MASS)
         yield solver

@@ -93,6 +93,16 @@ def names_a_solver(prefix: str) -> bool:
     return _kind_asked_for(prefix) is not None
 
 
+def needs_own_communicator(prefix: str, ranks: int) -> bool:
+    """Whether the database names SuperLU_DIST, or lets PETSc take it.
+
+    In PETSc 3.18, two of its solvers on one communicator share a process grid, and free it twice.
+    """
+    given = PETSc.Options(prefix or None)
+    package = given.getString("pc_factor_mat_solver_type", "superlu_dist" if ranks > 1 else "")
+    return package == "superlu_dist" and given.getString("pc_type", "") == "lu"
+
+
 def _kind_asked_for(prefix: str) -> str | None:
     """Whether the user's options name a "direct" or an "iterative" solver."""
     given = PETSc.Options(prefix or None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from petsc4py import PETSc
 from .._errors import ComputationError, ParkrylovError
 from .._parallel.collective import largest, summed
 from .._parallel.memory import allocated, give_back, resident
-from .._parallel.petsc import SCALAR, user_code
+from .._parallel.petsc import SCALAR, as_mat, local_rows, user_code
 from .columns import Columns
-from .options import Options, default_options
+from .options import ITERATIVE, Options, default_options, needs_own_communicator
 
 # The largest relative residual that passes the test, for a direct solver and for any other.
 _DIRECT_RESIDUAL, _ITERATIVE_RESIDUAL = 1e-8, 0.1
@@ -23,6 +24,12 @@ _LARGE = 1 << 24
 _BLOCK_SOLVERS = "cholmod", "mumps", "superlu_dist"
 # MUMPS's codes for a lack of memory.
 _SHORT_OF_MEMORY = -5, -7, -8, -9, -11, -13, -14, -17, -19, -20
+# PETSc's code for the same.
+_NO_MEMORY = 55
+# The options that say when iterations stop.
+_STOPPING = "ksp_rtol", "ksp_atol", "ksp_convergence_test", "ksp_norm_type"
+# Rounding does not keep a relative residual above this.
+_STALLED, _DIVERGED = 1e-8, PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN
 
 
 class SolveFailed(ComputationError):
@@ -51,11 +58,13 @@ class LinearSolver:
         self.bytes = 0
         # The same with the work space of the set-up, as far as that shows.
         self.peak_bytes = 0
-        # The iterations' own tolerance, or None if there are none or the user has set it.
-        self._rtol: float | None = None
+        # The tolerance that iterations must reach, and whether the user says when they stop.
+        self._rtol, self._is_tuned = 0.0, False
+        self._owned = ExitStack()
 
     def destroy(self) -> None:
         self._ksp.destroy()
+        self._owned.close()
         self._options = {}
 
     @property
@@ -67,20 +76,26 @@ class LinearSolver:
 
         With the same options as last time, the symbolic work is reused.
         """
-        is_given = PETSc.Options(self._prefix or None).hasName("ksp_rtol")
+        self._is_tuned = any(map(PETSc.Options(self._prefix or None).hasName, _STOPPING))
         with default_options(self._prefix, options):
-            if is_new := options != self._options:
-                self._ksp.destroy()
+            is_isolated = needs_own_communicator(self._prefix, self._layout.comm.size)
+            if is_new := options != self._options or is_isolated:
+                self.destroy()
             self._options, before = {}, (allocated(), resident()) if is_new else (0, 0)
             if is_new:
-                self._ksp = PETSc.KSP().create(self._layout.comm)
+                matrix = self._isolated() if is_isolated else self.matrix
+                self._ksp = PETSc.KSP().create(matrix.comm)
                 self._ksp.setOptionsPrefix(self._prefix or None)
-                self._ksp.setOperators(self.matrix)
+                self._ksp.setOperators(matrix)
                 self._ksp.setFromOptions()
-                self._rtol = None if is_given or self.is_direct else self._ksp.getTolerances()[0]
-            self._ksp.setUp()
-            # Some preconditioners read their options only in the first solve.
-            self._test(probe)
+                self._rtol = options.get("ksp_rtol", ITERATIVE["ksp_rtol"])
+            try:
+                self._ksp.setUp()
+                # Some preconditioners read their options only in the first solve.
+                self._test(probe)
+            except (ParkrylovError, PETSc.Error) as error:
+                self._check_memory(error)
+                raise
             self._options = options
         if is_new:
             # PETSc counts no entries for some packages, and no work space for any.
@@ -113,8 +128,8 @@ class LinearSolver:
 
     def solve(self, right: PETSc.Vec, result: PETSc.Vec) -> None:
         with user_code(self._layout, self._columns.shell):
-            self._ksp.solve(right, result)
-        if (reason := self._ksp.getConvergedReason()) < 0:
+            reason = self._solve(right, result, 0.0, False)
+        if reason < 0:
             raise self._failure(reason)
 
     def solve_block(
@@ -127,21 +142,55 @@ class LinearSolver:
         reasons = [0]
 
         def one(right: PETSc.Vec, result: PETSc.Vec) -> None:
-            (self._ksp.solveTranspose if adjoint else self._ksp.solve)(right, result)
-            reasons.append(self._ksp.getConvergedReason())
+            reasons.append(self._solve(right, result, rtol, adjoint))
 
-        if self._rtol is not None:
-            self._ksp.setTolerances(rtol=max(rtol, self._rtol))
         solved = (
             self._columns.map(one, block.conj()).conj()
             if adjoint
             else self._columns.map(one, block)
         )
-        if self._rtol is not None:
-            self._ksp.setTolerances(rtol=self._rtol)
         if worst := -int(largest(self._layout.comm, -min(reasons))):
             raise self._failure(worst)
         return solved
+
+    def _solve(self, right: PETSc.Vec, result: PETSc.Vec, rtol: float, transposed: bool) -> int:
+        """Returns the KSP's reason.
+
+        The user's tolerances may have been meant for another solver of the program. They govern
+        each run of the iterations, which is repeated on the residual until that is small enough.
+        """
+        ksp, rtol = self._ksp, max(rtol, self._rtol)
+        solve = ksp.solveTranspose if transposed else ksp.solve
+        if self.is_direct or not self._is_tuned:
+            ksp.setTolerances(rtol=rtol)
+            solve(right, result)
+            return int(ksp.getConvergedReason())
+        multiply = self.matrix.multTranspose if transposed else self.matrix.mult
+        residual, change, reason = right.copy(), result.duplicate(), 0
+        result.set(0)
+        size = first = right.norm()
+        before = np.inf
+        while reason >= 0 and rtol * first < size < before / 2:
+            # So that an absolute tolerance means the same each time.
+            residual.scale(1 / size)
+            change.set(0)
+            solve(residual, change)
+            result.axpy(size, change)
+            multiply(result, residual)
+            residual.aypx(-1, right)
+            before, size, reason = size, residual.norm(), ksp.getConvergedReason()
+        residual.destroy()
+        change.destroy()
+        return reason if reason < 0 or size <= max(rtol, _STALLED) * first else _DIVERGED
+
+    def _isolated(self) -> PETSc.Mat:
+        """A copy of the matrix on a communicator of its own."""
+        comm = self._layout.comm.Dup()
+        self._owned.callback(comm.Free)
+        self._owned.callback(PETSc.garbage_cleanup, comm)
+        return self._owned.enter_context(
+            as_mat(replace(self._layout, comm=comm), local_rows(self.matrix))
+        )
 
     def _package(self) -> str | None:
         """That of a direct solver."""
@@ -164,11 +213,7 @@ class LinearSolver:
     def _test(self, probe: NDArray[Any]) -> None:
         """A factorisation without pivoting can be wrong without a word."""
         comm, right = self._layout.comm, self._columns.map(self.matrix.mult, probe)
-        try:
-            found = self.solve_block(right, self._tested_to)
-        except (ParkrylovError, PETSc.Error):
-            self._check_memory()
-            raise
+        found = self.solve_block(right, self._tested_to)
         residual = self._columns.map(self.matrix.mult, found) - right
         peaks = comm.allgather([abs(each).max(initial=0) for each in (residual, right)])
         gap, size = np.max(peaks, axis=0)
@@ -177,15 +222,23 @@ class LinearSolver:
         error, size = summed(comm, np.linalg.norm([found - probe, probe], axis=(1, 2)) ** 2)
         self.error = float(np.sqrt(error / size))
 
-    def _check_memory(self) -> None:
-        if self._package() != "mumps":
-            return
-        if (code := self._ksp.getPC().getFactorMatrix().getMumpsInfog(1)) in _SHORT_OF_MEMORY:
+    def _check_memory(self, error: Exception) -> None:
+        """Raise if that is why the set-up has failed."""
+        pc, cure = self._ksp.getPC(), "use more ranks, or choose an iterative solver"
+        if self._package() == "mumps":
+            code = 0
+            with suppress(PETSc.Error):
+                code = pc.getFactorMatrix().getMumpsInfog(1)
+            if code in _SHORT_OF_MEMORY:
+                raise ShortOfMemory(
+                    f"MUMPS has too little memory to factorise {self.name} (INFOG(1) = {code}); "
+                    f"raise -{self._prefix}mat_mumps_icntl_23 or "
+                    f"-{self._prefix}mat_mumps_icntl_14, {cure}"
+                ) from error
+        if isinstance(error, PETSc.Error) and error.ierr == _NO_MEMORY:
             raise ShortOfMemory(
-                f"MUMPS has too little memory to factorise {self.name} (INFOG(1) = {code}); "
-                f"raise -{self._prefix}mat_mumps_icntl_23 or -{self._prefix}mat_mumps_icntl_14, "
-                "use more ranks, or choose an iterative solver"
-            )
+                f"{self._package() or pc.getType()} has too little memory for {self.name}; {cure}"
+            ) from error
 
     def _failure(self, reason: int) -> ParkrylovError:
         """The error for a KSP's negative reason, or with 0 for a solve that failed its test."""

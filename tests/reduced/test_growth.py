@@ -79,7 +79,7 @@ CASES = {
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=pytest.mark.once if k < 2 else pytest.mark.slow)
+        pytest.param(name, marks=pytest.mark.once if k == 1 else pytest.mark.slow)
         for k, name in enumerate(CASES)
     ],
 )

@@ -1,9 +1,11 @@
 """The solver for σM − A(ε) follows PETSc's options, and the ranks share its work."""
 
+import numpy as np
 import pytest
 from petsc4py import PETSc
 
-from parkrylov import ComputationError
+from parkrylov import ComputationError, load
+from parkrylov._linalg.solver import LinearSolver
 from parkrylov._methods.reduced import pool
 from tests.reduced.stiff_problems import assert_promise, rod
 
@@ -29,12 +31,15 @@ def solve_with():
         {"ksp_type": "cg", "pc_type": "bjacobi"},
         pytest.param({"pc_type": "gamg"}, marks=pytest.mark.once),
         {"pc_factor_mat_solver_type": "mumps"},
+        {"pc_factor_mat_solver_type": "superlu_dist"},
+        {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 0.01, "ksp_atol": 1e-5},
     ],
-    ids=["cg", "gamg", "mumps"],
+    ids=["cg", "gamg", "mumps", "superlu_dist", "loose"],
 )
 def test_other_solvers(solve_with, options):
-    if "mumps" in options.values() and not PETSc.Sys.hasExternalPackage("mumps"):
-        pytest.skip("this PETSc has no MUMPS")
+    package = options.get("pc_factor_mat_solver_type")
+    if package and not PETSc.Sys.hasExternalPackage(package):
+        pytest.skip("this PETSc lacks the package")
     problem = rod(40, eps=(0.5, 2.0))
     assert_promise(problem, solve_with(problem, options, rtol=1e-4), rtol=1e-4)
 
@@ -45,6 +50,37 @@ def test_a_solver_that_does_not_converge_is_named(solve_with):
     problem.t = 100.0
     with pytest.raises(ComputationError, match="DIVERGED_(MAX_IT|ITS).*-stiff_test_ksp_max_it"):
         solve_with(problem, {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2})
+
+
+def test_a_mass_solver_that_does_not_converge_is_no_sign_of_a_singular_pencil(solve_with):
+    with pytest.raises(ComputationError, match="did not converge"):
+        solve_with(rod(60), {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2})
+
+
+@pytest.mark.once
+def test_a_host_programs_tolerance_does_not_spoil_a_loaded_result(tmp_path):
+    problem, database = rod(30, eps=(0.5, 2.0)), PETSc.Options()
+    problem.t, options = 1e-3, {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-6}
+    problem.solve(method="krylov", rtol=1e-10).save(tmp_path / "rod.h5")
+    for name, value in options.items():
+        database[name] = value
+    try:
+        found = load(tmp_path / "rod.h5").array(7e-4, 1.3)
+    finally:
+        for name in options:
+            database.delValue(name)
+    exact = problem.exact(7e-4, 1.3)
+    assert np.linalg.norm(found - exact) <= 1e-10 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("method", ["krylov", "stiff"])
+def test_a_lack_of_memory_is_not_called_singular(solve_with, monkeypatch, method):
+    def fail(*_):
+        raise PETSc.Error(55)
+
+    monkeypatch.setattr(LinearSolver, "_test", fail)
+    with pytest.raises(ComputationError, match="too little memory"):
+        solve_with(rod(20), {"ksp_type": "cg"}, method=method)
 
 
 def test_an_unknown_solver_is_named(solve_with):

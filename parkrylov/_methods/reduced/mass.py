@@ -118,5 +118,8 @@ class Mass:
             else:
                 (found,) = self._pool.solve([Job(site, image)])
         except SolveFailed:
+            # Iterations that fail say nothing of the pencil.
+            if np.isfinite(shift) and not self._pool.is_direct:
+                raise
             return False
         return system.peak(found * scales - probe) <= _SINGULAR
