@@ -222,7 +222,9 @@ class CompiledBackend(Backend):
         return norms, dict(zip(varying, products, strict=True))
 
     def _sketches(self, by_terms: NDArray[Any]) -> dict[Any, NDArray[Any]]:
-        sums = {key: np.zeros_like(by_terms.sum(axis=1)) for key in self.varying if by_terms.shape[3]}
+        sums = {
+            key: np.zeros_like(by_terms.sum(axis=1)) for key in self.varying if by_terms.shape[3]
+        }
         for term, own in zip(self.sweeper.patterns.terms, by_terms.swapaxes(0, 1), strict=True):
             if term.multiplier in sums:
                 sums[term.multiplier] += term.unit * own

@@ -189,4 +189,6 @@ def _product(
     """y = Σ G_k ⊗ A_k x, as a step of a recurrence, since that measures each term's product."""
     steps = [Step(y, [], [], x, 1.0, before=x, observes=observes)]
     backend._count(steps, products=1)
-    return backend.sweeper.run(steps, backend.counts, couplings, sketched=sketched, is_recurrence=True)
+    return backend.sweeper.run(
+        steps, backend.counts, couplings, sketched=sketched, is_recurrence=True
+    )

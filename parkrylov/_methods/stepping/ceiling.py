@@ -5,41 +5,51 @@ set mostly cancels, although each part is large. From a forecast *ceiling* on, t
 held, and the truncation residual of the sum is measured on sketches of those parts.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends.protocol import Backend
+from ..._backends.protocol import NO_UPDATE, Backend, Update
+from ..._backends.vectors import BlockVector
 from ..._krylov.newton import Newton
 from ..._krylov.residual import integral
 from ..._small.expansion import Expansion
 from ..._small.multipliers import Multiplier
 from .active_set import Boundary
-from .state import State
+from .step import Origin
 
-# The number of blocks grows like a power of the time: the first guess, and the range of later ones.
-_FIRST_POWER, _POWERS = 0.4, (0.2, 1.0)
+# The number of blocks is taken to grow like a power of the time: at least this one, and so much
+# faster than it does at the start.
+_LEAST_POWER, _MORE_POWER = 0.25, 0.03
 _MARGIN = 0.5
+# The last blocks, whose growth is measured over so short a time, in steps.
+_TAIL, _INSTANT = 4, 1e-4
 
 
-@dataclass(frozen=True)
-class Trend:
-    """A state's time and its number of blocks."""
+def forecast(
+    backend: Backend, origin: Origin, first: BlockVector, couplings: Any, blocks: int, end: float
+) -> float:
+    """The blocks that the solution needs up to this time; infinite if unknown. Collective.
 
-    tau: float = 0.0
-    blocks: int = 0
-
-    def ceiling(self, state: State, end: float) -> float:
-        """For a segment from this later state. With several parameters no count would do."""
-        space = state.space
-        if not (state.tau and isinstance(space, Expansion) and len(space.families) == 1):
-            return np.inf
-        power = _FIRST_POWER
-        if 0 < self.tau < state.tau:
-            power = np.clip(np.log(len(space) / self.blocks) / np.log(state.tau / self.tau), *_POWERS)
-        return float(np.ceil(len(space) * (end / state.tau) ** power + _MARGIN))
+    The last blocks grow at some rate, and each is smaller than the one before by some factor. So
+    the set gains a block in the time in which they grow by that factor.
+    """
+    space, start, count = origin.state.space, origin.state.tau, len(origin.state.space)
+    # With several parameters the set has a shape, and no count would do.
+    if not (start and isinstance(space, Expansion) and len(space.families) == 1):
+        return np.inf
+    middle, last = count // 2, max(count - _TAIL, count // 2 + 1)
+    tails = np.sqrt(np.cumsum(origin.block_norms[::-1] ** 2))[::-1]
+    if last >= count or not 0 < tails[last] < tails[middle]:
+        return np.inf
+    later, instant = backend.new(blocks, blocks), _INSTANT / backend.norm
+    backend.multiply(first, NO_UPDATE, couplings, later, [], Update(instant, [first], np.ones(1)))
+    growth = (np.linalg.norm(backend.block_norms(later)[last:count]) / tails[last] - 1) / instant
+    backend.pool.free(later)
+    decay = np.log(tails[middle] / tails[last]) / (last - middle)
+    power = np.clip(start * growth / decay / count + _MORE_POWER, _LEAST_POWER, 10)
+    return float(np.ceil(count * (end / start) ** power + _MARGIN))
 
 
 class Leak:

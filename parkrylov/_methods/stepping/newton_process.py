@@ -25,7 +25,7 @@ from ..._small.ranges import Powers
 from .active_set import MOST_BLOCKS, ActiveSet
 from .basis_buffer import BasisBuffer
 from .budget import NEWTON, NEWTON_ROUNDING, NEWTON_SOLVES
-from .ceiling import Leak
+from .ceiling import Leak, forecast
 from .context import Context
 from .export import Export
 from .front import Front, inflows
@@ -52,8 +52,8 @@ class Plan:
     active: ActiveSet
     front: Front
     buffer_depth: int
-    # With so many blocks the active set is held.
-    ceiling: float
+    # Whether the active set may stop at a ceiling.
+    may_hold: bool
 
 
 @dataclass(frozen=True)
@@ -80,15 +80,20 @@ class NewtonProcess:
             coordinates = goal.drive.coordinates if goal.drive else orbit_at
             self._y = coordinates(plan.newton.H[:-1], self._spans)
         self._buffer = BasisBuffer(context.backend, self._y[:, :-1], plan.buffer_depth)
+        self._latest, *loads = origin.load(context, len(plan.active))
         self._use(plan.active)
+        self._ceiling = np.inf
+        if plan.may_hold and plan.active.boundary:
+            given = self._latest, self._couplings, len(plan.active), plan.taus[-1]
+            self._ceiling = context.agreed(forecast(context.backend, origin, *given))
         self._faults = Faults(context, plan.newton, plan.injection, self._spans)
         # Each step gets an equal part of the error, so the last ones may solve loosely.
         steps = plan.newton.steps(self._spans[-1], NEWTON.krylov * self._rate)
         weights = np.maximum(self._faults.weights, 1e-100)
         self._for_solves = NEWTON_SOLVES * self._allowed / (steps * weights * self._peaks.max())
-        self._latest, *loads = origin.load(context, len(self.active))
         self._sources = context.backend.sources(loads, plan.injection.weights)
         self._total: BlockVector | None = None
+        self._leak: Leak | None = None
         self._stops: list[State] = []
         self._observed: list[NDArray[Any]] = []
         # The share of the budget that the lack of each block took, or would have taken.
@@ -126,15 +131,15 @@ class NewtonProcess:
         # The blocks from `_live` on have been dropped.
         self.active, self._live = active, len(active)
         self._couplings = self._context.backend.prepare(active.couplings)
-        space, self._leak = active.space, None
-        if active.boundary and len(active) >= self._plan.ceiling:
-            self._leak = Leak(self._context.backend, active.boundary, self._plan.newton)
+        space = active.space
         self._peaks = space.largest_values if isinstance(space, Expansion) else np.ones(len(space))
 
     def _sweep(self, count: int) -> NDArray[Any] | None:
         """Take so many steps, and return their inflows."""
         backend, faults, size = self._context.backend, self._faults, len(self.active)
         steps, boundary = range(faults.steps, faults.steps + count), self.active.boundary
+        if boundary and size >= self._ceiling and not self._leak:
+            self._leak = Leak(backend, boundary, self._plan.newton)
         leak = self._leak if self._live == size else None
         swept = backend.recur(
             Recurrence(
@@ -204,7 +209,7 @@ class NewtonProcess:
         left, weight = max(aim - spent, (limit - spent) / 4), faults.weights[m : m + to_come].sum()
         may_widen = self._live == len(self.active) and not self._leak
         if may_widen and (added := front.needed(self.active, inflow, left / weight, steps)):
-            added = added[: int(min(self._plan.ceiling - self._live, len(added)))]
+            added = added[: int(min(self._ceiling - self._live, len(added)))]
             blocks = self._context.backend.pool.padded(self._live + len(added))
             return Cause.HOPELESS if blocks > MOST_BLOCKS - 8 else replace(verdict, added=added)
         if weight > _TAIL * self._spans[-1] or not front.may_recede(inflow):

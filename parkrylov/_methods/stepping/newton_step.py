@@ -14,7 +14,6 @@ from ..._small.ranges import Powers
 from ..._small.signals import SAME_TIME
 from .active_set import ActiveSet
 from .budget import NEWTON, NEWTON_SIGNALS
-from .ceiling import Trend
 from .context import Context
 from .front import Front, ranked_blocks
 from .newton_process import VECTORS, NewtonProcess, Plan
@@ -46,8 +45,6 @@ class NewtonStep:
     # Those of the last segment. The next starts with the costly blocks that are near the state's.
     costs: dict[Powers, float] = field(default_factory=dict)
     injector: Injector | None = None
-    # Where the last segment started.
-    trend: Trend = Trend()
 
     def best_pace(self, origin: Origin, goal: Goal) -> float:
         """The time that a product gains in a segment of the greatest length."""
@@ -79,8 +76,7 @@ class NewtonStep:
         caution = _MORE_CAUTION ** causes.count(Cause.TRUNCATION)
         front = Front(backend, started, not self.costs, caution)
         may_hold = backend.can_sketch and not goal.drive and Cause.CEILING not in causes
-        ceiling = self.trend.ceiling(origin.state, taus[-1]) if may_hold else np.inf
-        plan = Plan(self.newton, injection, taus, active, front, depth, context.agreed(ceiling))
+        plan = Plan(self.newton, injection, taus, active, front, depth, may_hold)
         if len(taus) > 1 and not context.room.fits(
             len(active), vectors + len(taus) + depth, len(taus) - 1
         ):
@@ -90,7 +86,6 @@ class NewtonStep:
         if isinstance(outcome, Segment):
             # A response starts from its load each time.
             self.costs = {} if goal.drive else context.agreed(dict(process.costs))
-            self.trend = Trend(origin.state.tau, len(space))
             self.pace = (taus[-1] - origin.state.tau) / outcome.steps
             return outcome
         if outcome is Cause.TRUNCATION:
