@@ -12,7 +12,7 @@ from .._linalg.inertia import Inertia
 from .._linalg.mass import SINGULAR_MASS, SingularMass
 from .._linalg.nodes import NodalSystem
 from .._linalg.options import names_a_solver
-from .._linalg.sparse_rows import is_diagonal, with_data
+from .._linalg.sparse_rows import by_rows, is_diagonal, row_sums
 from .._parallel.collective import largest, summed
 from .._parallel.layout import Layout
 from .._parallel.petsc import logged
@@ -22,6 +22,7 @@ from .._small.multipliers import Multiplier
 from .compiled import kernel
 from .compiled.backend import CompiledBackend
 from .compiled.consistent import MOST_CONDITION, ConsistentBackend
+from .compiled.numbering import in_levels
 from .compiled.partition import well_distributed
 from .petsc import PetscBackend
 from .protocol import Backend
@@ -33,7 +34,7 @@ class Survey:
     """`time_unit` · M⁻¹ A as a function of the x of `fits`, and its bounds. Collective.
 
     `weighting` and `tolerance` are as for `operator_bounds`. The `weights` serve where there are no
-    entries to find them from.
+    entries to find them from. `tuned` allows the compiled back end.
     """
 
     @logged("Setup")
@@ -48,6 +49,7 @@ class Survey:
         weighting: Weighting = Weighting.ENERGY,
         weights: NDArray[Any] | None = None,
         tolerance: float = 1.0,
+        tuned: bool = True,
     ) -> None:
         none: AffineOperator[Any] = AffineOperator({})
         self._layout, mass = layout, mass or none
@@ -71,32 +73,32 @@ class Survey:
             self._inertia = Inertia.of(
                 layout, diagonal, none if self.is_lumped else fits.centred(mass)
             )
+        system = None
         if self.is_lumped or self._inertia:
             scaled = _divided(self._inertia.terms, diagonal) if self._inertia else none
-            self._system = NodalSystem.of(layout, terms, scaled)
-        given = self._system, tolerance / self._cancellation, Mass(self.is_lumped, self._inertia)
+            system = NodalSystem.of(layout, terms, scaled)
+            if tuned and all(layout.comm.allgather(kernel.library() is not None)):
+                self._system = system = in_levels(well_distributed(system))
+        given = system, tolerance / self._cancellation, Mass(self.is_lumped, self._inertia)
         self.bounds = operator_bounds(layout, terms, weighting, *given)
 
     @logged("Setup")
     def backend(
         self,
         outputs_transposed: sparse.csr_matrix | None = None,
-        tuned: bool = True,
         options_prefix: str = "",
     ) -> Backend:
         """The compiled one where that can be."""
         layout, bounds = self._layout, self.bounds
         backend: Backend | None = None
-        if self._system and tuned and all(layout.comm.allgather(kernel.library() is not None)):
+        if self._system:
             given = self._diagonal, outputs_transposed, bounds
             if self.is_lumped:
-                backend = CompiledBackend(layout, well_distributed(self._system), *given)
+                backend = CompiledBackend(layout, self._system, *given)
             elif self._inertia and not names_a_solver(options_prefix):
                 least, most = interval = self._inertia.interval
                 if most <= MOST_CONDITION * least:
-                    backend = ConsistentBackend(
-                        layout, well_distributed(self._system), *given, interval
-                    )
+                    backend = ConsistentBackend(layout, self._system, *given, interval)
         if backend is None:
             parts = self._terms, self._mass, outputs_transposed
             backend = PetscBackend(layout, *parts, options_prefix, bounds)
@@ -129,7 +131,7 @@ def _regular_diagonal(layout: Layout, mass: Any, is_lumped: bool) -> NDArray[Any
 def _divided(terms: AffineOperator[Any], diagonal: NDArray[Any] | None) -> AffineOperator[Any]:
     if diagonal is None:
         return terms
-    return terms.mapped(lambda A: with_data(A, A.data / np.repeat(diagonal, np.diff(A.indptr))))
+    return terms.mapped(lambda A: by_rows(np.divide, A, diagonal))
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -141,15 +143,16 @@ def _centred_terms(
     time_unit: float,
 ) -> tuple[AffineOperator[Multiplier], float]:
     """The nonzero terms in x, and the factor by which their entries cancelled."""
-    matrices = _divided(matrices, mass_diagonal)
     terms = fits.centred(matrices, time_unit)
+    inverse = 1.0 if mass_diagonal is None else 1 / abs(mass_diagonal)
     before = sum(
-        abs(matrix.data).sum() * abs(time_unit) * fits.of(coefficient).size
+        (row_sums(matrix) * inverse).sum() * abs(time_unit) * fits.of(coefficient).size
         for coefficient, matrix in zip(matrices.coefficients, matrices.values(), strict=True)
     )
-    sizes = [abs(term.data).sum() for term in terms.values()]
+    terms = _divided(terms, mass_diagonal)
+    sizes = [row_sums(term).sum() for term in terms.values()]
     before, *after = summed(layout.comm, np.array([before, *sizes], float))
-    if not np.isfinite(before):
+    if not np.isfinite(before + sum(after)):
         raise InputError("t times A(ε) overflows on this range; narrow it, or rescale the problem")
     nonzero = {key: terms[key] for key, size in zip(terms, after, strict=True) if size}
     return AffineOperator(nonzero), before / sum(after) if nonzero else 1.0

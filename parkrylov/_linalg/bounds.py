@@ -93,40 +93,44 @@ def operator_bounds(
     wave = system if may_prove and system and system.fields == 2 else None
     energy = Energy.of(wave, mass.inertia) if wave else None
 
-    def room_above_rounding(weights: Any, norm: float) -> float:
-        rounding = (
-            norm * np.finfo(float).eps / 2 * (1 if weights is None else largest(comm, weights))
-        )
+    diagonal = mass.inertia.diagonal if may_prove and mass.inertia else None
+    # The system's own numbering may suit the cache and the ranks far better than the user's.
+    nodal = system if system and system.fields == 1 else None
+    if nodal:
+        layout, terms = nodal.nodes, nodal.parts[0]
+        diagonal = None if diagonal is None else nodal.from_user(diagonal)[:, 0]
+
+    def room_above_rounding(sums: _Sums) -> float:
+        heaviest = 1 if sums.weights is None else largest(comm, sums.weights)
+        rounding = sums.norm * np.finfo(float).eps / 2 * heaviest
         return float(tolerance / _ABOVE_ROUNDING / rounding) if rounding else np.inf
 
     with Halo(layout, terms.values()) as halo:
-        magnitudes, found = _Magnitudes(terms, halo), None
-        if energy:
-            rows, _, norm = magnitudes.sums(energy.weights)
-            if room_above_rounding(energy.weights, norm) > np.hypot(1, energy.rate):
-                proof = partial(_with_energy, energy, mass.inertia)
-                found = OperatorBounds(energy.weights, Weighting.ENERGY, norm, proof=proof)
-        if not found:
-            weights, rows, norm = _balance(magnitudes, _BALANCING_SWEEPS if weighting else 0)
-            kind, inertia = Weighting.NONE if weights is None else Weighting.BALANCE, None
-            if may_prove and mass.inertia:
-                of_mass = np.sqrt(mass.inertia.diagonal * largest(comm, 1 / mass.inertia.diagonal))
-                its_rows, _, its_norm = magnitudes.sums(of_mass)
-                is_mild = (
-                    its_norm <= _WORTHWHILE * norm and largest(comm, of_mass) <= MOST_OVERRATED
+        magnitudes = _Magnitudes(terms, halo)
+        if energy and room_above_rounding(sums := magnitudes.sums(energy.weights)) > np.hypot(
+            1, energy.rate
+        ):
+            kind, proof = Weighting.ENERGY, partial(_with_energy, energy, mass.inertia)
+        else:
+            sums, inertia = _balance(magnitudes, _BALANCING_SWEEPS if weighting else 0), None
+            kind = Weighting.NONE if sums.weights is None else Weighting.BALANCE
+            if diagonal is not None:
+                of_mass = magnitudes.sums(
+                    weights := np.sqrt(diagonal * largest(comm, 1 / diagonal))
                 )
-                if is_mild and room_above_rounding(of_mass, its_norm) > 1:
-                    weights, rows, norm = of_mass, its_rows, its_norm
-                    kind, inertia = Weighting.ENERGY, mass.inertia
-            room = room_above_rounding(weights, norm) if may_prove else 0.0
-            proof = partial(_with_first_order, layout, terms, Mass(mass.is_lumped, inertia), room)
-            found = OperatorBounds(weights, kind, norm, proof=proof)
-        weights = np.ones(layout.local_size) if found.weights is None else found.weights
-        variation = magnitudes.sums(weights, varying=True)[2]
+                is_mild = of_mass.norm <= _WORTHWHILE * sums.norm
+                is_mild = is_mild and largest(comm, weights) <= MOST_OVERRATED
+                if is_mild and room_above_rounding(of_mass) > 1:
+                    sums, kind, inertia = of_mass, Weighting.ENERGY, mass.inertia
+            room = room_above_rounding(sums) if may_prove else 0.0
+            given = layout, terms, sums.weights, Mass(mass.is_lumped, inertia), room
+            proof = partial(_with_first_order, *given)
     constant = next((term for key, term in terms.items() if not key.axes), None)
     trace = 0.0 if constant is None else constant.diagonal(layout.owned.start).real.sum()
-    trace, total = summed(comm, np.array([trace, rows.sum()]))
-    return replace(found, damping=-trace / (total or 1), variation=variation)
+    trace, total = summed(comm, np.array([trace, sums.rows.sum()]))
+    found = nodal.to_user(sums.weights) if nodal and sums.weights is not None else sums.weights
+    damping = -trace / (total or 1)
+    return OperatorBounds(found, kind, sums.norm, damping, variation=sums.variation, proof=proof)
 
 
 def _with_energy(
@@ -139,6 +143,7 @@ def _with_energy(
 def _with_first_order(
     layout: Layout,
     terms: AffineOperator[Multiplier],
+    weights: NDArray[Any] | None,
     mass: Mass,
     most_overrated: float,
     bounds: OperatorBounds,
@@ -146,20 +151,29 @@ def _with_first_order(
 ) -> OperatorBounds:
     if not (mass.is_lumped or mass.inertia):
         return bounds
-    bound = growth.dissipative(
-        layout, terms, bounds.weights, mass.inertia, np.log(_AIMED_GROWTH) / span
-    )
+    bound = growth.dissipative(layout, terms, weights, mass.inertia, np.log(_AIMED_GROWTH) / span)
     if bound.logarithm(span) <= np.log(_TIGHT):
         return replace(bounds, growth=bound)
     if not most_overrated:
         return bounds
     most = np.log(USEFUL_GROWTH) / span
     if mass.is_lumped and bound.log_norm > most:
-        crude = growth.monotone(layout, terms, bounds.weights)
+        crude = growth.monotone(layout, terms, weights)
         if crude.log_norm <= most and crude.factor < most_overrated:
             bound = crude
     is_useful = bound.log_norm <= most
     return replace(bounds, growth=bound, weighting=Weighting.ENERGY) if is_useful else bounds
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """Of the rows and of the columns with these weights, and the norms that they bound."""
+
+    weights: NDArray[Any] | None
+    rows: NDArray[Any]
+    columns: NDArray[Any]
+    norm: float
+    variation: float
 
 
 class _Magnitudes:
@@ -169,36 +183,36 @@ class _Magnitudes:
         self.halo = halo
         self._terms = terms.mapped(lambda term: halo.localised(with_data(term, abs(term.data))))
 
-    def sums(
-        self, weights: NDArray[Any], varying: bool = False
-    ) -> tuple[NDArray[Any], NDArray[Any], float]:
-        """The weighted sums of the rows and of the columns, and a bound on the norm."""
-        halo, comm = self.halo, self.halo.layout.comm
+    def sums(self, weights: NDArray[Any]) -> _Sums:
+        halo, comm, count = self.halo, self.halo.layout.comm, len(weights)
         inverse = 1 / halo.extend(weights)
-        terms = [term for key, term in self._terms.items() if key.axes or not varying]
-        rows = weights * sum((term @ inverse for term in terms), np.zeros(len(weights)))
-        folded = halo.fold(sum((term.T @ weights for term in terms), np.zeros(len(inverse))))
-        columns = folded / weights
-        return rows, columns, np.sqrt(largest(comm, rows)) * np.sqrt(largest(comm, columns))
+        rows, columns, norms = np.zeros(count), np.zeros(count), []
+        for varies in (True, False):
+            for term in (term for key, term in self._terms.items() if bool(key.axes) == varies):
+                rows += weights * (term @ inverse)
+                columns += halo.fold(term.T @ weights) * inverse[:count]
+            norms.append(np.sqrt(largest(comm, rows)) * np.sqrt(largest(comm, columns)))
+        return _Sums(weights, rows, columns, norms[1], norms[0])
 
 
-def _balance(magnitudes: _Magnitudes, sweeps: int) -> tuple[Any, NDArray[Any], float]:
-    """Weights that even out row and column sums, with the row sums and the norm that result.
+def _balance(magnitudes: _Magnitudes, sweeps: int) -> _Sums:
+    """Weights that even out row and column sums.
 
     This is Osborne's iteration, for all rows at once and therefore at half the step. The
     diagonal counts, so that a triangular matrix is not scaled without end.
     """
     layout = magnitudes.halo.layout
     weights = np.ones(layout.local_size)
-    rows, columns, norm = plain_rows, _, plain_norm = magnitudes.sums(weights)
-    best, idle = (weights, rows, norm), 0
+    best = latest = plain = magnitudes.sums(weights)
+    idle = 0
     for _ in range(sweeps):
+        rows, columns = latest.rows, latest.columns
         step = np.divide(columns, rows, out=np.ones_like(rows), where=(rows > 0) & (columns > 0))
-        trial = weights * np.sqrt(np.sqrt(step))
-        trial = np.minimum(trial * largest(layout.comm, 1 / trial), _LARGEST_WEIGHT)
-        weights, (rows, columns, norm), idle = trial, magnitudes.sums(trial), idle + 1
-        if norm < 0.9 * best[2]:
-            best, idle = (weights, rows, norm), 0
+        weights = weights * np.sqrt(np.sqrt(step))
+        weights = np.minimum(weights * largest(layout.comm, 1 / weights), _LARGEST_WEIGHT)
+        latest, idle = magnitudes.sums(weights), idle + 1
+        if latest.norm < 0.9 * best.norm:
+            best, idle = latest, 0
         if idle >= (_PATIENCE if layout.size <= _FEW_ROWS else 1):
             break
-    return best if best[2] * _WORTHWHILE < plain_norm else (None, plain_rows, plain_norm)
+    return best if best.norm * _WORTHWHILE < plain.norm else replace(plain, weights=None)

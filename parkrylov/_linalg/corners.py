@@ -16,12 +16,17 @@ from .._parallel.collective import largest
 from .._parallel.layout import Layout
 from .._problem.affine import AffineOperator
 from .._small.multipliers import Multiplier
-from .sparse_rows import adjoint, row_sums, with_data
-from .spectrum import Spectrum
+from .sparse_rows import adjoint, by_rows, row_sums, with_adjoint
+from .spectrum import Spectrum, Verdict
 
 _MOST_CORNER_TERMS = 5
 # A term whose discs reach no farther than this to one side matters at one end of its range only.
 _NEGLIGIBLE = 1e-9
+# Against the excess that is aimed at: an eigenvalue that spoils any proof, and a bound that no
+# smaller one improves on.
+_HOPELESS, _FAR_BELOW = 8.0, 0.01
+# A bound against the eigenvalue, and against the bound before.
+_NEAR, _QUICKLY = 1.2, 0.75
 
 
 @dataclass(frozen=True)
@@ -49,30 +54,30 @@ class Corners:
         fixed, rest = sparse.csr_matrix((layout.local_size, layout.size)), np.zeros(len(metric))
         varying: list[tuple[sparse.csr_matrix, int]] = []
         for key, term in terms.items():
-            mirrored = adjoint(layout, term) if hermitian else term
             if key.least is None:
-                rest += (row_sums(term) + row_sums(mirrored)) / 2
+                rest += (
+                    row_sums(term) + row_sums(adjoint(layout, term) if hermitian else term)
+                ) / 2
                 continue
-            part = term + mirrored
-            part.data /= 2
+            part = with_adjoint(layout, term) if hermitian else term
             if not key.axes:
                 fixed = fixed + part if fixed.nnz else part
                 continue
             centres, radii = _discs(layout, part)
+            if largest(layout.comm, (sizes := radii + abs(centres)) / metric) <= _NEGLIGIBLE:
+                rest += sizes
+                continue
             for sign, value in ((1, key.least), (-1, 1)):
                 reach = np.maximum(radii + sign * centres, 0)
                 if largest(layout.comm, reach / metric) <= _NEGLIGIBLE:
-                    fixed, rest = fixed + value * part if part.nnz else fixed, rest + 2 * reach
+                    fixed, rest = fixed + value * part, rest + 2 * reach
                     break
             else:
                 if len(varying) < _MOST_CORNER_TERMS:
                     varying.append((part, key.least))
                 else:
-                    rest += radii + abs(centres)
+                    rest += sizes
         return cls(layout, metric, fixed, varying, rest)
-
-    def __len__(self) -> int:
-        return 2 ** len(self.varying)
 
     def __iter__(self) -> Iterator[sparse.csr_matrix]:
         for corner in product(*((least, 1) for _, least in self.varying)):
@@ -87,22 +92,35 @@ class Corners:
             bound = max(bound, reach.max(initial=-np.inf))
         return largest(self.layout.comm, bound)
 
-    def by_filter(self, excess: float, most_work: float = np.inf) -> float:
+    def by_lanczos(self, excess: float, most_steps: float = np.inf) -> float:
         """A bound on the eigenvalues of D⁻¹S for a Hermitian S, which may be infinite.
 
-        If none is above 0, it is at most about `excess`. The work is in entries that are read.
+        If none is above 0 and the steps suffice, it is at most about `excess`.
         """
         bound = -np.inf
         for matrix in self:
             spectrum = Spectrum(self.layout, matrix, self.metric)
-            bound = max(bound, spectrum.upper_bound(0.0, excess, most_work / len(self)))
-            if bound == np.inf:
-                break
+            bound = max(bound, spectrum.upper_bound(_near_zero(excess), most_steps))
+            if bound > _HOPELESS * excess and self.varying:
+                return np.inf
         return bound + largest(self.layout.comm, self.rest / self.metric)
 
 
 def in_rows_times(terms: AffineOperator[Any], factors: NDArray[Any]) -> AffineOperator[Any]:
-    return terms.mapped(lambda A: with_data(A, A.data * np.repeat(factors, np.diff(A.indptr))))
+    return terms.mapped(lambda A: by_rows(np.multiply, A, factors))
+
+
+def _near_zero(excess: float) -> Verdict:
+    """A gap in the spectrum makes the bound fall quickly, and then a few more steps pay."""
+    bounds = [np.inf]
+
+    def is_settled(reached: float, bound: float) -> bool:
+        bounds.append(bound)
+        is_falling = _FAR_BELOW * excess < bound < _QUICKLY * bounds[-2]
+        is_near = bound <= max(excess, _NEAR * reached)
+        return reached > _HOPELESS * excess or (is_near and not is_falling)
+
+    return is_settled
 
 
 def _discs(layout: Layout, matrix: sparse.csr_matrix) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -17,15 +17,16 @@ from .._small.growth import GrowthBound
 from .corners import Corners, in_rows_times
 from .inertia import Inertia
 from .nodes import NodalSystem
-from .sparse_rows import adjoint, row_sums, with_data
+from .sparse_rows import adjoint, row_sums, with_adjoint, with_data
 from .symmetriser import symmetriser
 
 # The root of the ratio of two masses, beyond which their weights would hide the rounding.
 MOST_OVERRATED = 1e4
 # The rate of growth in τ that a stiffness may bring by not being symmetric.
 _MOST_SKEW = 0.5
-# A filter for the stiffness takes several products for each step of the run.
-_MOST_WORK = 5e8
+# Products with the stiffness that its proof may take, for each radian of the highest frequency in
+# the time that a slight growth takes for a factor e. A run costs about ten times as much.
+_MOST_STEPS = 3.0
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,17 @@ class Energy:
     def of(cls, wave: NodalSystem, inertia: Inertia | None) -> "Energy | None":
         """For terms that have been divided by the diagonal of M. None if S is not symmetric."""
         nodes, comm, rate = wave.nodes, wave.nodes.comm, abs(wave.rate)
-        stiffness, damping = wave.parts[0].mapped(lambda K: K * wave.rate), wave.parts[1]
+        stiffness, damping = (
+            wave.parts[0].mapped(lambda K: with_data(K, K.data * wave.rate)),
+            wave.parts[1],
+        )
         for D in _masses(wave, inertia):
             D = D * largest(comm, 1 / D)
             terms, lack = in_rows_times(stiffness, D), np.zeros(nodes.local_size)
             for key, S in terms.items():
-                lack += row_sums(S if key.least is None else S - adjoint(nodes, S))
+                lack += (
+                    row_sums(S) if key.least is None else 2 * row_sums(with_adjoint(nodes, S, -1))
+                )
             skew = largest(comm, lack / D)
             if np.sqrt(skew) <= _MOST_SKEW and largest(comm, D) <= MOST_OVERRATED**2:
                 sums = sum(map(row_sums, stiffness.values()), np.zeros(nodes.local_size))
@@ -69,9 +75,10 @@ class Energy:
         """Bounds on the rates at which the stiffness and the damping can make the energy grow."""
         lack, gain = self.stiffness.by_discs(), self.damping.by_discs()
         if gain > slight:
-            gain = min(gain, self.damping.by_filter(slight))
+            gain = min(gain, self.damping.by_lanczos(slight))
         if lack > slight**2:
-            lack = min(lack, self.stiffness.by_filter(slight**2, _MOST_WORK))
+            steps = _MOST_STEPS * self.frequency / slight
+            lack = min(lack, self.stiffness.by_lanczos(slight**2, steps))
         return float(np.sqrt(max(lack, 0) + self.skew)), max(gain, 0.0)
 
 

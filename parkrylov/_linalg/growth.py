@@ -22,9 +22,6 @@ from .energy import Energy
 from .inertia import Inertia
 from .sparse_rows import adjoint, with_data
 
-# For a filter, in entries that are read.
-_MOST_WORK = 1e11
-
 
 def of_wave(energy: Energy, inertia: Inertia | None, slight: float) -> tuple[GrowthBound, bool]:
     """The bound, and whether any growth that it leaves open is largest at a corner."""
@@ -56,11 +53,11 @@ def dissipative(
     if not least:
         return GrowthBound()
     if inertia:
-        corners = Corners.of(layout, in_rows_times(terms, inertia.diagonal), inertia.diagonal)
+        corners = Corners.of(layout, in_rows_times(terms, weights**2), weights**2)
     else:
         corners = Corners.of(layout, _weighted(layout, terms, weights))
     if (rate := corners.by_discs()) > slight * least:
-        rate = min(rate, corners.by_filter(slight * least, _MOST_WORK))
+        rate = min(rate, corners.by_lanczos(slight * least))
     return GrowthBound(max(rate, 0.0) / least, factor=float(np.sqrt(most / least)))
 
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from operator import neg
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,15 @@ from .._parallel.layout import Layout
 from .._problem.affine import AffineOperator
 from .._small.multipliers import Multiplier
 from .corners import Corners
-from .sparse_rows import adjoint, row_sums
+from .sparse_rows import row_sums, with_adjoint, with_data
 from .spectrum import Spectrum
 
 # Of a row's sum, what rounding may leave of M − Mᴴ.
 _SKEW = 1e-13
 # The share by which the bound on the least eigenvalue may fall short.
-_LOOSENESS = 0.2
+_LOOSENESS = 0.1
+# Of that eigenvalue: a bound that needs no better one, and a value that is of no use.
+_LEAST_BY_DISCS, _SINGULAR = 0.2, 1e-6
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Inertia:
         """None unless M is Hermitian, with a positive diagonal."""
         is_unfit = bool(np.any(diagonal.imag) or np.any(diagonal.real <= 0))
         for key, term in terms.items():
-            skew = row_sums(term - adjoint(layout, term))
+            skew = 2 * row_sums(with_adjoint(layout, term, -1))
             is_unfit |= key.least is None or bool(np.any(skew > _SKEW * row_sums(term)))
         return None if largest(layout.comm, is_unfit) else cls(layout, diagonal.real, terms)
 
@@ -47,11 +48,17 @@ class Inertia:
         """It holds the eigenvalues of D⁻¹M(x). It starts at 0 if M(x) may not be definite."""
         if not self.terms:
             return 1.0, 1.0
-        above = Corners.of(self.layout, self.terms, self.diagonal)
-        below = Corners.of(self.layout, self.terms.mapped(neg), self.diagonal)
+        negated = self.terms.mapped(lambda M: with_data(M, -M.data))
+        above = Corners.of(self.layout, self.terms, self.diagonal, hermitian=False)
+        below = Corners.of(self.layout, negated, self.diagonal, hermitian=False)
         least = -below.by_discs()
-        if least < _LOOSENESS:
+        if least < _LEAST_BY_DISCS:
             spectra = (Spectrum(self.layout, matrix, self.diagonal) for matrix in below)
             rest = largest(self.layout.comm, below.rest / self.diagonal)
-            least = max(least, -max(each.negative_bound(_LOOSENESS) for each in spectra) - rest)
+            least = max(least, -max(each.upper_bound(_is_settled) for each in spectra) - rest)
         return max(least, 0.0), above.by_discs()
+
+
+def _is_settled(reached: float, bound: float) -> bool:
+    """For −M."""
+    return bound <= (1 - _LOOSENESS) * reached or reached > -_SINGULAR

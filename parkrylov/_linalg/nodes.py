@@ -59,14 +59,19 @@ class NodalSystem:
 
     def to_user(self, values: NDArray[Any]) -> NDArray[Any]:
         """The user's local rows of a vector that is given as nodes by fields."""
+        if self.nodes.comm.size == 1:
+            return values.ravel()[self.places]
         with Exchange(self.rows, self.places) as exchange:
             return exchange.fetch(values.ravel())
 
     def from_user(self, rows: NDArray[Any]) -> NDArray[Any]:
         """The other way."""
         values = np.empty(self.rows.local_size)
-        with Exchange(self.rows, self.places) as exchange:
-            exchange.send(np.ascontiguousarray(rows), values)
+        if self.nodes.comm.size == 1:
+            values[self.places] = rows
+        else:
+            with Exchange(self.rows, self.places) as exchange:
+                exchange.send(np.ascontiguousarray(rows), values)
         return values.reshape(-1, self.fields)
 
     def places_after(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -1,6 +1,7 @@
 """Operations on a rank's rows of a sparse matrix that make nothing of global size."""
 
-from collections.abc import Iterable
+import operator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._parallel.layout import Layout
+
+_RUN_ENTRIES = 1 << 15
 
 
 def adjoint(layout: Layout, matrix: sparse.csr_matrix) -> sparse.csr_matrix:
@@ -40,10 +43,45 @@ def rows_of(matrix: sparse.csr_matrix, entries: NDArray[Any]) -> NDArray[Any]:
 
 def row_sums(matrix: sparse.csr_matrix) -> NDArray[Any]:
     """Of the absolute values."""
-    # As a product with one column: scipy's own sum makes a vector of global size.
-    column = np.zeros(matrix.nnz, matrix.indices.dtype)
-    squashed = sparse.csr_matrix((abs(matrix.data), column, matrix.indptr), (matrix.shape[0], 1))
-    return squashed @ np.ones(1)
+    sums = np.zeros(matrix.shape[0])
+    for rows, entries, lengths in _runs(matrix):
+        filled = rows.start + np.flatnonzero(lengths)
+        firsts = matrix.indptr[filled] - entries.start
+        sums[filled] = np.add.reduceat(abs(matrix.data[entries]), firsts)
+    return sums
+
+
+def by_rows(operation: np.ufunc, matrix: sparse.csr_matrix, values: Any) -> sparse.csr_matrix:
+    """The operation between each entry and its row's value."""
+    data = np.empty(matrix.nnz, np.result_type(matrix.data, values))
+    for rows, entries, lengths in _runs(matrix):
+        operation(matrix.data[entries], np.repeat(values[rows], lengths), out=data[entries])
+    return with_data(matrix, data)
+
+
+def _runs(matrix: sparse.csr_matrix) -> Iterator[tuple[slice, slice, NDArray[Any]]]:
+    """Rows, their entries and their lengths, so few at a time that temporaries stay in cache."""
+    count = matrix.shape[0]
+    step = max(_RUN_ENTRIES * count // max(matrix.nnz, 1), 1)
+    for first in range(0, count, step):
+        starts = matrix.indptr[first : first + step + 1]
+        yield slice(first, first + step), slice(starts[0], starts[-1]), np.diff(starts)
+
+
+def with_adjoint(layout: Layout, matrix: sparse.csr_matrix, sign: int = 1) -> sparse.csr_matrix:
+    """The Hermitian part, or with the sign −1 the rest. Collective."""
+    result, operation = adjoint(layout, matrix), operator.iadd if sign > 0 else operator.isub
+    if have_one_pattern(result, matrix):
+        operation(result.data, matrix.data)
+    else:
+        result = operation(result, matrix)
+    result.data *= sign / 2
+    return result
+
+
+def have_one_pattern(first: sparse.csr_matrix, second: sparse.csr_matrix) -> bool:
+    is_alike = np.array_equal(first.indptr, second.indptr)
+    return is_alike and np.array_equal(first.indices, second.indices)
 
 
 def with_data(matrix: sparse.csr_matrix, data: NDArray[Any]) -> sparse.csr_matrix:
@@ -78,5 +116,5 @@ def inverse(permutation: NDArray[Any]) -> NDArray[Any]:
 
 def is_diagonal(layout: Layout, matrix: sparse.csr_matrix) -> bool:
     """Whether no rank stores an entry off the diagonal. Collective."""
-    rows = np.repeat(np.arange(layout.owned.start, layout.owned.stop), np.diff(matrix.indptr))
+    rows = layout.owned.start + np.flatnonzero(np.diff(matrix.indptr))
     return all(layout.comm.allgather(np.array_equal(matrix.indices, rows)))

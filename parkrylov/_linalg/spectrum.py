@@ -1,32 +1,38 @@
 """Show that a Hermitian matrix has no eigenvalue above some value, with no factorisation.
 
-Let T be a Chebyshev polynomial for the interval that should hold the spectrum, and z noise. Then
-‖T(S) z‖ is at least T(λ) |z·v| for each eigenpair. So a small product bounds every λ, unless z is
-orthogonal to v to six digits, which has a probability of 10⁻⁶. Small matrices are diagonalised.
+Lanczos's process turns noise z into unit vectors p(S) z, whose polynomials p it knows. So
+|p(λ)| |z·v| ≤ 1 for each eigenpair, even once the vectors have lost their orthogonality. Beyond its
+last root p rises steeply. That bounds every λ, unless z is orthogonal to v to six digits, which
+has a probability of 10⁻⁶. Small matrices are diagonalised.
 """
 
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy import linalg, sparse
 
-from .._parallel.collective import largest, on_root
+from .._parallel.collective import largest, on_root, summed
+from .._parallel.exchange import Halo
 from .._parallel.layout import Layout
 from .._parallel.noise import noise
-from .._parallel.petsc import SCALAR, new_mat, new_vec
-from .sparse_rows import row_sums
+from .sparse_rows import with_data
 
 _LEAST_OVERLAP = 1e-6
-# Gershgorin's discs mostly overrate the spectrum so much. If they do not, that soon shows.
-_LIKELY_RADIUS = 0.7
-_MOST_DENSE = 400
-# What a product costs beside its entries, in entries.
-_OVERHEAD = 10_000
-_STEPS_TO_A_NORM, _STEPS_TO_ESTIMATE, _MOST_ESTIMATES = 8, 32, 4
+_MOST_DENSE, _MOST_STEPS = 400, 10_000
+# The work that is always granted, and what a step costs beside its product, in entries.
+_LITTLE_WORK, _OVERHEAD = 5e8, 30_000
+# The bound is looked at whenever the steps have grown by this share.
+_BETWEEN_LOOKS = 0.06
+# Against the norm, the least and the greatest distance of a bound from the last root.
+_GAPS = 1e-13, 1e13
+_BISECTIONS = 14
+
+# Whether to stop, given a value that the largest eigenvalue reaches and one that it does not pass.
+Verdict = Callable[[float, float], bool]
 
 
 @dataclass(frozen=True)
@@ -37,65 +43,46 @@ class Spectrum:
     matrix: sparse.csr_matrix
     metric: NDArray[Any]
 
-    @cached_property
-    def radius(self) -> float:
-        return max(largest(self.layout.comm, row_sums(self.matrix) / self.metric), 0.0)
-
-    def upper_bound(self, top: float, excess: float, most_work: float = np.inf) -> float:
-        """At most `top` + `excess`, if no eigenvalue is above `top`. Else it may be infinite."""
-        if self.layout.size <= _MOST_DENSE:
+    def upper_bound(self, is_settled: Verdict, most_steps: float = np.inf) -> float:
+        """It may be infinite. A small matrix gets more steps than are asked for."""
+        layout, comm = self.layout, self.layout.comm
+        if layout.size <= _MOST_DENSE:
             return self._dense_largest()
-        if self.radius <= top + excess:
-            return self.radius
-        size, entries = np.sqrt(3.0 * self.layout.size), largest(self.layout.comm, self.matrix.nnz)
-        for bottom in (-_LIKELY_RADIUS * self.radius, -self.radius)[top < 0 :]:
-            half = (top - bottom) / 2
-            steps = int(np.log(2 * size / _LEAST_OVERLAP) / np.arccosh(1 + excess / half)) + 1
-            if steps * (entries + _OVERHEAD) > most_work:
-                break
-            ratio = self._filtered(bottom, top, steps, 1e3 * size)[-1] / _LEAST_OVERLAP
-            if ratio < np.inf:
-                return top + half * float(np.cosh(np.arccosh(max(ratio, 1)) / steps) - 1)
-        return np.inf
-
-    def negative_bound(self, share: float) -> float:
-        """For a negative definite S, a bound that is within about this share of the truth."""
-        top = -self.radius / 2
-        for _ in range(_MOST_ESTIMATES):
-            if self.layout.size > _MOST_DENSE:
-                half = (top + self.radius) / 2
-                norms = self._filtered(-self.radius, top, _STEPS_TO_ESTIMATE)
-                rate = np.log(max(norms[-1] / (norms[-2] or 1), 1)) / _STEPS_TO_A_NORM
-                if (top := top + half * float(np.cosh(rate) - 1)) >= 0:
+        granted = _LITTLE_WORK / (largest(comm, self.matrix.nnz) + _OVERHEAD)
+        most, look = int(min(max(most_steps, granted, 1), _MOST_STEPS)), 4
+        diagonal, beside, bound = [], [], np.inf
+        with Halo(layout, [self.matrix]) as halo:
+            for steps, (alpha, beta) in enumerate(islice(self._lanczos(halo), most + 1)):
+                diagonal.append(alpha)
+                beside.append(beta)
+                if not np.isfinite(beta):
                     break
-            if (bound := self.upper_bound(top, -share * top)) < (1 - 1.5 * share) * top:
-                return bound
-        return bound if self.layout.size <= _MOST_DENSE else np.inf
+                if steps >= min(look, most) or not beta:
+                    reached, latest = on_root(comm, lambda: _enclosed(diagonal[1:], beside))
+                    bound, look = min(bound, latest), steps + 2 + int(_BETWEEN_LOOKS * steps)
+                    if not beta or is_settled(reached, bound):
+                        break
+        return bound
 
-    def _filtered(
-        self, bottom: float, top: float, steps: int, hopeless: float = 1e200
-    ) -> list[float]:
-        """‖T_k(S) z‖ for every few k, and the last."""
-        layout, half, norms = self.layout, (top - bottom) / 2, []
-        with ExitStack() as stack:
-            mat, scales = new_mat(layout, self.matrix.astype(SCALAR)), 1 / np.sqrt(self.metric)
-            vecs = [new_vec(layout, rows) for rows in (noise(layout, 1)[:, 0], scales, scales)]
-            for thing in (mat, *vecs):
-                stack.callback(thing.destroy)
-            latest, before, product = vecs
-            mat.diagonalScale(before, before)
-            for step in range(1, steps + 1):
-                # T_1 = x T_0, and then T_{k+1} = 2 x T_k − T_{k−1}.
-                factor = min(step, 2) / half
-                mat.mult(latest, product)
-                product.axpy(half - top, latest)
-                before.axpby(factor, -1.0 * (step > 1), product)
-                latest, before = before, latest
-                if step % _STEPS_TO_A_NORM == 0 or step == steps:
-                    norms.append(float(latest.norm()))
-                    if not norms[-1] < hopeless:
-                        return [*norms, np.inf]
-        return norms
+    def _lanczos(self, halo: Halo) -> Iterator[tuple[float, float]]:
+        """What each vector sheds of the one before, and its norm then. The first is the noise."""
+        comm, matrix = self.layout.comm, halo.localised(self.matrix)
+        if not largest(comm, np.iscomplexobj(matrix.data) and matrix.data.imag.any()):
+            matrix = with_data(matrix, np.ascontiguousarray(matrix.data.real))
+        scales, alpha = 1 / np.sqrt(self.metric), 0.0
+        latest = noise(self.layout, 1)[:, 0].astype(matrix.dtype)
+        before = np.zeros_like(latest)
+        while True:
+            beta = float(np.sqrt(summed(comm, np.vdot(latest, latest).real)))
+            yield alpha, beta
+            latest *= 1 / beta
+            scaled = scales * latest
+            product = matrix @ (halo.extend(scaled) if comm.size > 1 else scaled)
+            product *= scales
+            product -= np.multiply(before, beta, out=before)
+            alpha = float(summed(comm, np.vdot(latest, product).real))
+            product -= np.multiply(latest, alpha, out=before)
+            latest, before = product, latest
 
     def _dense_largest(self) -> float:
         parts = self.layout.comm.gather((self.matrix.toarray(), self.metric))
@@ -106,3 +93,25 @@ class Spectrum:
             return float(values[-1] + len(S) * np.finfo(float).eps * abs(values).max())
 
         return on_root(self.layout.comm, find)
+
+
+@np.errstate(divide="ignore")
+def _enclosed(diagonal: list[float], norms: list[float]) -> tuple[float, float]:
+    """The last root of p, and a value from which on p is too large for any eigenvalue.
+
+    p(λ) is det(λ − T) over the product of the norms, where T is Lanczos's tridiagonal matrix.
+    """
+    if not (size := max(*map(abs, diagonal), *norms[1:])):
+        return 0.0, 0.0
+    alphas, betas = np.array(diagonal) / size, np.array(norms[1:]) / size
+    root, aim = alphas[0], np.log(betas).sum() + np.log(norms[0] / _LEAST_OVERLAP)
+    if (last := len(alphas) - 1) > 0:
+        root = linalg.eigvalsh_tridiagonal(alphas, betas[:-1], "i", (last, last))[0]
+    low, high = _GAPS
+    for _ in range(_BISECTIONS):
+        gap = np.sqrt(low * high)
+        pivots = root + gap - alphas
+        pivots = linalg.lapack.dpttrf(pivots, betas[:-1])[0] if last else pivots
+        is_beyond = pivots.min() > 0 and np.log(pivots).sum() >= aim
+        low, high = (low, gap) if is_beyond else (gap, high)
+    return float(size * root), float(size * (root + high)) if high < _GAPS[1] else np.inf

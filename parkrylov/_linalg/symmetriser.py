@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 from .._parallel.collective import largest
 from .._parallel.exchange import Halo
 from .._parallel.layout import Layout
-from .sparse_rows import rows_of, with_data
+from .sparse_rows import have_one_pattern, rows_of, with_data
 
 # With more links between trees than this on a rank, their graph would not be small.
 _MOST_LINKS = 256
@@ -28,10 +28,8 @@ def symmetriser(
     comm = layout.comm
     for matrix in (S, transposed):
         matrix.sum_duplicates()
-    is_alike = np.array_equal(S.indptr, transposed.indptr)
-    is_alike = is_alike and np.array_equal(S.indices, transposed.indices)
     # D_i / D_j
-    ratios = transposed.data / S.data if is_alike else np.zeros(1)
+    ratios = transposed.data / S.data if have_one_pattern(S, transposed) else np.zeros(1)
     if largest(comm, not np.all(ratios > 0)):
         return None
     if not largest(comm, bool(np.any(ratios != 1))):

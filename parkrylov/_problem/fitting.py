@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
+from scipy import sparse
 
 from .._parallel.collective import on_root
 from .._small.centring import monomial_in_x
@@ -62,7 +63,7 @@ class Fits:
         terms: dict[Multiplier, Any] = {}
         for coefficient, term in zip(operator.coefficients, operator.values(), strict=True):
             for key, weight in self.of(coefficient, accuracy).weights.items():
-                part = term * (weight * factor)
+                part = _times(term, weight * factor)
                 terms[key] = terms[key] + part if key in terms else part
         return AffineOperator(terms)
 
@@ -72,3 +73,10 @@ class Fits:
     def _fitted(self, coefficient: Coefficient, accuracy: float) -> Fit:
         polynomial = fit(coefficient, self.variables, accuracy, self.names)
         return Fit(in_multipliers(polynomial), polynomial.error)
+
+
+def _times(term: Any, factor: complex) -> Any:
+    """A matrix shares its pattern with the result."""
+    if not sparse.issparse(term):
+        return term * factor
+    return sparse.csr_matrix((term.data * factor, term.indices, term.indptr), term.shape)

@@ -74,8 +74,8 @@ def backend_of(comm, matrices, outputs=None, tuned=True, **options):
     if "mass" in options:
         options["mass"] = AffineOperator(options["mass"]).mapped(own)
     terms, domain = AffineOperator(matrices).mapped(own), (Interval(-1, 1),) * len(powers)
-    survey = Survey(layout, terms, Fits(layout.comm, linear(domain)), **options)
-    with survey.backend(None if outputs is None else own(outputs.T), tuned) as backend:
+    survey = Survey(layout, terms, Fits(layout.comm, linear(domain)), tuned=tuned, **options)
+    with survey.backend(None if outputs is None else own(outputs.T)) as backend:
         backend.bounds = backend.bounds.proven(2.0)
         yield backend
 

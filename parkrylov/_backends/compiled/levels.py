@@ -34,7 +34,7 @@ class Levels:
 
     @classmethod
     def of(cls, graph: sparse.csr_matrix, at_halo: NDArray[Any]) -> "Levels":
-        """For a symmetric graph, and the nodes that read from other ranks or are read by them."""
+        """For a graph, and the nodes that read from other ranks or are read by them."""
         if not graph.shape[0]:
             return cls(np.zeros(0, np.int32), np.zeros((0, 2), np.int64), False)
         search = _Search(graph)
@@ -44,6 +44,8 @@ class Levels:
         is_widest = levels == np.bincount(levels).argmax()
         visits = search([is_widest.argmax()])[0]
         visits, bands = search(visits[is_widest[visits]][-1:])
+        if search.has_leapt:
+            return cls.of(graph + graph.T, at_halo)
         levels = _merged(levels, _LEAST_LEVEL)
         bands = _merged(bands, len(bands) / _MOST_BANDS)
         shape = levels.max() + 1, bands.max() + 2
@@ -79,6 +81,8 @@ class Levels:
 
 class _Search:
     def __init__(self, graph: sparse.csr_matrix) -> None:
+        # Whether a search has met an entry that leads back over a level. A symmetric graph has none.
+        self.has_leapt = False
         self._graph = {
             "nodes": graph.shape[0],
             "starts": graph.indptr.astype(np.int64),
@@ -87,11 +91,11 @@ class _Search:
 
     def __call__(self, roots: Any) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
         """The nodes in the order of their visits, and the level of each node."""
-        order, levels = np.empty((2, self._graph["nodes"]), np.int32)
+        order, levels = np.empty((2, self._graph["nodes"] + 1), np.int32)
         order[: len(roots)] = roots
         job = kernel.new("Search", **self._graph, roots=len(roots), order=order, levels=levels)
-        kernel.call("search", job)
-        return order, levels
+        self.has_leapt |= bool(kernel.call("search", job))
+        return order[:-1], levels[:-1]
 
 
 def _merged(levels: NDArray[Any], least: float) -> NDArray[Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,33 +12,77 @@ from scipy import sparse
 from ..._linalg.nodes import NodalSystem
 from ..._linalg.sparse_rows import inverse, pattern_of, scattered
 from ..._parallel.exchange import Exchange, Halo
+from . import kernel
 from .levels import Levels
 
 # Of the rows that are copied at a time, so that they stay in cache.
 _RUN_BYTES = 1 << 17
 
 
+@dataclass(frozen=True)
+class LevelledSystem(NodalSystem):
+    """Each rank's nodes are numbered in the order of their `levels`."""
+
+    levels: Levels = field(kw_only=True)
+
+
+def in_levels(system: NodalSystem) -> LevelledSystem:
+    """Collective."""
+    nodes, count = system.nodes, system.nodes.local_size
+    with Halo(nodes, system.matrices) as halo:
+        graph = halo.localised(pattern_of(system.matrices, (count, nodes.size)))
+        is_read = halo.fold(np.append(np.zeros(count), np.ones(halo.size))) > 0
+        inner = graph[:, :count] if halo.size else graph
+        reads = np.diff(inner.indptr) < np.diff(graph.indptr)
+        levels = Levels.of(inner, np.flatnonzero(reads | is_read))
+        numbers = halo.extend(nodes.owned.start + inverse(levels.order))
+    del graph, inner
+    # The kernel has 32-bit columns, so it sorts by the rank of each global number.
+    rising = np.sort(numbers) if nodes.comm.size > 1 else None
+    ranks = (numbers if rising is None else inverse(np.argsort(numbers))).astype(np.int32)
+
+    def renumbered(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
+        data, columns, starts = _permuted(halo.localised(matrix), levels.order, ranks)
+        columns = columns if rising is None else rising[columns]
+        result = sparse.csr_matrix((data, columns, starts), matrix.shape)
+        result.sort_indices()
+        return result
+
+    parts, mass = (part.mapped(renumbered) for part in system.parts), system.mass.mapped(renumbered)
+    places = system.places_after(numbers[:count])
+    return LevelledSystem(nodes, tuple(parts), places, system.rate, mass, levels=levels)
+
+
+def _permuted(
+    matrix: sparse.csr_matrix, order: NDArray[np.int32], numbers: NDArray[np.int32]
+) -> tuple[NDArray[Any], NDArray[np.int32], NDArray[np.int64]]:
+    """The CSR arrays of the rows in this order, with these numbers for the columns."""
+    data, columns = np.empty(matrix.nnz, matrix.dtype), np.empty(matrix.nnz, np.int32)
+    starts = np.append(0, np.cumsum(np.diff(matrix.indptr)[order], dtype=np.int64))
+    job = kernel.new(
+        "Permutation",
+        rows=len(order),
+        order=order,
+        numbers=numbers,
+        is_complex=np.iscomplexobj(data),
+        starts=matrix.indptr.astype(np.int64),
+        columns=matrix.indices.astype(np.int32, copy=False),
+        values=np.ascontiguousarray(matrix.data).view(float),
+        new_columns=columns,
+        new_values=data.view(float),
+    )
+    kernel.call("permute", job)
+    return data, columns, starts
+
+
 class Numbering:
-    """The system's local nodes in the order of their levels, then those of the halo. Collective."""
+    """The system's local nodes, and then those of the halo. Collective."""
 
     def __init__(self, system: NodalSystem) -> None:
-        nodes, count = system.nodes, system.nodes.local_size
-        with Halo(nodes, system.matrices) as halo:
-            self._old_halo = halo
-            graph = halo.localised(pattern_of(system.matrices, (count, nodes.size)))
-            is_read = halo.fold(np.append(np.zeros(count), np.ones(halo.size))) > 0
-            inner = graph[:, :count] if halo.size else graph
-            reads = np.diff(inner.indptr) < np.diff(graph.indptr)
-            self.levels = Levels.of(inner + inner.T, np.flatnonzero(reads | is_read))
-            numbers = nodes.owned.start + inverse(self.levels.order)
-            foreign = halo.fetch(numbers)
-        # In their new order, the nodes of a neighbour often need no packing.
-        arrival = np.argsort(foreign)
-        self.halo = Exchange(nodes, foreign[arrival])
-        columns = numbers - nodes.owned.start, count + inverse(arrival)
-        self._columns = np.concatenate(columns).astype(np.int32)
-        self.rows = system.rows
-        self._places = system.places_after(numbers)
+        assert isinstance(system, LevelledSystem)
+        nodes, self.levels = system.nodes, system.levels
+        self.halo = Halo(nodes, system.matrices)
+        self.rows, self._places = system.rows, system.places
         local = self._places - self.rows.owned.start
         stays = np.all((local >= 0) & (local < self.rows.local_size))
         self._across_ranks: Exchange | None = None
@@ -53,8 +98,7 @@ class Numbering:
 
     def renumbered(self, matrix: sparse.csr_matrix) -> sparse.csr_matrix:
         """One of the system's matrices, with local columns in any order."""
-        rows = self._old_halo.localised(matrix)[self.levels.order]
-        return sparse.csr_matrix((rows.data, self._columns[rows.indices], rows.indptr), rows.shape)
+        return self.halo.localised(matrix)
 
     def of_user_matrix(self, matrix: sparse.csr_matrix) -> sparse.csr_matrix:
         """A matrix with a row for each unknown, such as Cᵀ."""

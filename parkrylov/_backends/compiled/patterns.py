@@ -51,14 +51,13 @@ class Patterns:
         structures, size = [], 0
         for field, part in enumerate(system.parts):
             for pattern, members in _groups(dict(_real_terms(part, field))):
-                # Its entries say where each one came from.
-                moved = renumbered(with_data(pattern, np.arange(pattern.nnz)))
-                moved.sort_indices()
-                values = np.column_stack([_on(pattern, matrix) for matrix in members.values()])
+                values = np.zeros((pattern.nnz, len(members)))
+                for column, matrix in zip(values.T, members.values(), strict=True):
+                    column[_within(pattern, matrix)] = matrix.data
                 arrays = {
-                    "starts": np.pad(moved.indptr.astype(np.int64), (0, _LEAD), "edge"),
-                    "columns": moved.indices.astype(np.int32, copy=False),
-                    "values": values.take(moved.data, 0),
+                    "starts": np.pad(pattern.indptr.astype(np.int64), (0, _LEAD), "edge"),
+                    "columns": renumbered(pattern).indices.astype(np.int32, copy=False),
+                    "values": values,
                 }
                 counts = {"terms": len(members), "first_term": len(terms), "field": field}
                 structures.append(kernel.new("Pattern", **counts, **arrays))
@@ -83,7 +82,9 @@ class Patterns:
 
 def _real_terms(part: AffineOperator, field: int) -> Iterator[tuple[Term, sparse.csr_matrix]]:
     for key, matrix in part.items():
-        for unit, values in ((1, matrix.data.real), (1j, matrix.data.imag)):
+        units = (1, 1j) if np.iscomplexobj(matrix.data) else (1,)
+        for unit in units:
+            values = matrix.data.real if unit == 1 else matrix.data.imag
             if values.any():
                 yield Term(key, field, unit), with_data(matrix, values)
 
@@ -108,14 +109,12 @@ def _groups(
     return groups
 
 
-def _on(pattern: sparse.csr_matrix, matrix: sparse.csr_matrix) -> NDArray[np.float64]:
-    """The matrix's value at each entry of a pattern that holds its own. Both have sorted rows."""
+def _within(pattern: sparse.csr_matrix, matrix: sparse.csr_matrix) -> Any:
+    """The matrix's entries among those of a pattern that holds them. Both have sorted rows."""
     if matrix.nnz == pattern.nnz:
-        return matrix.data
+        return slice(None)
     marks = [with_data(each, np.ones(each.nnz, np.int8)) for each in (pattern, matrix)]
-    values = np.zeros(pattern.nnz)
-    values[(marks[0] + marks[1]).data == 2] = matrix.data
-    return values
+    return (marks[0] + marks[1]).data == 2
 
 
 def _coupling(term: Term, G: NDArray[Any], lanes: int, columns: int) -> Any:

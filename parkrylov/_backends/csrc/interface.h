@@ -92,7 +92,8 @@ SHARED(
     const int64_t *tasks;
   } Sweep;
 
-  /* A breadth-first search of a symmetric graph, from the roots that `order` begins with. */
+  /* A breadth-first search of a graph, from the roots that `order` begins with. That has room for
+   * one more than the nodes. */
   typedef struct {
     int64_t nodes;
     int64_t roots;
@@ -101,4 +102,17 @@ SHARED(
     int32_t *order;
     int32_t *levels;
   } Search;
+
+  /* The rows of a CSR matrix in another `order`, with new `numbers` for their distinct columns. */
+  typedef struct {
+    int64_t rows;
+    int64_t is_complex;
+    const int32_t *order;
+    const int32_t *numbers;
+    const int64_t *starts;
+    const int32_t *columns;
+    const double *values;
+    int32_t *new_columns;
+    double *new_values;
+  } Permutation;
 )

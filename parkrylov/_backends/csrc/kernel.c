@@ -99,24 +99,4 @@ int64_t parkrylov_lanes(void) { return 2; }
 void parkrylov_sweep(const Sweep *s) { sweep_portable(s); }
 #endif
 
-/* Fills in the order of the visits and each node's level. A further component starts a level. */
-void parkrylov_search(const Search *s) {
-  int32_t *order = s->order, *levels = s->levels;
-  int64_t found = s->roots, unseen = 0;
-  memset(levels, -1, s->nodes * sizeof(int32_t));
-  for (int64_t i = 0; i < found; i++) levels[order[i]] = 0;
-  for (int64_t i = 0; i < s->nodes; i++) {
-    if (i == found) {
-      while (levels[unseen] >= 0) unseen++;
-      levels[unseen] = i ? levels[order[i - 1]] + 1 : 0;
-      order[found++] = unseen;
-    }
-    if (i + 4 * LEAD < found) __builtin_prefetch(s->starts + order[i + 4 * LEAD]);
-    if (i + 2 * LEAD < found) __builtin_prefetch(s->columns + s->starts[order[i + 2 * LEAD]]);
-    const int32_t node = order[i], next = levels[node] + 1;
-    for (int64_t entry = s->starts[node]; entry < s->starts[node + 1]; entry++) {
-      const int32_t neighbour = s->columns[entry];
-      if (levels[neighbour] < 0) levels[neighbour] = next, order[found++] = neighbour;
-    }
-  }
-}
+#include "graph.h"

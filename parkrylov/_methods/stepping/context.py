@@ -59,6 +59,7 @@ class Context:
             weighting=frame.weighting,
             weights=weights,
             tolerance=tolerance,
+            tuned=settings.tuned,
         )
         self._frame = frame
         # The shifts on the spectral enclosure, once they have been found.
@@ -67,7 +68,7 @@ class Context:
     @cached_property
     def backend(self) -> Backend:
         settings, outputs = self._settings, self.problem.outputs_transposed
-        backend = self.survey.backend(outputs, settings.tuned, settings.options_prefix)
+        backend = self.survey.backend(outputs, settings.options_prefix)
         del self.survey
         return backend
 
