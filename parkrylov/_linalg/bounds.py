@@ -107,9 +107,8 @@ def operator_bounds(
 
     with Halo(layout, terms.values()) as halo:
         magnitudes = _Magnitudes(terms, halo)
-        if energy and room_above_rounding(sums := magnitudes.sums(energy.weights)) > np.hypot(
-            1, energy.rate
-        ):
+        sums = magnitudes.sums(energy.weights) if energy else None
+        if energy and sums and room_above_rounding(sums) > energy.overrating:
             kind, proof = Weighting.ENERGY, partial(_with_energy, energy, mass.inertia)
         else:
             sums, inertia = _balance(magnitudes, _BALANCING_SWEEPS if weighting else 0), None
@@ -151,16 +150,18 @@ def _with_first_order(
 ) -> OperatorBounds:
     if not (mass.is_lumped or mass.inertia):
         return bounds
-    bound = growth.dissipative(layout, terms, weights, mass.inertia, np.log(_AIMED_GROWTH) / span)
+    slight, most = np.log([_AIMED_GROWTH, USEFUL_GROWTH]) / span
+    bound = growth.dissipative(layout, terms, weights, mass.inertia, slight)
     if bound.logarithm(span) <= np.log(_TIGHT):
         return replace(bounds, growth=bound)
     if not most_overrated:
         return bounds
-    most = np.log(USEFUL_GROWTH) / span
     if mass.is_lumped and bound.log_norm > most:
         crude = growth.monotone(layout, terms, weights)
         if crude.log_norm <= most and crude.factor < most_overrated:
-            bound = crude
+            bound, most_overrated = crude, crude.factor / USEFUL_GROWTH
+        others = growth.symmetrised(layout, terms, slight, min(most_overrated, MOST_OVERRATED))
+        bound = next((each for each in others if each.log_norm <= most), bound)
     is_useful = bound.log_norm <= most
     return replace(bounds, growth=bound, weighting=Weighting.ENERGY) if is_useful else bounds
 

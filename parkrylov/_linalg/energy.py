@@ -2,7 +2,8 @@
 
 Let u' = r v and M v' = K u + C v, where M is Hermitian and definite, and S = −r K Hermitian and
 semidefinite. Then vᴴM v + uᴴS u / r² grows only as C lets it. That energy bounds v, and u is the
-integral of r v. With no M, a positive diagonal that makes S symmetric takes its place.
+integral of r v. With no M, a positive diagonal that makes S symmetric takes its place. It may
+depend on x, as a `RowScaling` does.
 """
 
 from collections.abc import Iterator
@@ -13,12 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._parallel.collective import largest
+from .._parallel.layout import Layout
+from .._problem.affine import AffineOperator
 from .._small.growth import GrowthBound
+from .._small.multipliers import Multiplier
 from .corners import Corners, in_rows_times
 from .inertia import Inertia
 from .nodes import NodalSystem
+from .scaling import RowScaling, symmetrisers
 from .sparse_rows import adjoint, row_sums, with_adjoint, with_data
-from .symmetriser import symmetriser
 
 # The root of the ratio of two masses, beyond which their weights would hide the rounding.
 MOST_OVERRATED = 1e4
@@ -41,6 +45,8 @@ class Energy:
     stiffness: Corners
     skew: float
     damping: Corners
+    # What the rows of K and C have been divided by, if anything.
+    scaling: RowScaling | None
 
     @classmethod
     def of(cls, wave: NodalSystem, inertia: Inertia | None) -> "Energy | None":
@@ -50,21 +56,24 @@ class Energy:
             wave.parts[0].mapped(lambda K: with_data(K, K.data * wave.rate)),
             wave.parts[1],
         )
-        for D in _masses(wave, inertia):
+        for D, scaling in _masses(wave, inertia):
             D = D * largest(comm, 1 / D)
-            terms, lack = in_rows_times(stiffness, D), np.zeros(nodes.local_size)
-            for key, S in terms.items():
-                lack += (
-                    row_sums(S) if key.least is None else 2 * row_sums(with_adjoint(nodes, S, -1))
-                )
-            skew = largest(comm, lack / D)
+            terms = in_rows_times(scaling.removed(stiffness) if scaling else stiffness, D)
+            skew = largest(comm, _skew_sums(nodes, terms) / D)
             if np.sqrt(skew) <= _MOST_SKEW and largest(comm, D) <= MOST_OVERRATED**2:
                 sums = sum(map(row_sums, stiffness.values()), np.zeros(nodes.local_size))
                 frequency = max(np.sqrt(largest(comm, sums) + 2 * skew), rate)
                 weights = wave.to_user(np.outer(np.sqrt(D), [frequency / rate, 1]))
-                parts = Corners.of(nodes, terms, D), Corners.of(nodes, in_rows_times(damping, D), D)
-                return cls(weights, rate, frequency, parts[0], skew, parts[1])
+                losses = in_rows_times(scaling.removed(damping) if scaling else damping, D)
+                S, C = Corners.of(nodes, terms, D), Corners.of(nodes, losses, D)
+                return cls(weights, rate, frequency, S, skew, C, scaling)
         return None
+
+    @property
+    def overrating(self) -> float:
+        """How much larger than its weighted norm the rounding looks after a unit of time."""
+        least, most = self.scaling.interval if self.scaling else (1.0, 1.0)
+        return float(np.hypot(1, self.rate) * np.sqrt(most / least))
 
     @property
     def drift(self) -> GrowthBound:
@@ -82,10 +91,22 @@ class Energy:
         return float(np.sqrt(max(lack, 0) + self.skew)), max(gain, 0.0)
 
 
-def _masses(wave: NodalSystem, inertia: Inertia | None) -> Iterator[NDArray[Any]]:
+def _masses(
+    wave: NodalSystem, inertia: Inertia | None
+) -> Iterator[tuple[NDArray[Any], RowScaling | None]]:
     """The diagonals to try, by nodes."""
-    yield wave.from_user(inertia.diagonal)[:, 1] if inertia else np.ones(wave.nodes.local_size)
-    for K in list(wave.parts[0].values())[: not wave.mass]:
-        S = with_data(K, K.data.real)
-        if (D := symmetriser(wave.nodes, S, adjoint(wave.nodes, S))) is not None:
-            yield D
+    nodes = wave.nodes
+    yield wave.from_user(inertia.diagonal)[:, 1] if inertia else np.ones(nodes.local_size), None
+    if not wave.mass:
+        yield from symmetrisers(nodes, wave.parts[0])
+
+
+def _skew_sums(nodes: Layout, terms: AffineOperator[Multiplier]) -> NDArray[Any]:
+    """Bounds on the rows of S − Sᴴ."""
+    sums = np.zeros(nodes.local_size)
+    for key, S in terms.items():
+        if key.least is None:
+            sums += row_sums(S) + row_sums(adjoint(nodes, S))
+        else:
+            sums += 2 * row_sums(with_adjoint(nodes, S, -1))
+    return sums

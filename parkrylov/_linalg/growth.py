@@ -4,6 +4,7 @@ All is collective. `terms` are those of D⁻¹A, where D is the diagonal of M. A
 growth is not worth a finer bound.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._parallel.collective import summed
+from .._parallel.collective import largest, summed
 from .._parallel.exchange import Halo
 from .._parallel.layout import Layout
 from .._problem.affine import AffineOperator
@@ -20,12 +21,14 @@ from .._small.multipliers import Multiplier
 from .corners import Corners, in_rows_times
 from .energy import Energy
 from .inertia import Inertia
+from .scaling import symmetrisers
 from .sparse_rows import adjoint, with_data
 
 
 def of_wave(energy: Energy, inertia: Inertia | None, slight: float) -> tuple[GrowthBound, bool]:
     """The bound, and whether any growth that it leaves open is largest at a corner."""
-    least, most = inertia.interval if inertia else (1.0, 1.0)
+    mass = energy.scaling or inertia
+    least, most = mass.interval if mass else (1.0, 1.0)
     if not least:
         return GrowthBound(), False
     of_stiffness, of_damping = energy.rates(slight * least / 2)
@@ -33,7 +36,7 @@ def of_wave(energy: Energy, inertia: Inertia | None, slight: float) -> tuple[Gro
     bound = replace(
         energy.drift, log_norm=float(log_norm), factor=float(np.sqrt(max(most, 1) / least))
     )
-    return bound, of_damping / least <= slight
+    return bound, of_damping / least <= slight and not energy.scaling
 
 
 def by_discs(layout: Layout, terms: AffineOperator[Multiplier]) -> GrowthBound:
@@ -56,9 +59,18 @@ def dissipative(
         corners = Corners.of(layout, in_rows_times(terms, weights**2), weights**2)
     else:
         corners = Corners.of(layout, _weighted(layout, terms, weights))
-    if (rate := corners.by_discs()) > slight * least:
-        rate = min(rate, corners.by_lanczos(slight * least))
-    return GrowthBound(max(rate, 0.0) / least, factor=float(np.sqrt(most / least)))
+    return GrowthBound(_rate(corners, least, slight), factor=float(np.sqrt(most / least)))
+
+
+def symmetrised(
+    layout: Layout, terms: AffineOperator[Multiplier], slight: float, most_factor: float
+) -> Iterator[GrowthBound]:
+    """In inner products of their own, as that of 1/κ is for u' = κ Δu, if M is diagonal."""
+    for D, scaling in symmetrisers(layout, terms):
+        least, most = scaling.interval if scaling else (1.0, 1.0)
+        if (factor := float(np.sqrt(largest(layout.comm, D) * most / least))) < most_factor:
+            scaled = in_rows_times(scaling.removed(terms) if scaling else terms, D)
+            yield GrowthBound(_rate(Corners.of(layout, scaled, D), least, slight), factor=factor)
 
 
 def monotone(
@@ -75,6 +87,13 @@ def monotone(
         Corners.of(layout, terms, hermitian=False).by_discs(),
     )
     return GrowthBound(rate, factor=float(np.sqrt(summed(layout.comm, masses.sum()))))
+
+
+def _rate(corners: Corners, least: float, slight: float) -> float:
+    """In an inner product that is at least `least` times their metric."""
+    if (rate := corners.by_discs()) > slight * least:
+        rate = min(rate, corners.by_lanczos(slight * least))
+    return max(rate, 0.0) / least
 
 
 def _weighted(layout: Layout, terms: AffineOperator[Any], weights: Any) -> AffineOperator[Any]:

@@ -1,7 +1,7 @@
 """Operations on a rank's rows of a sparse matrix that make nothing of global size."""
 
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -41,13 +41,13 @@ def rows_of(matrix: sparse.csr_matrix, entries: NDArray[Any]) -> NDArray[Any]:
     return np.searchsorted(matrix.indptr, entries, side="right") - 1
 
 
-def row_sums(matrix: sparse.csr_matrix) -> NDArray[Any]:
-    """Of the absolute values."""
+def row_sums(matrix: sparse.csr_matrix, of: Callable[[Any], Any] = abs) -> NDArray[Any]:
+    """Of the absolute values, or of another real function of the entries."""
     sums = np.zeros(matrix.shape[0])
     for rows, entries, lengths in _runs(matrix):
         filled = rows.start + np.flatnonzero(lengths)
         firsts = matrix.indptr[filled] - entries.start
-        sums[filled] = np.add.reduceat(abs(matrix.data[entries]), firsts)
+        sums[filled] = np.add.reduceat(of(matrix.data[entries]), firsts)
     return sums
 
 
@@ -86,6 +86,12 @@ def have_one_pattern(first: sparse.csr_matrix, second: sparse.csr_matrix) -> boo
 
 def with_data(matrix: sparse.csr_matrix, data: NDArray[Any]) -> sparse.csr_matrix:
     return sparse.csr_matrix((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def diagonal_matrix(layout: Layout, values: NDArray[Any]) -> sparse.csr_matrix:
+    starts = np.arange(layout.local_size + 1)
+    entries = values, layout.owned.start + starts[:-1], starts
+    return sparse.csr_matrix(entries, (layout.local_size, layout.size))
 
 
 def pattern_of(matrices: Iterable[sparse.csr_matrix], shape: tuple[int, int]) -> sparse.csr_matrix:

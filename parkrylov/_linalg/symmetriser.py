@@ -14,20 +14,19 @@ from scipy.sparse import csgraph
 from .._parallel.collective import largest
 from .._parallel.exchange import Halo
 from .._parallel.layout import Layout
-from .sparse_rows import have_one_pattern, rows_of, with_data
+from .sparse_rows import adjoint, have_one_pattern, rows_of, with_data
 
 # With more links between trees than this on a rank, their graph would not be small.
 _MOST_LINKS = 256
 
 
 @np.errstate(all="ignore")
-def symmetriser(
-    layout: Layout, S: sparse.csr_matrix, transposed: sparse.csr_matrix
-) -> NDArray[Any] | None:
+def symmetriser(layout: Layout, matrix: sparse.csr_matrix) -> NDArray[Any] | None:
     """D, whose least entry is 1. It is fitted to a part of the entries only. Collective."""
-    comm = layout.comm
-    for matrix in (S, transposed):
-        matrix.sum_duplicates()
+    comm, S = layout.comm, with_data(matrix, matrix.data.real)
+    transposed = adjoint(layout, S)
+    for each in (S, transposed):
+        each.sum_duplicates()
     # D_i / D_j
     ratios = transposed.data / S.data if have_one_pattern(S, transposed) else np.zeros(1)
     if largest(comm, not np.all(ratios > 0)):

@@ -81,7 +81,7 @@ class Levels:
 
 class _Search:
     def __init__(self, graph: sparse.csr_matrix) -> None:
-        # Whether a search has met an entry that leads back over a level. A symmetric graph has none.
+        # Whether an entry has led back over a level, as none does in a symmetric graph.
         self.has_leapt = False
         self._graph = {
             "nodes": graph.shape[0],
