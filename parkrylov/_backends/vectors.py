@@ -99,6 +99,12 @@ class VectorPool:
         slot.is_free, slot.touched = False, max(slot.touched, length)
         return slot
 
+    def stretch(self, slot: _Slot, row_length: int) -> bool:
+        """Let memory that is in use hold longer rows, if it has the room."""
+        if is_roomy := len(slot.memory) >= self._most_rows * row_length:
+            slot.touched = max(slot.touched, self._most_rows * row_length)
+        return is_roomy
+
     def vec(
         self, vector: BlockVector, length: int | None = None, first: int = 0, *, local: bool = False
     ) -> PETSc.Vec:

@@ -65,6 +65,17 @@ def test_products_and_loose_steps(comm, seed, tuned):
             assert swept.faults is None or error > 1e-9
 
 
+@pytest.mark.parametrize("size", [1.0, 1e-60, 1e60])
+@pytest.mark.parametrize("blocks", [1, 4, 11, 53])
+def test_a_real_mass_is_solved_to_rounding_at_any_scale(comm, blocks, size):
+    rng = np.random.default_rng(blocks)
+    M = sparse.csr_matrix(system(0)[2][0,].real)
+    b = size * draw(rng, N, blocks) * np.geomspace(1, 1e-20, blocks)
+    with backend_of(comm, {(0,): banded(rng, N)}, mass={(0,): M}) as backend:
+        found = np.concatenate(comm.allgather(backend.solve_mass(b[backend.layout.owned], {})))
+    assert_allclose(found, np.linalg.solve(M.toarray(), b), atol=1e-14 * size, rtol=0)
+
+
 @pytest.mark.parametrize("tuned", [True, False])
 @pytest.mark.parametrize("seed", range(4))
 def test_the_truncation_residual_is_bounded_closely(comm, seed, tuned):

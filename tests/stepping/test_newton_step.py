@@ -7,8 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from parkrylov import Disc, Interrupted, load, resume
+from parkrylov._backends.compiled import kernel
 from parkrylov._krylov.newton import Newton
-from parkrylov._methods.stepping import controller
+from parkrylov._methods.stepping import controller, newton_process
 from parkrylov._methods.stepping.front import Front
 from parkrylov._methods.stepping.step import Cause
 from tests.conftest import COMPLEX
@@ -102,9 +103,9 @@ def test_an_active_set_that_fails_to_widen_costs_only_steps(monkeypatch, outcome
 
 @pytest.mark.once
 def test_near_the_rounding_error_the_basis_is_orthogonalised():
-    sol = by_newton(MODEL, 1.0, (0, 1), rtol=5e-14)
+    sol = by_newton(MODEL, 1.0, (0, 1), rtol=3e-14)
     assert sol.stats.orthogonalization == "full"
-    assert_right(sol, MODEL, 5e-14)
+    assert_right(sol, MODEL, 3e-14)
 
 
 @pytest.mark.once
@@ -112,3 +113,20 @@ def test_a_spectrum_that_only_grows_is_left_to_arnoldi(outcomes):
     sol = by_newton(MODEL, -1.5, (-1, 1))
     assert sol.stats.orthogonalization == "full" and Cause.ENCLOSURE in outcomes
     assert_right(sol, MODEL)
+
+
+@pytest.mark.once
+@pytest.mark.skipif(not kernel.library(), reason="only the kernel makes sketches")
+@pytest.mark.parametrize("blocks", [None, 1])
+def test_a_ceiling_saves_work_if_it_is_right_and_costs_only_steps_if_not(
+    monkeypatch, outcomes, blocks
+):
+    def solved(ceiling):
+        if ceiling:
+            monkeypatch.setattr(newton_process, "forecast", lambda *given: ceiling)
+        return by_newton(STRING, 6.0, (0, 2))
+
+    sol = solved(blocks)
+    assert (Cause.CEILING in outcomes) == bool(blocks)
+    assert blocks or sol.stats.block_steps < 0.9 * solved(np.inf).stats.block_steps
+    assert_right(sol, STRING)

@@ -26,6 +26,9 @@ from . import kernel
 from .numbering import Numbering
 from .sweep import COLUMNS, Measured, Prepared, Step, Sweeper
 
+# So many rows stay in cache while they are copied.
+_RUN_ROWS = 512
+
 
 class CompiledBackend(Backend):
     path = "tuned"
@@ -176,8 +179,13 @@ class CompiledBackend(Backend):
 
     def _widened(self, vector: BlockVector | None, blocks: int) -> BlockVector:
         """The vector, or zero, with so many blocks. It may take a new place."""
-        if vector and vector.width == self.pool.padded(blocks):
+        width = self.pool.padded(blocks)
+        if vector and vector.width == width:
             return replace(vector, blocks=blocks)
+        if vector and vector.row_length < width and self.pool.stretch(vector.slot, width):
+            wider = BlockVector(vector.slot, blocks, width, width)
+            _spread(self.sweeper.rows(vector)[:, : vector.width], self.sweeper.rows(wider))
+            return wider
         wider, old = self._roomy(blocks), [vector] if vector else []
         self.combine([Update(0.0, old, np.ones(len(old)))], [wider])
         self.pool.free(*old)
@@ -240,3 +248,12 @@ class CompiledBackend(Backend):
         self.counts.traffic += self._rows * row_bytes
         self.counts.traffic += products * self.sweeper.patterns.bytes
         self.counts.products += len(self.multipliers) * sum(s.x.blocks for s in steps if s.x)
+
+
+def _spread(narrow: NDArray[Any], wide: NDArray[Any]) -> None:
+    """Copy rows to longer ones that start at the same address, and fill these up with zeros."""
+    run = np.zeros((_RUN_ROWS, wide.shape[1]), wide.dtype)
+    for first in reversed(range(0, len(wide), _RUN_ROWS)):
+        rows = narrow[first : first + _RUN_ROWS]
+        run[: len(rows), : rows.shape[1]] = rows
+        wide[first : first + _RUN_ROWS] = run[: len(rows)]

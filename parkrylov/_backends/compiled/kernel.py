@@ -25,15 +25,14 @@ class _Structure(ctypes.Structure):
 
     def set(self, **members: Any) -> None:
         for name, value in members.items():
-            self.kept[name] = value
-            if isinstance(value, np.ndarray):
+            self.kept[name], kind = value, type(value)
+            if kind is np.ndarray:
                 assert value.flags.c_contiguous and value.dtype == _ELEMENTS[self.pointees[name]]
                 value = value.ctypes.data
-            elif isinstance(value, list):
+            elif kind is list:
                 table = (structure(self.pointees[name]) * len(value))(*value)
-                self.kept[name] = value, table
-                value = ctypes.addressof(table)
-            getattr(type(self), name).__set__(self, value)
+                self.kept[name], value = (value, table), ctypes.addressof(table)
+            setattr(self, name, value)
 
 
 @cache

@@ -6,6 +6,7 @@ So a polynomial on that interval inverts it, with no factorisation and few reduc
 
 from collections.abc import Iterator
 from dataclasses import replace
+from math import ceil, log
 from typing import Any, Protocol
 
 import numpy as np
@@ -133,15 +134,17 @@ class Refinement:
 
     def _widths(self, residuals: NDArray[Any], aim: float, register: int) -> NDArray[np.int64]:
         """The columns of each step. The last blocks are small, and done first."""
-        firsts = np.arange(0, len(residuals), register // COLUMNS)
-        sizes = np.add.reduceat(residuals, firsts)
-        is_done = np.cumsum(sizes[::-1])[::-1] <= _DROPPED * aim
-        sizes, share = sizes[~is_done], (aim - sizes[is_done].sum()) / np.sum(~is_done)
-        sizes = np.maximum.accumulate(sizes[::-1])[::-1]
-        # The first step needs no product.
-        pairs = np.ceil((np.log(2 * sizes / share) / self._rate - 1) / 2).clip(1, self._most_pairs)
-        registers = np.sum(pairs > np.arange(pairs[0])[:, None], axis=1).repeat(2)
-        return np.minimum(register * registers, COLUMNS * len(residuals)).astype(np.int64)
+        sizes = np.add.reduceat(residuals, range(0, len(residuals), register // COLUMNS)).tolist()
+        left = aim
+        while sizes[-1] <= left - (1 - _DROPPED) * aim:
+            left -= sizes.pop()
+        widths: list[int] = []
+        for count in range(len(sizes), 0, -1):
+            # The first step needs no product.
+            steps = log(max(2 * sizes[count - 1] * len(sizes) / left, 1)) / self._rate - 1
+            steps = 2 * min(max(ceil(steps / 2), 1), self._most_pairs)
+            widths += [min(register * count, COLUMNS * len(residuals))] * (steps - len(widths))
+        return np.array(widths, np.int64)
 
     def _corrected(self, read: list[BlockVector], widths: NDArray[np.int64]) -> NDArray[Any]:
         """Take the steps and form the residual, which read these vectors. The blocks' norms."""

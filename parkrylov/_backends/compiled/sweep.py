@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property, lru_cache
 from math import gcd
 from typing import Any
 
@@ -91,7 +91,7 @@ class Sweeper:
     ) -> None:
         self.numbering, self.patterns = numbering, Patterns.of(system, numbering.renumbered)
         self._nodes, self.fields = system.nodes.local_size, system.fields
-        self._lanes = kernel.lanes()
+        self._lanes, self._wavefront = kernel.lanes(), cache(numbering.levels.wavefront)
         self._operator = {
             "is_complex": COLUMNS == 2,
             "fields": system.fields,
@@ -197,7 +197,7 @@ class Sweeper:
     ) -> None:
         """Have this function of the kernel take steps, each of which reads one vector's halo."""
         halo = self.numbering.halo
-        interior, *phases = self.numbering.levels.wavefront(len(read), _STRIP_BYTES // node_bytes)
+        interior, *phases = self._wavefront(len(read), _STRIP_BYTES // node_bytes)
         for x, tasks in zip(read, phases, strict=True):
             if x is None or halo.layout.comm.size == 1:
                 _run_tasks(function, job, interior)
@@ -225,28 +225,27 @@ def _run_tasks(function: str, job: Any, tasks: NDArray[np.int64]) -> None:
 
 def _for_kernel(step: Step, squares: Any, dots: Any, outputs: Any, sketches: Any) -> Any:
     named = {"x": step.x, "y": step.y, "before": step.before, "total": step.total}
-    return kernel.new(
-        "Step",
-        **{name: _vector(vector) for name, vector in named.items() if vector},
-        **step.factors,
-        scale=step.scale,
-        count=len(step.vectors),
-        vectors=[_vector(v, 0 if v is step.y else step.first) for v in step.vectors],
-        coefficients=np.array(step.coefficients, complex).view(float),
-        squares=squares,
-        window_count=len(step.window),
-        window=[_vector(vector) for vector in step.window],
-        dots=dots,
-        sketches=sketches if sketches.size else None,
-        outputs=outputs if step.observes else None,
-    )
+    members = {name: _vector(vector) for name, vector in named.items() if vector}
+    # What is left out costs nothing, which counts on a small problem.
+    if step.vectors:
+        members["vectors"] = [_vector(v, 0 if v is step.y else step.first) for v in step.vectors]
+        members["coefficients"] = np.array(step.coefficients, complex).view(float)
+    if step.window:
+        members |= {"window": list(map(_vector, step.window)), "dots": dots}
+    if step.observes:
+        members["outputs"] = outputs
+    if sketches.size:
+        members["sketches"] = sketches
+    counts = {"count": len(step.vectors), "window_count": len(step.window)}
+    return kernel.new("Step", **members, **counts, **step.factors, scale=step.scale, squares=squares)
 
 
 def _vector(vector: BlockVector, first: int = 0) -> Any:
     """From the block `first` on."""
-    return kernel.new(
-        "Vector",
-        data=vector.slot.address + first * SCALAR.itemsize,
-        stride=COLUMNS * vector.row_length,
-        width=COLUMNS * (vector.width - first),
-    )
+    address = vector.slot.address + first * SCALAR.itemsize
+    return _at(address, vector.row_length, vector.width - first)
+
+
+@lru_cache(maxsize=512)
+def _at(address: int, row_length: int, width: int) -> Any:
+    return kernel.new("Vector", data=address, stride=COLUMNS * row_length, width=COLUMNS * width)
