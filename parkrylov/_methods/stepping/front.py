@@ -20,6 +20,8 @@ from .active_set import MOST_BLOCKS, ActiveSet
 # The most that an inflow is expected to grow in one sweep: later on, and at the start of a run.
 _STEEPEST, _STEEPEST_AT_START = 30.0, 1e4
 _SLOWEST_DECAY = 0.6
+# In steps.
+_YOUNG = 2
 # A widening aims this far below the need, so that the next one is some sweeps away.
 _AHEAD = 2.0
 # Blocks down to this share of the need may fill up the width.
@@ -54,7 +56,7 @@ class Front:
         assert active.boundary is not None
         sizes, allowed = self._forecast(active.reached, inflow), allowed / self.caution
         if self.is_starting:
-            self._extrapolate(sizes, allowed * _SPARE, steps)
+            self._extrapolate(sizes, allowed * _SPARE, steps + _YOUNG)
         outside = np.sort([sizes.get(index, 0.0) for index in active.boundary.indices])
         if outside.sum() <= allowed:
             return []
@@ -74,6 +76,9 @@ class Front:
     def _forecast(self, indices: tuple[Powers, ...], inflow: NDArray[Any]) -> dict[Powers, float]:
         """The next sweep's inflows, for the blocks whose last ones tell anything."""
         now = dict(zip(indices, inflow.max(axis=0).tolist(), strict=True))
+        # At the start, the first steps into a block say little of those that follow.
+        is_grown = inflow[: max(len(inflow) - _YOUNG, 1)].any(axis=0)
+        is_young = set(compress(indices, ~is_grown)) - self.started if self.is_starting else set()
         # An inflow of 0 means nothing until the blocks below have been filled and read.
         read = self.started | set(compress(indices, inflow[:-1].any(axis=0)))
         steepest, power = (_STEEPEST_AT_START, 0.6) if self.is_starting else (_STEEPEST, 1)
@@ -90,7 +95,7 @@ class Front:
             elif all(below in read for below, _ in self._sources(index)):
                 trends[index] = 1.0
         self.before = now
-        return {index: trend * now[index] for index, trend in trends.items()}
+        return {index: trends[index] * now[index] for index in trends if index not in is_young}
 
     def _extrapolate(self, sizes: dict[Powers, float], least: float, layers: int) -> None:
         """Add the blocks above those of at least this size, as their decay suggests."""

@@ -89,7 +89,7 @@ class NewtonStep:
             self.pace = (taus[-1] - origin.state.tau) / outcome.steps
             return outcome
         if outcome is Cause.TRUNCATION:
-            active = ActiveSet.around(process.active.space, backend, layers=3)
+            active = ActiveSet.around(process.active.space, backend, layers=SWEEP_STEPS)
         return Rejection(outcome, active)
 
     def _aim(self, origin: Origin, goal: Goal) -> float:
