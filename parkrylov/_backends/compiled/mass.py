@@ -112,7 +112,8 @@ class Refinement:
         if (size := residuals.sum()) and not 1 / _UNSCALED < size < _UNSCALED:
             job.scale = 1 / size
             self._corrected([], np.array([columns]))
-        aim, corrections = _aim(allowed, size), []
+        aim = _aim(allowed, size)
+        corrections: list[Any] = []
         while residuals.sum() > aim:
             if len(corrections) == _MOST_CORRECTIONS:
                 raise ComputationError(_STALLED)

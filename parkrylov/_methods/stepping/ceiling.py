@@ -67,13 +67,13 @@ class Leak:
         """From the sketches of the steps' products, and a bound on what each step loses."""
         couplings = self._boundary.couplings
         self._steps += steps
-        self._sketches += list(sum(each @ couplings[key].T for key, each in sketches.items()))
+        self._sketches += list(np.sum([z @ couplings[k].T for k, z in sketches.items()], axis=0))
         self._sizes += sizes.tolist()
 
     def errors(self, span: float) -> tuple[NDArray[Any], NDArray[Any]]:
         """Times that reach the span, and the integral of the residual's norm up to each."""
         times, y = self._newton.coordinates(span)
-        y, sketches = y[self._steps].T, np.moveaxis(self._sketches, 2, 0)
+        y, sketches = y[self._steps].T, np.transpose(self._sketches, (2, 0, 1))
         squares = np.array([np.sum(abs(y @ each) ** 2, axis=1) for each in sketches])
         measured = self._boundary.largest_values @ np.sqrt(self._backend.reduce(squares))
         return times, integral(times, np.minimum(measured, abs(y) @ self._sizes))
