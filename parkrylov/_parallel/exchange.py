@@ -65,13 +65,28 @@ class Halo(Exchange):
     """The rows of other ranks that the local rows of some matrices refer to, in rising order."""
 
     def __init__(self, layout: Layout, matrices: Iterable[sparse.csr_matrix]) -> None:
-        foreign = [matrix.indices[_is_foreign(layout, matrix.indices)] for matrix in matrices]
-        super().__init__(layout, np.unique(np.concatenate([np.empty(0, np.int64), *foreign])))
+        matrices = list(matrices) * (layout.comm.size > 1)
+        # A table of all rows is far quicker than a search, and may be smaller than the matrices.
+        self._has_table = layout.size <= sum(matrix.nnz for matrix in matrices)
+        if self._has_table:
+            is_read = np.zeros(layout.size, bool)
+            for matrix in matrices:
+                is_read[matrix.indices] = True
+            is_read[layout.owned] = False
+            super().__init__(layout, np.flatnonzero(is_read))
+        else:
+            foreign = [matrix.indices[_is_foreign(layout, matrix.indices)] for matrix in matrices]
+            super().__init__(layout, np.unique(np.concatenate([np.empty(0, np.int64), *foreign])))
 
     def localised(self, matrix: sparse.csr_matrix) -> sparse.csr_matrix:
         """The matrix with its columns counting first the local rows, and then the halo's."""
         count, columns = self.layout.local_size, matrix.indices
-        if self.layout.comm.size > 1:
+        if self._has_table:
+            table = np.empty(self.layout.size, columns.dtype)
+            table[self.layout.owned] = np.arange(count)
+            table[self.rows] = count + np.arange(self.size)
+            columns = table.take(columns)
+        elif self.layout.comm.size > 1:
             foreign = _is_foreign(self.layout, columns)
             columns = columns - self.layout.owned.start
             columns[foreign] = count + np.searchsorted(self.rows, matrix.indices[foreign])
