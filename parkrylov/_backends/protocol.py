@@ -140,6 +140,8 @@ class Backend(ABC):
     has_varying_mass: bool = False
     # Whether a recurrence can be asked for sketches.
     can_sketch: bool = False
+    # Whether `multiply` may solve with M to a few digits only.
+    is_rough: bool = False
     # What an Arnoldi step costs, in steps of a recurrence.
     arnoldi_cost: ClassVar[float]
 
@@ -251,6 +253,14 @@ class Backend(ABC):
     @abstractmethod
     def gram(self, vector: BlockVector) -> NDArray[Any]:
         """The inner products of a vector's blocks with each other."""
+
+    def inner_products(self, vectors: Sequence[BlockVector]) -> NDArray[Any]:
+        """Of vectors of one width with each other."""
+        upper = np.zeros((len(vectors),) * 2, SCALAR)
+        for j, vector in enumerate(vectors):
+            sums = self.project(vector, NO_UPDATE, vectors[:j])
+            upper[: j + 1, j] = [*sums.dots, sums.y_squared / 2]
+        return upper + upper.conj().T
 
     @abstractmethod
     def observe(self, vector: BlockVector) -> NDArray[Any]:

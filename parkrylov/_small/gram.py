@@ -1,5 +1,6 @@
 """The inner products of the columns of a tall array."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,19 @@ def gram_of(array: NDArray[Any], weights: NDArray[Any] | None = None) -> NDArray
         run = slice(first, first + rows)
         part = array[run] if weights is None else array[run] * weights[run]
         gram += part.conj().T @ part
+    return gram
+
+
+def gram_of_arrays(arrays: Sequence[NDArray[Any]], weights: NDArray[Any] | None) -> NDArray[Any]:
+    """The same for whole arrays of one shape, as if each were a column."""
+    gram, (count, width) = np.zeros((len(arrays),) * 2, arrays[0].dtype), arrays[0].shape
+    rows = max(4 * _RUN_ENTRIES // (len(arrays) * width), 256)
+    for first in range(0, count, rows):
+        run = slice(first, first + rows)
+        part = np.concatenate([array[run] for array in arrays]).reshape(len(arrays), -1)
+        if weights is not None:
+            part *= weights[run].repeat(width)
+        gram += part.conj() @ part.T
     return gram
 
 

@@ -19,7 +19,7 @@ from ..._linalg.sparse_rows import is_diagonal
 from ..._parallel.collective import largest
 from ..._parallel.layout import Layout
 from ..._parallel.petsc import SCALAR, logged
-from ..._small.gram import gram_of
+from ..._small.gram import gram_of, gram_of_arrays
 from ..protocol import NO_UPDATE, Backend, Couplings, Recurrence, Sources, Sums, Swept, Update
 from ..vectors import CACHE_LINE, BlockVector, VectorPool
 from . import kernel
@@ -161,6 +161,11 @@ class CompiledBackend(Backend):
             local = gram_of(self.sweeper.rows(vector), self.sweeper.weights)
         return self.reduce(local[: vector.blocks, : vector.blocks])
 
+    def inner_products(self, vectors: Sequence[BlockVector]) -> NDArray[Any]:
+        with logged("Norms"):
+            arrays = [self.sweeper.rows(vector)[:, : vector.width] for vector in vectors]
+            return self.reduce(gram_of_arrays(arrays, self.sweeper.weights))
+
     def observe(self, vector: BlockVector) -> NDArray[Any]:
         step = Step(replace(vector, width=0), [], [], vector, observes=True)
         return self.sweeper.run([step], self.counts, measures=False).outputs[0, : vector.blocks]
@@ -222,7 +227,9 @@ class CompiledBackend(Backend):
         return norms, dict(zip(varying, products, strict=True))
 
     def _sketches(self, by_terms: NDArray[Any]) -> dict[Any, NDArray[Any]]:
-        sums = {key: np.zeros_like(by_terms.sum(axis=1)) for key in self.varying if by_terms.shape[3]}
+        sums = {
+            key: np.zeros_like(by_terms.sum(axis=1)) for key in self.varying if by_terms.shape[3]
+        }
         for term, own in zip(self.sweeper.patterns.terms, by_terms.swapaxes(0, 1), strict=True):
             if term.multiplier in sums:
                 sums[term.multiplier] += term.unit * own

@@ -97,7 +97,7 @@ class ConsistentBackend(CompiledBackend):
         finish: Update = NO_UPDATE,
     ) -> Sums:
         first = super().multiply(x, update, couplings, y, [])
-        self._solve(y, couplings)
+        self._solve(y, couplings, np.inf if self.is_rough else 0.0)
         return replace(self.project(y, finish, window), x_squared=first.x_squared)
 
     def residual(self, x: BlockVector, inside: Any, outside: Any, y: BlockVector) -> None:

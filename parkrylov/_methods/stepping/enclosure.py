@@ -30,15 +30,16 @@ def newton_for(context: Context) -> Newton | None:
     norm = np.sqrt(backend.project(first, NO_UPDATE, []).y_squared)
     couplings = {key: key.coupling(nodes) for key in backend.multipliers}
     arnoldi = Arnoldi(backend, couplings, first, norm, window=_WINDOW)
-    while arnoldi.steps < _STEPS and not arnoldi.broke_down:
-        arnoldi.step()
+    backend.is_rough = True
+    try:
+        while arnoldi.steps < _STEPS and not arnoldi.broke_down:
+            arnoldi.step()
+    finally:
+        backend.is_rough = False
     arnoldi.finish()
-    upper = np.zeros((len(arnoldi.basis),) * 2, SCALAR)
-    for j, vector in enumerate(arnoldi.basis):
-        sums = backend.project(vector, NO_UPDATE, arnoldi.basis[:j])
-        upper[: j + 1, j] = [*sums.dots, sums.y_squared / 2]
+    gram = backend.inner_products(arnoldi.basis)
     with logged("Small"):
-        ritz = ritz_values(arnoldi.H, upper + upper.conj().T)
+        ritz = ritz_values(arnoldi.H, gram)
         is_clear = np.hypot(np.minimum(ritz.real, 0), ritz.imag).max() > 1e-3 * backend.norm
         H = context.agreed(newton_matrix(ritz) if is_clear else None)
     return None if H is None else Newton(H)
