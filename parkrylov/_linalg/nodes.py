@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
+from petsc4py import PETSc
 from scipy import sparse
 
 from .._parallel.collective import largest
 from .._parallel.exchange import Exchange, Halo
 from .._parallel.layout import Layout
 from .._problem.affine import AffineOperator
-from .sparse_rows import scattered
+from .sparse_rows import entries_where, scattered
 
 
 @dataclass(frozen=True)
@@ -81,10 +82,10 @@ class NodalSystem:
     def moved(self, numbers: NDArray[np.int64], target: Layout) -> "NodalSystem":
         """The same system with these global numbers for the local nodes, laid out as `target`."""
         with Halo(self.nodes, self.matrices) as halo:
-            columns = halo.extend(numbers)
+            columns = halo.extend(numbers).astype(PETSc.IntType)
 
         def move(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
-            entries = matrix.data, columns[halo.localised(matrix).indices], matrix.indptr
+            entries = matrix.data, columns.take(halo.localised(matrix).indices), matrix.indptr
             rows = scattered(sparse.csr_matrix(entries, matrix.shape), numbers, target)
             rows.sort_indices()
             return rows
@@ -127,31 +128,20 @@ def _as_wave(layout: Layout, terms: AffineOperator, mass: AffineOperator) -> Nod
         places = 2 * (nodes.owned.start + np.cumsum(~is_position)) - 1
         places = np.where(is_position, to_partner.fetch(places) - 1, places)
     with Halo(layout, [*terms.values(), *mass.values()]) as halo:
-        columns = halo.extend(places)
+        columns = halo.extend(places).astype(PETSc.IntType)
 
     def by_fields(operator: AffineOperator) -> tuple[AffineOperator, ...]:
         parts: tuple[dict[Any, Any], ...] = {}, {}
         for key, term in operator.items():
             own = halo.localised(term)[velocities]
-            for number, part in enumerate(parts):
-                matrix = _columns_of_field(own, columns, number, nodes)
-                if comm.allreduce(matrix.nnz):
-                    part[key] = matrix
+            found = columns.take(own.indices)
+            is_velocity = (found & 1).astype(bool)
+            found >>= 1
+            own = sparse.csr_matrix((own.data, found, own.indptr), (nodes.local_size, nodes.size))
+            for part, is_kept in zip(parts, (~is_velocity, is_velocity), strict=True):
+                if comm.allreduce(bool(is_kept.any())):
+                    part[key] = entries_where(own, is_kept)
+                    part[key].sort_indices()
         return tuple(map(AffineOperator, parts))
 
     return NodalSystem(nodes, by_fields(terms), places, rate, by_fields(mass)[1])
-
-
-def _columns_of_field(
-    matrix: sparse.csr_matrix, places: NDArray[Any], number: int, nodes: Layout
-) -> sparse.csr_matrix:
-    """The entries whose columns have their `places` in that field, with nodes as columns."""
-    kept = np.flatnonzero((places & 1 == number)[matrix.indices])
-    entries = (
-        matrix.data[kept],
-        (places >> 1)[matrix.indices[kept]],
-        kept.searchsorted(matrix.indptr),
-    )
-    part = sparse.csr_matrix(entries, (nodes.local_size, nodes.size))
-    part.sort_indices()
-    return part

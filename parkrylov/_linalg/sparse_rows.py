@@ -20,11 +20,9 @@ def adjoint(layout: Layout, matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     first, count = layout.owned.start, layout.local_size
     columns = matrix.indices - first
     foreign = np.flatnonzero((columns < 0) | (columns >= count))
-    foreign = foreign[np.argsort(columns[foreign], kind="stable")]
-    rows = first + rows_of(matrix, foreign)
+    rows = np.repeat(first + np.arange(count), np.diff(np.searchsorted(foreign, matrix.indptr)))
     entries = matrix.data[foreign], matrix.indices[foreign], rows
-    cuts = np.searchsorted(entries[1], layout.starts[1:-1])
-    parcels = list(zip(*(np.split(each, cuts) for each in entries), strict=True))
+    parcels = [[each[chosen] for each in entries] for chosen in by_owner(layout, entries[1])]
     data, rows, theirs = map(np.concatenate, zip(*layout.comm.alltoall(parcels), strict=True))
     result = sparse.csr_matrix((data, (rows - first, theirs)), matrix.shape)
     # A further column takes the foreign entries, which is quicker than to pick the others.
@@ -88,6 +86,15 @@ def with_data(matrix: sparse.csr_matrix, data: NDArray[Any]) -> sparse.csr_matri
     return sparse.csr_matrix((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
+def entries_where(matrix: sparse.csr_matrix, is_kept: NDArray[np.bool_]) -> sparse.csr_matrix:
+    """Of the entries that are not zero."""
+    kept = sparse.csr_matrix(
+        (matrix.data * is_kept, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape
+    )
+    kept.eliminate_zeros()
+    return kept
+
+
 def diagonal_matrix(layout: Layout, values: NDArray[Any]) -> sparse.csr_matrix:
     starts = np.arange(layout.local_size + 1)
     entries = values, layout.owned.start + starts[:-1], starts
@@ -103,15 +110,20 @@ def pattern_of(matrices: Iterable[sparse.csr_matrix], shape: tuple[int, int]) ->
 def scattered(matrix: sparse.csr_matrix, places: NDArray[Any], target: Layout) -> sparse.csr_matrix:
     """This rank's rows in `target`, when each local row goes to its global place. Collective."""
     if target.comm.size > 1:
-        owners = np.searchsorted(target.starts, places, side="right") - 1
-        chosen = np.split(
-            np.argsort(owners, kind="stable"),
-            np.cumsum(np.bincount(owners, minlength=target.comm.size))[:-1],
-        )
+        chosen = by_owner(target, places)
         parts = target.comm.alltoall([(matrix[rows], places[rows]) for rows in chosen])
         matrix = sparse.vstack([part for part, _ in parts], "csr")
         places = np.concatenate([its_places for _, its_places in parts])
-    return matrix[inverse(places - target.owned.start)]
+    return matrix if np.all(np.diff(places) > 0) else matrix[inverse(places - target.owned.start)]
+
+
+def by_owner(layout: Layout, rows: NDArray[Any]) -> list[NDArray[Any]]:
+    """For each rank, where its own are among these global rows."""
+    size = layout.comm.size
+    # Short integers are sorted by their digits.
+    owners = np.searchsorted(layout.starts[1:], rows, side="right").astype(np.min_scalar_type(size))
+    cuts = np.cumsum(np.bincount(owners, minlength=size))[:-1]
+    return np.split(np.argsort(owners, kind="stable"), cuts)
 
 
 def inverse(permutation: NDArray[Any]) -> NDArray[Any]:

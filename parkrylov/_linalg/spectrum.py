@@ -7,19 +7,21 @@ has a probability of 10⁻⁶. Small matrices are diagonalised.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 from scipy import linalg, sparse
 
-from .._parallel.collective import largest, on_root, summed
-from .._parallel.exchange import Halo
+from .._parallel.collective import largest, on_root
 from .._parallel.layout import Layout
 from .._parallel.noise import noise
-from .sparse_rows import with_data
+from .._parallel.petsc import SCALAR, new_mat, new_vec
+from .sparse_rows import entries_where
 
 _LEAST_OVERLAP = 1e-6
 _MOST_DENSE, _MOST_STEPS = 400, 10_000
@@ -51,8 +53,8 @@ class Spectrum:
         granted = _LITTLE_WORK / (largest(comm, self.matrix.nnz) + _OVERHEAD)
         most, look = int(min(max(most_steps, granted, 1), _MOST_STEPS)), 4
         diagonal, beside, bound = [], [], np.inf
-        with Halo(layout, [self.matrix]) as halo:
-            for steps, (alpha, beta) in enumerate(islice(self._lanczos(halo), most + 1)):
+        with ExitStack() as stack:
+            for steps, (alpha, beta) in enumerate(islice(self._lanczos(stack), most + 1)):
                 diagonal.append(alpha)
                 beside.append(beta)
                 if not np.isfinite(beta):
@@ -64,25 +66,25 @@ class Spectrum:
                         break
         return bound
 
-    def _lanczos(self, halo: Halo) -> Iterator[tuple[float, float]]:
+    def _lanczos(self, stack: ExitStack) -> Iterator[tuple[float, float]]:
         """What each vector sheds of the one before, and its norm then. The first is the noise."""
-        comm, matrix = self.layout.comm, halo.localised(self.matrix)
-        if not largest(comm, np.iscomplexobj(matrix.data) and matrix.data.imag.any()):
-            matrix = with_data(matrix, np.ascontiguousarray(matrix.data.real))
-        scales, alpha = 1 / np.sqrt(self.metric), 0.0
-        latest = noise(self.layout, 1)[:, 0].astype(matrix.dtype)
-        before = np.zeros_like(latest)
+        layout, scales, alpha = self.layout, 1 / np.sqrt(self.metric), 0.0
+        mat = _hermitian_mat(layout, self.matrix)
+        vecs = [new_vec(layout, rows) for rows in (noise(layout, 1)[:, 0], scales, scales)]
+        for thing in (mat, *vecs):
+            stack.callback(thing.destroy)
+        latest, before, product = vecs
+        mat.diagonalScale(before, before)
+        before.set(0)
         while True:
-            beta = float(np.sqrt(summed(comm, np.vdot(latest, latest).real)))
+            beta = float(np.sqrt(latest.dot(latest).real))
             yield alpha, beta
-            latest *= 1 / beta
-            scaled = scales * latest
-            product = matrix @ (halo.extend(scaled) if comm.size > 1 else scaled)
-            product *= scales
-            product -= np.multiply(before, beta, out=before)
-            alpha = float(summed(comm, np.vdot(latest, product).real))
-            product -= np.multiply(latest, alpha, out=before)
-            latest, before = product, latest
+            latest.scale(1 / beta)
+            mat.mult(latest, product)
+            product.axpy(-beta, before)
+            alpha = float(product.dot(latest).real)
+            product.axpy(-alpha, latest)
+            before, latest, product = latest, product, before
 
     def _dense_largest(self) -> float:
         parts = self.layout.comm.gather((self.matrix.toarray(), self.metric))
@@ -93,6 +95,21 @@ class Spectrum:
             return float(values[-1] + len(S) * np.finfo(float).eps * abs(values).max())
 
         return on_root(self.layout.comm, find)
+
+
+def _hermitian_mat(layout: Layout, matrix: sparse.csr_matrix) -> PETSc.Mat:
+    """With real scalars it holds one triangle, so that a product reads half as much."""
+    if SCALAR.kind == "c":
+        return new_mat(layout, matrix)
+    rows = np.arange(layout.owned.start, layout.owned.stop, dtype=matrix.indices.dtype)
+    upper = entries_where(matrix, matrix.indices >= rows.repeat(np.diff(matrix.indptr)))
+    mat = PETSc.Mat().create(layout.comm)
+    mat.setSizes(((layout.local_size, layout.size),) * 2, 1)
+    mat.setType(PETSc.Mat.Type.SBAIJ)
+    pattern = (each.astype(PETSc.IntType, copy=False) for each in (upper.indptr, upper.indices))
+    mat.setPreallocationCSR((*pattern, upper.data))
+    mat.assemble()
+    return mat
 
 
 @np.errstate(divide="ignore")

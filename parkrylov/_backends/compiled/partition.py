@@ -5,6 +5,7 @@ from contextlib import ExitStack
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy import sparse
 
 from ..._linalg.nodes import NodalSystem
 from ..._linalg.sparse_rows import adjoint, pattern_of, with_data
@@ -12,9 +13,12 @@ from ..._parallel.collective import largest, summed
 from ..._parallel.exchange import Halo
 from ..._parallel.layout import Layout
 from ..._parallel.petsc import new_mat
+from .slabs import in_slabs, sorted_places
 
 # Over the mean number of nodes on a rank: the most nodes, and the largest halo, that are let be.
 _LOPSIDED, _HUGE_HALO = 1.25, 0.6
+# Over the same, a halo that is not worth the time of a graph partitioner.
+_SMALL_HALO = 0.25
 # With fewer nodes on a rank, even a good partition has large halos.
 _FEWEST_NODES = 4000
 # A partition is taken if it leaves no more than this share of the largest halo.
@@ -31,23 +35,24 @@ def well_distributed(system: NodalSystem) -> NodalSystem:
     if nodes.most_rows > _LOPSIDED * mean + 1:
         numbers = np.arange(nodes.owned.start, nodes.owned.stop)
         system = system.moved(numbers, Layout.even(comm, nodes.size))
-    packages = list(filter(PETSc.Sys.hasExternalPackage, _PARTITIONERS))
-    if mean < _FEWEST_NODES or not packages or not min(np.diff(system.nodes.starts)):
-        return system
-    if (halo := _largest_halo(system)) <= _HUGE_HALO * mean:
-        return system
-    parted = system.moved(*_numbers_for(system.nodes, _owners(system, packages[0])))
-    return parted if _largest_halo(parted) <= _WORTHWHILE * halo else system
-
-
-def _largest_halo(system: NodalSystem) -> float:
-    return largest(system.nodes.comm, Halo(system.nodes, system.matrices).size)
-
-
-def _owners(system: NodalSystem, package: str) -> NDArray[np.int64]:
-    """The rank that a graph partitioner gives to each local node."""
     nodes = system.nodes
+    if mean < _FEWEST_NODES or not min(np.diff(nodes.starts)):
+        return system
     graph = pattern_of(system.matrices, (nodes.local_size, nodes.size))
+    if (halo := largest(comm, Halo(nodes, [graph]).size)) <= _HUGE_HALO * mean:
+        return system
+    packages = list(filter(PETSc.Sys.hasExternalPackage, _PARTITIONERS))
+    owners = in_slabs(nodes, graph, (_SMALL_HALO if packages else _HUGE_HALO) * mean)
+    if owners is None and not packages:
+        return system
+    owners = _owners(nodes, graph, packages[0]) if owners is None else owners
+    parted = system.moved(*_numbers_for(nodes, owners))
+    its_halo = largest(comm, Halo(parted.nodes, parted.matrices).size)
+    return parted if its_halo <= _WORTHWHILE * halo else system
+
+
+def _owners(nodes: Layout, graph: sparse.csr_matrix, package: str) -> NDArray[np.int64]:
+    """The rank that a graph partitioner gives to each local node."""
     graph = graph + adjoint(nodes, graph)
     with ExitStack() as stack:
         adjacency = new_mat(nodes, with_data(graph, np.ones(graph.nnz)))
@@ -64,9 +69,4 @@ def _numbers_for(nodes: Layout, owners: NDArray[np.int64]) -> tuple[NDArray[np.i
     """Global numbers that put each local node on its owner, and the layout that results."""
     counts = np.bincount(owners, minlength=nodes.comm.size)
     target = Layout(nodes.comm, (0, *np.cumsum(summed(nodes.comm, counts)).tolist()))
-    up_to_here = np.empty_like(counts)
-    nodes.comm.Scan(counts, up_to_here)
-    numbers = np.empty_like(owners)
-    shifts = target.starts[:-1] + up_to_here - np.cumsum(counts)
-    numbers[np.argsort(owners, kind="stable")] = np.arange(len(owners)) + np.repeat(shifts, counts)
-    return numbers, target
+    return sorted_places(nodes.comm, owners, nodes.comm.size), target
