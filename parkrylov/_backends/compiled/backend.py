@@ -19,7 +19,7 @@ from ..._linalg.sparse_rows import is_diagonal
 from ..._parallel.collective import largest
 from ..._parallel.layout import Layout
 from ..._parallel.petsc import SCALAR, logged
-from ..._small.gram import gram_of
+from ..._small.gram import gram_of, gram_of_arrays
 from ..protocol import NO_UPDATE, Backend, Couplings, Recurrence, Sources, Sums, Swept, Update
 from ..vectors import CACHE_LINE, BlockVector, VectorPool
 from . import kernel
@@ -163,6 +163,11 @@ class CompiledBackend(Backend):
         with logged("Norms"):
             local = gram_of(self.sweeper.rows(vector), self.sweeper.weights)
         return self.reduce(local[: vector.blocks, : vector.blocks])
+
+    def inner_products(self, vectors: Sequence[BlockVector]) -> NDArray[Any]:
+        with logged("Norms"):
+            arrays = [self.sweeper.rows(vector)[:, : vector.width] for vector in vectors]
+            return self.reduce(gram_of_arrays(arrays, self.sweeper.weights))
 
     def observe(self, vector: BlockVector) -> NDArray[Any]:
         step = Step(replace(vector, width=0), [], [], vector, observes=True)
