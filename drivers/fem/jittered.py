@@ -7,7 +7,7 @@ import numpy as np
 import skfem
 from numpy.typing import NDArray
 from scipy import sparse
-from skfem.helpers import dot, grad
+from skfem.helpers import ddot, div, dot, grad, sym_grad
 from skfem.models.poisson import mass
 
 from .assembly import row_sums
@@ -48,6 +48,15 @@ class JitteredBox:
         """The skew part of ∫ (wind·∇u) v."""
         B = skfem.BilinearForm(lambda u, v, w: dot(wind(w.x), grad(u)) * v).assemble(self._body)
         return ((B - B.T) / 2).tocsr()
+
+    def elasticity(self, k: Field) -> sparse.csr_matrix:
+        """Lamé's operator with λ = 0.6 k and μ = 0.4 k. A node's three unknowns are neighbours."""
+
+        def energy(u: Any, v: Any, w: Any) -> Any:
+            return k(w.x) * (0.8 * ddot(sym_grad(u), sym_grad(v)) + 0.6 * div(u) * div(v))
+
+        vectors = self._body.with_element(skfem.ElementVector(self._body.elem))
+        return skfem.BilinearForm(energy).assemble(vectors)
 
     def _products(self, basis: skfem.AbstractBasis) -> sparse.csr_matrix:
         matrix = mass.assemble(basis)

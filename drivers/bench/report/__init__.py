@@ -1,1 +1,0 @@
-"""Markdown tables from the results of the benchmark's parts."""
