@@ -1,5 +1,6 @@
 """Time parkrylov against its rivals. docs/performance.md holds the method and the results.
 
-`plan` says what is run, as MPI jobs that `jobs` starts one after another. `report` makes tables
-of their results. None of these three starts MPI in its own process.
+`cases` lists the models. `plan` prepares and times them, as MPI jobs that `jobs` starts one after
+another, and `tables` shows the results. None of these four starts MPI in its own process. The jobs
+are functions of `systems`, `references`, `ours`, `rivals` and `scaling`.
 """

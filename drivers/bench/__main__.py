@@ -2,104 +2,125 @@
 
 import argparse
 import ast
-import json
 import os
 import sys
-import time
-from dataclasses import asdict, replace
-from datetime import date
+from collections.abc import Callable
+from functools import partial
+from itertools import product
 from pathlib import Path
+from typing import Any
 
-from drivers.public_models import NAMES
-
-from .jobs import ROOT, JobFailed, Jobs
-from .plan import PARTS, QUICK, Bench, Sizes
-from .report import page
+from . import tables
+from .cases import PARTS, QUICK, SIDES, SIZES, Case
+from .jobs import ROOT, JobFailed
+from .plan import Bench
 
 PAGE = ROOT / "docs/performance.md"
-_LEGEND = (
-    "Figures in brackets are for a first run in a fresh process. ✗ marks a missed target or check. "
-    f"The rivals are timed at a few ε and scaled up; docs/{PAGE.name} gives the method."
-)
+_CONTENDERS = ("rivals", "ours", "arnoldi")
+# Other names of a part and of its size.
+_ALIASES = {"waves": "ideal", "wave": "ideal"}
 
 
 def main() -> int:
     options = _options()
-    # The public models come in one size only.
-    parts = options.parts or [name for name in PARTS if not (options.quick and name in NAMES)]
-    folder = (options.output or ROOT / "output" / ("bench" + "-quick" * options.quick)).resolve()
-    print(_LEGEND, flush=True)
+    folder = options.output or ROOT / "output" / ("bench" + "-quick" * options.quick)
+    cache = (options.cache or folder / "cache").resolve()
+    bench = Bench(options.sizes, folder, cache, options.data.resolve(), options.job_limit)
+    # Other sizes, and results that were sent elsewhere, do not belong in the manual.
+    is_for_page = not (options.quick or options.output or options.prepare)
     failed = []
-    for name in parts:
-        if options.tables or _run(name, folder, options):
-            _show(name, folder, options)
-        else:
-            failed.append(name)
+    for words, step in [] if options.tables else _steps(bench, options):
+        print(f"{words}:", file=sys.stderr)
+        try:
+            step()
+        except JobFailed as error:
+            print(f"error: {error}", file=sys.stderr)
+            failed.append(words)
+        if is_for_page:
+            tables.rewrite(PAGE, tables.sections(bench))
+    if not options.prepare:
+        texts = tables.sections(bench)
+        if options.tables and not texts:
+            print(f"error: {folder} holds no times; run the benchmark first", file=sys.stderr)
+            return 2
+        if is_for_page:
+            tables.rewrite(PAGE, texts)
+        print("\n\n".join(f"## {name}\n\n{text}" for name, text in texts.items()))
     if failed:
-        print(f"error: these parts failed: {' '.join(failed)}; see --reuse", file=sys.stderr)
-    elif options.tables and not page.sections(folder, parts):
-        print(f"error: {folder} holds no finished part; run the benchmark first", file=sys.stderr)
-        return 2
+        print(f"error: these failed: {'; '.join(failed)}", file=sys.stderr)
     return int(bool(failed))
 
 
-def _run(name: str, folder: Path, options: argparse.Namespace) -> bool:
-    """Run a part. Its last complete results stay until there are new ones."""
-    jobs = Jobs(folder / name, options.reuse or options.retime, options.job_limit, options.retime)
-    jobs.folder.mkdir(parents=True, exist_ok=True)
-    start = time.perf_counter()
-    print(f"{name}:", file=sys.stderr, flush=True)
-    try:
-        results = dict(PARTS[name](Bench(jobs, options.sizes, options.data.resolve())))
-        if not results:
-            return True
-        machine = jobs.run(1, "measuring.machine", fresh=True)
-    except JobFailed as error:
-        print(f"error: {error}", file=sys.stderr)
-        return False
-    stored = {
-        "machine": machine,
-        "date": date.today().isoformat(),
-        "seconds": time.perf_counter() - start,
-        "reused": jobs.reused,
-        "results": results,
-    }
-    (folder / f"{name}.json").write_text(json.dumps(stored, indent=1, default=lambda x: x.tolist()))
-    return True
+def _steps(bench: Bench, options: argparse.Namespace) -> list[tuple[str, Callable[[], Any]]]:
+    """The most telling times come first, and the two sides of a race follow each other."""
+    names = [name for part in options.parts if part != "ranks" for name in PARTS.get(part, [part])]
+    cases = [case for case in map(bench.case, dict.fromkeys(names)) if _is_there(case, options)]
+    if options.prepare:
+        return [(case.label, partial(_prepare, bench, case)) for case in cases]
+    sides = [("rivals", bench.time_rivals), ("ours", bench.time_ours)]
+    races = [
+        *product(options.ranks, cases, sides),
+        *product(options.ranks, cases, [("arnoldi", bench.time_arnoldi)]),
+    ]
+    steps: list[tuple[str, Callable[[], Any]]] = [("the machine", bench.note_machine)]
+    for ranks, case, (who, time) in races:
+        if who in options.only and not (who == "arnoldi" and (ranks > 1 or case.is_stiff)):
+            steps.append((f"{case.label}, {who}, {ranks} rank(s)", partial(time, case, ranks)))
+    return steps + [("ranks", bench.count_messages)] * ("ranks" in options.parts)
 
 
-def _show(name: str, folder: Path, options: argparse.Namespace) -> None:
-    if texts := page.sections(folder, [name]):
-        print(f"\n## {name}\n\n{texts[name]}\n", flush=True)
-        # Other sizes, and results that were sent elsewhere, do not belong in the manual.
-        if options.sizes == Sizes() and options.output is None:
-            page.rewrite(PAGE, page.machine(folder) | texts)
+def _prepare(bench: Bench, case: Case) -> None:
+    found = bench.prepare(case)
+    print(
+        f"{case.label}: the rival needs {found['seconds']:.3g} CPU seconds for {found['count']} "
+        f"nodes, with {tables.in_words(found['settings'][0])}; the best of {found['tried']}",
+        flush=True,
+    )
+
+
+def _is_there(case: Case, options: argparse.Namespace) -> bool:
+    """The public models are files, and come in one size only."""
+    if case.side or (case.data / "models" / case.name).is_dir():
+        return bool(case.side) or not options.quick or case.name in options.parts
+    print(f"skipped: {case.name} is not in {case.data}/models; see --data", file=sys.stderr)
+    return False
 
 
 def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m drivers.bench", description=__doc__)
-    add = parser.add_argument
-    add("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; by default all")
+    add, parts = parser.add_argument, [*PARTS, "ranks"]
+    add("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)}, or a model; by default all")
+    add("--prepare", action="store_true", help="time nothing; only fill the cache")
+    add("--ranks", type=int, nargs="+", choices=(1, 2), default=[1, 2], help="by default both")
+    add("--only", nargs="+", choices=_CONTENDERS, default=_CONTENDERS, help="time only these")
+    add("--reuse", action="store_true", help="keep the rivals' times of the last run")
+    add("--retime", action="store_true", help="time the rivals too, as by default")
+    add("--tables", action="store_true", help="run nothing; make the tables of stored times")
     add("--quick", action="store_true", help="tiny sizes, to see that it works")
-    add("--set", action="append", default=[], metavar="NAME=VALUE", help=f"change {Sizes()}")
-    add("--reuse", action="store_true", help="keep the references and rivals of the last run")
-    add("--retime", action="store_true", help="--reuse, but time the rivals at their old settings")
-    add("--job-limit", type=float, metavar="SECONDS", help="fail a part whose job takes longer")
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help=f"change {SIZES}")
+    add("--job-limit", type=float, metavar="SECONDS", help="end a job that takes longer")
     add("--data", type=Path, default=ROOT.parent / "shared/data", help="the folder with models/")
-    add("--output", type=Path, metavar="FOLDER", help="for the results; leaves the manual alone")
-    add("--tables", action="store_true", help="run nothing; make the tables of stored results")
+    add("--cache", type=Path, metavar="FOLDER", help="for the models, references and settings")
+    add("--output", type=Path, metavar="FOLDER", help="for the times; leaves the manual alone")
     options = parser.parse_args()
-    if unknown := set(options.parts) - set(PARTS):
-        parser.error(f"no part is called {min(unknown)}; choose from {', '.join(PARTS)}")
-    options.sizes = QUICK if options.quick else Sizes()
+    options.parts = [_ALIASES.get(part, part) for part in options.parts] or parts
+    if unknown := set(options.parts) - {*parts, *SIDES}:
+        parser.error(f"no part is called {min(unknown)}; choose from {', '.join([*parts, *SIDES])}")
+    if options.reuse and not options.retime:
+        options.only = [who for who in options.only if who != "rivals"]
+    options.sizes = dict(QUICK if options.quick else SIZES)
     for change in options.set:
-        name, _, value = change.partition("=")
+        name, _, text = change.partition("=")
+        name = _ALIASES.get(name, name)
         try:
-            options.sizes = replace(options.sizes, **{name: ast.literal_eval(value)})
-        except (TypeError, ValueError, SyntaxError):
-            parser.error(f"--set {change} is not like one of {asdict(Sizes())}")
-    if options.set and options.output is None:
-        parser.error("--set needs --output, to keep its results apart from the manual's")
+            value = type(SIZES[name])(ast.literal_eval(text))
+            if min(value if isinstance(value, tuple) else [value]) <= 0:
+                raise ValueError
+        except (KeyError, TypeError, ValueError, SyntaxError):
+            parser.error(f"--set {change} is not like one of {SIZES}")
+        if name in SIDES and options.output is None:
+            parser.error(f"--set {name} needs --output, to keep its times apart from the manual's")
+        options.sizes[name] = value
     if any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")):
         parser.error("run this without mpirun: it starts its own jobs")
     return options

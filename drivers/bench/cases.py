@@ -1,83 +1,96 @@
-"""The problems of the benchmark, and where their answers are checked."""
+"""The models of the benchmark, their sizes, and the settings from which their rivals are tuned."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
+Setting = dict[str, Any]
 
 # How many values of ε a sweep asks for.
 VALUES = 201
-OUTPUT_TIMES = 50
-# The side of the grid of times and values on which outputs are timed.
-OUTPUT_GRID = 200
-# Sets of output times, by their numbers. References exist at those that are "checked".
-TIMES = {
-    "final": [OUTPUT_TIMES - 1],
-    "last but one": [OUTPUT_TIMES - 2],
-    "checked": [0, OUTPUT_TIMES // 5 - 1, OUTPUT_TIMES - 1],
-    "all": list(range(OUTPUT_TIMES)),
-    "early": list(range(OUTPUT_TIMES // 5)),
-    "fifth": [OUTPUT_TIMES // 5 - 1],
+
+# The models in each table, with their nodes a side. They are functions of `drivers.user_models`,
+# except those of side 0, which `drivers.public_models` reads from files.
+PARTS = {
+    "meshes": {"mesh_flow": 64, "mesh_wave": 50, "mass_flow": 36, "mass_wave": 26, "medium": 64},
+    "grids": {"ideal": 64, "sensors": 64, "blocks": 64, "advection": 80},
+    "others": {"driven_flow": 50, "elastic": 28, "reactions": 22},
+    "stiff": {"mesh_heat": 40, "thermal_block": 0, "microthruster": 0, "anemometer": 0},
+}
+SIDES = {name: side for part in PARTS.values() for name, side in part.items()}
+
+# What `--set` can change.
+SIZES: dict[str, Any] = {name: side for name, side in SIDES.items() if side} | {
+    # parkrylov's time is the median of so many processes.
+    "rounds": 3,
+    # The CPU seconds after which the search for a rival's setting stops.
+    "tuning": 60.0,
+    # The length of the vectors that measure the memory's bandwidth.
+    "triad": 2**24,
+    "scaling_grid": 32,
+    "scaling_ranks": (1, 2, 4, 8, 16),
+}
+QUICK = {name: 6 for name, side in SIDES.items() if side} | {
+    "rounds": 1,
+    "tuning": 0.5,
+    "triad": 2**18,
+    "scaling_grid": 8,
+    "scaling_ranks": (1, 2),
+}
+
+_FLOW = {"type": "krylov", "basis": 4, "calls": 1, "reorthogonalise": False, "tolerance": 3e-8}
+_WAVE = _FLOW | {"calls": 4, "tolerance": 1e-8}
+_MASS = {"mass": "chebyshev jacobi", "mass_tolerance": 2e-9}
+# The best settings that earlier searches have found.
+_STARTS: dict[str, Setting] = {
+    "mesh_flow": _FLOW,
+    "mesh_wave": _WAVE | {"reorthogonalise": True, "tolerance": 3e-8},
+    "mass_flow": _FLOW | _MASS | {"basis": 12},
+    "mass_wave": _WAVE | _MASS | {"basis": 15, "calls": 1},
+    "medium": _WAVE | {"renumbered": False},
+    "ideal": _WAVE,
+    "blocks": _WAVE | {"renumbered": False},
+    "advection": _FLOW | {"renumbered": False},
+    "driven_flow": _FLOW,
+    "elastic": _WAVE | {"basis": 8, "calls": 2},
+    "reactions": _FLOW | {"renumbered": False},
+    "mesh_heat": {"solver": "cholmod cholesky", "shift": 0.2, "steps": 20},
+    "thermal_block": {"solver": "petsc cholesky amd", "shift": 0.2, "steps": 20},
+    "microthruster": {"solver": "petsc cholesky nd", "shift": 0.2, "steps": 25},
+    "anemometer": {"solver": "petsc lu amd", "shift": 0.1, "steps": 29},
 }
 
 
 @dataclass(frozen=True)
 class Case:
-    """A model of `drivers` on a grid, or a stiff one from `data`."""
+    """A model at one size."""
 
     name: str
-    t: float
-    # (lo, hi), or a list of them.
-    eps: Any
-    rtol: float = 1e-8
-    grid: int = 0
-    data: Path | None = None
-
-    def times(self, which: str) -> list[float]:
-        return [self.t * (number + 1) / OUTPUT_TIMES for number in TIMES[which]]
-
-    def values(self, count: int = VALUES) -> NDArray[Any]:
-        """Values of a single ε, evenly spaced in their logarithm if the range is positive."""
-        lo, hi = self.eps
-        return (np.geomspace if lo > 0 else np.linspace)(lo, hi, count)
+    side: int
+    # The folder for all that is prepared, and the one that holds the public models.
+    cache: Path
+    data: Path
 
     @property
-    def samples(self) -> list[Any]:
-        """Where answers are checked and rivals are timed; the first and last are ends."""
-        if np.ndim(self.eps) == 1:
-            # The inner ones are off-centre, where no solver is likely to have looked.
-            return self.values()[[0, 59, 137, -1] if self.data else [0, 107, -1]].tolist()
-        (a, b), (c, d) = self.eps
-        return [(a, c), (a, d), (0.7 * a + 0.3 * b, 0.4 * c + 0.6 * d), (b, c), (b, d)]
+    def label(self) -> str:
+        return f"{self.name} {self.side}" if self.side else self.name
 
+    @property
+    def is_stiff(self) -> bool:
+        return self.name in PARTS["stiff"]
 
-class StiffCase(Case):
-    """A public model in the folder `data`, or `mesh_heat` in the file `data`."""
+    @property
+    def rtol(self) -> float:
+        return 1e-6 if self.is_stiff else 1e-8
 
-    def times(self, which: str) -> list[float]:
-        """The first is t/100, where the race starts."""
-        times = zip(TIMES[which], super().times(which), strict=True)
-        return [time if number else self.t / 100 for number, time in times]
+    @property
+    def shared(self) -> "Case":
+        """The case with the reference and the rival, for which a sensor changes nothing."""
+        return replace(self, name="ideal") if self.name == "sensors" else self
 
+    @property
+    def start(self) -> Setting:
+        return {"renumbered": self.side > 0} | _STARTS[self.name]
 
-@dataclass(frozen=True, kw_only=True)
-class UserCase(Case):
-    """One of `drivers.user_models`, which `path` holds with its reverse Cuthill-McKee order."""
-
-    path: Path
-    is_wave: bool
-    renumbered: bool = True
-
-
-def wave(grid: int, t: float = 1.0) -> Case:
-    return Case("wave", t, (0.0, 2.0), grid=grid)
-
-
-def advection(grid: int) -> Case:
-    return Case("advection", 0.5, (0.0, 2.0), grid=grid)
-
-
-def two_parameter_wave(grid: int) -> Case:
-    return Case("wave", 1.0, [(0.0, 2.0), (0.0, 2.0)], grid=grid)
+    def file(self, name: str) -> Path:
+        return self.cache / self.label.replace(" ", "-") / name

@@ -1,4 +1,4 @@
-"""Clocks, memory gauges and the machine. All of it is collective on the world unless told."""
+"""Clocks, gauges and the machine. All of it is collective on the world unless told."""
 
 import os
 import platform
@@ -67,15 +67,17 @@ def triad(length: int) -> float:
     for vec in vectors:
         vec.set(1.0)
     # The median, because the sweeps that it is compared with are not a best case either.
-    seconds = [timed(lambda: x.waxpy(0.5, *vectors[1:]))[0] for _ in range(21)]
+    seconds = [timed(lambda: x.waxpy(0.5, *vectors[1:]))[0] for _ in range(11)]
     for vec in vectors:
         vec.destroy()
     return 3 * length * np.dtype(PETSc.ScalarType).itemsize / float(np.median(seconds))
 
 
-def resident() -> int:
-    """The bytes that this rank holds now, on Linux. Not collective."""
-    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+def peak_arithmetic() -> float:
+    """The operations a second of a product of dense matrices, on all ranks together."""
+    side = 600
+    square = np.ones((side, side))
+    return WORLD.size * 2 * side**3 / best_time(lambda: square @ square)
 
 
 def peak_resident() -> int:

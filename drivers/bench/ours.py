@@ -1,60 +1,45 @@
-"""Time parkrylov with its default options, and check what was timed. Collective."""
+"""Time parkrylov's first solve in this process, and check what was timed. Collective."""
 
-import gc
 from functools import partial
-from operator import itemgetter
 from statistics import median
 from typing import Any
 
+import numpy as np
+
+# The package loads its modules on first use, and no rival is charged for imports.
+from parkrylov import solve
+
+from . import systems
 from .cases import Case
-from .measuring import WORLD, best_time, phases, timed, triad
-from .models import assemble
+from .measuring import peak_arithmetic, phases, timed, triad
 from .references import Reference
 
-
-def measure(
-    reference: Reference, which: str, triad_length: int = 0, rounds: int = 1
-) -> dict[str, Any]:
-    """The first solve in this process, and the median of some more, for a set of output times."""
-    case = reference.case
-    with assemble(case, WORLD) as model:
-        # The final state is always kept.
-        t_eval = case.times(which) if which == "all" else ()
-        solve = partial(model.solve, t=case.t, eps=case.eps, rtol=case.rtol, t_eval=t_eval)
-        first, solution = timed(solve)
-        runs, triads, evaluations = [], [], []
-        for _ in range(rounds):
-            del solution
-            gc.collect()
-            with phases() as seconds_by_phase:
-                repeated, solution = timed(solve)
-            repeated = min(repeated, best_time(solve)) if repeated < 0.5 else repeated
-            runs.append({"repeated": repeated, "phases": seconds_by_phase})
-            if not isinstance(case.eps, list):
-                evaluations.append(_evaluation(solution, case, which))
-            if triad_length:
-                triads.append(triad(triad_length))
-        result = sorted(runs, key=itemgetter("repeated"))[rounds // 2] | {
-            "first": first,
-            "stats": dict(solution.stats),
-            "unknowns": model.u0.size,
-            "error": reference.error_of(solution, model, "checked"),
-        }
-    if evaluations:
-        result["evaluation"] = {k: median(each[k] for each in evaluations) for k in evaluations[0]}
-    if triads:
-        result["triad"] = median(triads)
-    return result
+_TRACE_TIMES = 1000
 
 
-def _evaluation(solution: Any, case: Case, kept: str) -> dict[str, float]:
-    """The seconds for the state at each value of a sweep."""
-
-    def sweep(which: str) -> None:
-        for t in case.times(which):
-            for eps in case.values():
-                solution(t, eps).destroy()
-
-    if kept == "all":
-        return {"inner": best_time(partial(sweep, "last but one"))}
-    return {"final": best_time(partial(sweep, "final"))}
+def first_run(case: Case, options: dict[str, Any], triad_length: int = 0) -> dict[str, Any]:
+    """With a `triad_length`, also measure the least times that the kernel could have taken."""
+    problem = systems.load(case)
+    system, times = problem.system, problem.times
+    if case.is_stiff:
+        work = partial(system.solve, **{"earliest": times[0]} | options)
+    else:
+        work = partial(solve, **system.arguments, **options)
+    with phases() as by_phase:
+        seconds, solution = timed(partial(work, rtol=case.rtol))
+    stats = solution.stats
+    result = {"seconds": seconds, "kernel": by_phase["Sweep"], "stats": dict(stats)}
+    if case.is_stiff:
+        pairs = [(t, eps) for t in times for eps in problem.values]
+        result["states"] = timed(lambda: [solution(*pair).destroy() for pair in pairs])[0]
+    elif triad_length:
+        bandwidth, arithmetic = triad(triad_length), peak_arithmetic()
+        operations = 2 * stats.block_steps * sum(A.nnz for A in system.A)
+        result |= {"bandwidth": bandwidth, "memory_floor": stats.traffic / bandwidth}
+        result |= {"arithmetic": arithmetic, "arithmetic_floor": operations / arithmetic}
+    if system.outputs is not None and not options:
+        instants = np.linspace(system.t / 100, system.t, _TRACE_TIMES)
+        trace = partial(solution.outputs, instants)
+        first, *later = (timed(partial(trace, eps))[0] for eps in problem.values[3::25])
+        result |= {"first_trace": first, "trace": median(later)}
+    return result | {"error": Reference(problem).check(solution, case.rtol)}

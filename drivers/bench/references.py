@@ -1,143 +1,141 @@
-"""Independent solutions at a case's samples, and the one measure of error for all contenders."""
+"""Independent solutions, the one measure of error, and the fewest nodes that interpolate."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from pathlib import Path
+from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
+from numpy.polynomial.chebyshev import chebpts1, chebpts2, chebvander
 from numpy.typing import NDArray
 from scipy import sparse
 
-from drivers.model import Model
-from drivers.reference import exponential
-from parkrylov import ComputationError
+import parkrylov
+from drivers import public_models
 
-from . import interpolation
-from .cases import TIMES, Case
-from .measuring import WORLD
-from .models import assemble
+from . import systems
+from .cases import Case, Setting
+from .rivals.explicit import Mfn
+from .rivals.implicit import ShiftInvert
+from .rivals.rival import Rival
+from .systems import Problem
 
+_EXPOKIT = {"type": "expokit", "basis": 20, "calls": 1, "reorthogonalise": True, "tolerance": 1e-12}
+_STOPS = 20
 # A random projection on this many rows keeps a 2-norm to about 4%.
 _SKETCH_ROWS = 256
+_MOST_NODES = 80
 
 
-@dataclass(frozen=True)
 class Reference:
-    """The states of a case at each sample and checked time, in a file.
+    """A problem's states, by samples and times, and each sample's largest norm over time."""
 
-    Rows are in the order of 1 rank, which a grid on 2 ranks shares: it is cut across z.
-    """
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        with np.load(problem.case.shared.file("reference.npz")) as stored:
+            self._states, self._scales = stored["states"], stored["scales"]
 
-    case: Case
-    path: Path
-    # The largest ‖u(s, ε)‖ over time, at each sample.
-    scales: list[float]
-
-    def error(self, model: Model, sample: int, which: str, state: Callable[[int], Any]) -> float:
-        """The largest error at the checked times of a set, relative to the scale. Collective.
-
-        `state(k)` gives this rank's rows at the set's k-th time. NaN counts as infinite.
-        """
-        exact = np.load(self.path, mmap_mode="r")[sample, :, slice(*model.u0.owner_range)]
+    def error(
+        self, sample: int, states: Any, rows: Any = slice(None), comm: Any = MPI.COMM_SELF
+    ) -> float:
+        """The largest relative error at any time, from each rank's `rows`. NaN counts as ∞."""
         with np.errstate(all="ignore"):
-            squares = [
-                np.linalg.norm(state(k) - exact[TIMES["checked"].index(number)]) ** 2
-                for k, number in enumerate(TIMES[which])
-                if number in TIMES["checked"]
-            ]
-        worst = np.sqrt(model.comm.allreduce(np.array(squares)).max()) / self.scales[sample]
+            squares = np.linalg.norm(states - self._states[sample][:, rows], axis=1) ** 2
+        worst = np.sqrt(comm.allreduce(squares).max()) / self._scales[sample]
         return float(worst) if np.isfinite(worst) else np.inf
 
-    def error_of(self, solution: Any, model: Model, which: str) -> float:
-        """The largest error of a `parkrylov.Solution` at any sample. Collective."""
-        # Time by time, because a solution recomputes a time that it has not kept.
-        states = [
-            [rows_of(solution(t, eps)) for eps in self.case.samples] for t in self.case.times(which)
-        ]
-        return max(
-            self.error(model, sample, which, column.__getitem__)
-            for sample, column in enumerate(zip(*states, strict=True))
+    def check(self, solution: Any, tolerance: float) -> float:
+        """The largest error of a `parkrylov.Solution`; raises if it is too large. Collective."""
+        error = max(
+            self.error(sample, [solution.array(t, eps) for t in self.problem.times])
+            for sample, eps in enumerate(self.problem.samples)
         )
+        if error > tolerance:
+            raise parkrylov.ComputationError(f"parkrylov and the reference differ by {error:.1e}")
+        return error
 
 
-def rows_of(vec: Any) -> NDArray[Any]:
-    """This rank's rows of a Vec, which is destroyed. Collective."""
-    rows = vec.array.copy()
-    vec.destroy()
-    return rows
+def store(case: Case) -> None:
+    """Compute the reference. On one rank."""
+    problem = systems.load(case)
+    system, times = problem.system, problem.times
+    if not case.is_stiff:
+        setting = case.start | _EXPOKIT | {"mass": "cg jacobi", "mass_tolerance": 1e-13}
+        states = _by_rival(Mfn, problem, setting, _stops(problem))
+    elif case.side:
+        # Radau's complex factors would take too long in 3D.
+        setting = case.start | {"steps": 70, "shift": 0.1, "reorthogonalise": True}
+        states = _by_rival(ShiftInvert, problem, setting, times)
+    else:
+        radau = public_models.radau
+        states = np.array([[radau(system, t, eps) for t in times] for eps in problem.samples])
+    scales = _largest_norms(problem, states)
+    np.savez(case.file("reference.npz"), states=states[:, -len(times) :], scales=scales)
 
 
-def by_expokit(case: Case, folder: Path) -> Reference:
-    """For a model on a grid. The scales count only 0 and the checked times. Collective."""
-    with assemble(case, WORLD) as model:
-        states = [np.hstack(WORLD.allgather(_march(model, case, eps))) for eps in case.samples]
-        scales = np.maximum(np.linalg.norm(states, axis=2).max(axis=1), model.u0.norm())
-    return Reference(case, saved(np.array(states), case, folder), scales.tolist())
+def count_nodes(case: Case) -> int:
+    """The fewest Chebyshev nodes, found on a far more accurate solution. On one rank.
 
-
-def with_nodes(case: Case, folder: Path) -> tuple[Reference, dict[str, Any]]:
-    """The same with scales over all times, and the fewest nodes that interpolate. Collective.
-
-    The nodes are counted on a solution that is 100 times more accurate than they need to be, and
-    is checked to be so. Its outputs are a random projection, so that any number of ε are cheap.
+    That solution and the reference confirm each other. Its outputs are a random projection of
+    the state, so that any number of ε are cheap.
     """
-    reference = by_expokit(case, folder)
-    with assemble(case, WORLD) as model:
-        sketched = replace(model, outputs=sketch(model.u0.size))
-        tight = sketched.solve(t=case.t, eps=case.eps, rtol=case.rtol / 100)
-        times = case.times("all")
+    problem = systems.load(case)
+    system = replace(problem.system, outputs=_sketch(len(problem.order)))
+    if case.is_stiff:
+        tight = system.solve(rtol=case.rtol / 30, earliest=problem.times[0])
+    else:
+        tight = parkrylov.solve(**system.arguments, rtol=case.rtol / 100)
+    Reference(problem).check(tight, case.rtol / 30)
 
-        def scale(eps: Any) -> float:
-            peak = times[np.argmax(np.linalg.norm(tight.outputs(times, eps), axis=1))]
-            norm = np.sqrt(WORLD.allreduce(np.linalg.norm(rows_of(tight(peak, eps))) ** 2))
-            return max(float(norm), model.u0.norm())
+    def sketches(times: list[float]) -> Callable[[NDArray[Any]], NDArray[Any]]:
+        return lambda x: tight.outputs(times, problem.eps_at(x)).swapaxes(0, 1)
 
-        reference = replace(reference, scales=[scale(eps) for eps in case.samples])
-        error = reference.error_of(tight, model, "checked")
-        if error > case.rtol / 50:
-            raise ComputationError(f"the solution that counts the nodes is off by {error:.1e}")
-        facts = {"unknowns": model.u0.size, "tight_error": error}
-        return reference, facts | {"nodes": _fewest_nodes(tight, case, model.u0.norm())}
+    def allowed(x: NDArray[Any]) -> NDArray[Any]:
+        return case.rtol * _largest_norms(problem, sketches(_stops(problem))(x))
+
+    return fewest_nodes(sketches(problem.times), allowed)
 
 
-def _fewest_nodes(tight: Any, case: Case, initial_norm: float) -> dict[str, Any]:
-    bounds = np.atleast_2d(case.eps)
-
-    def at(times: list[float]) -> interpolation.Function:
-        def values(points: NDArray[Any]) -> NDArray[Any]:
-            eps = bounds.mean(axis=1) + points * np.diff(bounds)[:, 0] / 2
-            return tight.outputs(times, eps if len(bounds) > 1 else eps[:, 0]).swapaxes(0, 1)
-
-        return values
-
-    # Every fifth time finds the largest norm closely enough.
-    norms = np.linalg.norm(at(case.times("all")[4::5])(interpolation.probes(len(bounds))), axis=2)
-    allowed = case.rtol * np.maximum(norms.max(axis=1), initial_norm)
-    sets = ("final", "all") if len(bounds) == 1 else ("final",)
-    return {s: interpolation.fewest_nodes(at(case.times(s)), len(bounds), allowed) for s in sets}
+def fewest_nodes(
+    function: Callable[[NDArray[Any]], NDArray[Any]], allowed: Callable[[NDArray[Any]], Any]
+) -> int:
+    """`function` takes points of [−1, 1] to an array by points, times and components."""
+    probes = chebpts2(73)
+    exact, limits = function(probes), allowed(probes)
+    for count in range(1, _MOST_NODES + 1):
+        nodes = chebpts1(count)
+        lagrange = chebvander(probes, count - 1) @ np.linalg.inv(chebvander(nodes, count - 1))
+        errors = np.linalg.norm(np.tensordot(lagrange, function(nodes), 1) - exact, axis=2)
+        if np.all(errors.max(axis=1) <= limits):
+            return count
+    raise parkrylov.ComputationError(f"{_MOST_NODES} nodes do not interpolate the solution")
 
 
-def _march(model: Model, case: Case, eps: Any) -> NDArray[Any]:
-    u, states = model.u0.copy(), []
-    for step in np.diff([0.0, *case.times("checked")]):
-        after = exponential(replace(model, u0=u), step, eps, tolerance=case.rtol * 1e-3)
-        u.destroy()
-        u = after
-        states.append(u.array.copy())
-    u.destroy()
-    return np.array(states)
+def _stops(problem: Problem) -> list[float]:
+    """Where the largest norm is sought. The stiff models warm up from 0, so theirs is the last."""
+    every = problem.system.t * np.arange(1, _STOPS + 1) / _STOPS
+    return problem.times if problem.case.is_stiff else every.tolist()
 
 
-def sketch(size: int) -> sparse.csr_matrix:
+def _largest_norms(problem: Problem, states: NDArray[Any]) -> NDArray[Any]:
+    """Over time, for states by values of ε, `_stops` and components."""
+    initial = 0.0 if problem.case.is_stiff else np.linalg.norm(problem.system.u0)
+    return np.linalg.norm(states, axis=2).max(axis=1, initial=initial)
+
+
+def _by_rival(
+    kind: type[Rival], problem: Problem, setting: Setting, times: list[float]
+) -> NDArray[Any]:
+    with ExitStack() as stack:
+        rows, solve = kind(stack, problem, MPI.COMM_SELF).prepare(stack, setting)
+        states = np.empty((len(problem.samples), len(times), len(rows)))
+        for eps, found in zip(problem.samples, states, strict=True):
+            found[:, rows] = solve(eps, times).real
+    return states
+
+
+def _sketch(size: int) -> sparse.csr_matrix:
     random = np.random.default_rng(0)
     signs, rows = random.choice([-1.0, 1.0], size), random.integers(_SKETCH_ROWS, size=size)
     return sparse.csr_matrix((signs, (rows, np.arange(size))), (_SKETCH_ROWS, size))
-
-
-def saved(states: NDArray[Any], case: Case, folder: Path) -> Path:
-    path = folder / f"reference-{case.name}-{case.grid}.npy"
-    if WORLD.rank == 0:
-        np.save(path, states)
-    WORLD.barrier()
-    return path

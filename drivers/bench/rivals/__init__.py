@@ -1,1 +1,1 @@
-"""Other ways to the same answers. `tuning` finds their best settings and times them."""
+"""Other ways to the same answers. `tuning` finds their best settings, and `timing` times them."""

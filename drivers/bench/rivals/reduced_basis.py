@@ -4,7 +4,6 @@ The basis is the POD of implicit Euler trajectories, which is quicker here than 
 its error estimator. The reduced model is integrated exactly, which spares it Euler's error.
 """
 
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -20,11 +19,14 @@ from pymor.parameters.functionals import ExpressionParameterFunctional as Expres
 from scipy.linalg import eigh
 
 from drivers import public_models
+from parkrylov import ComputationError
 
-from ..cases import Case
-from ..measuring import WORLD, timed
-from ..models import assemble, without_fixed_columns
+from .. import systems
+from ..cases import Case, Setting
+from ..measuring import timed
 from ..references import Reference
+from ..systems import Problem
+from .implicit import without_fixed_columns
 
 _TRAINING_VALUES = (4, 6, 8, 11, 16)
 # Each trajectory has so many steps, and one runs to each of these fractions of the end time.
@@ -33,37 +35,49 @@ _SPANS = (0.03, 1.0)
 _MODES = range(10, 300, 10)
 
 
-def measure(reference: Reference, which: str) -> dict[str, Any]:
-    """The fewest training values and modes that meet the error, or else the most allowed."""
+def search(case: Case) -> Setting:
+    """The fewest training values and modes that meet the error."""
+    problem = systems.load(case)
+    system, reference = without_fixed_columns(problem.system), Reference(problem)
+    for count in _TRAINING_VALUES:
+        basis = _basis(system, problem, count)
+        if _error(system, reference, basis) <= case.rtol:
+            modes = next(k for k in _MODES if _error(system, reference, basis[:, :k]) <= case.rtol)
+            return {"training values": count, "modes": modes}
+    raise ComputationError(f"pyMOR misses the error with {count} training values")
+
+
+def measure(case: Case, setting: Setting) -> dict[str, Any]:
+    """The seconds for the basis and for the states at all the values, in a warm process."""
+    problem = systems.load(case)
+    system = without_fixed_columns(problem.system)
+
+    def work() -> NDArray[Any]:
+        basis = _basis(system, problem, setting["training values"])[:, : setting["modes"]]
+        states = _integrator(system, basis, problem.times)
+        for eps in problem.values:
+            states(eps)
+        return basis
+
+    work()
+    seconds, basis = timed(work)
+    if (error := _error(system, Reference(problem), basis)) > case.rtol:
+        raise ComputationError(f"pyMOR is off by {error:.1e} with {setting}")
+    return {"values": seconds, "setting": setting, "error": error}
+
+
+def _error(system: public_models.System, reference: Reference, basis: NDArray[Any]) -> float:
+    problem = reference.problem
+    states = _integrator(system, basis, problem.times)
+    return max(reference.error(k, states(eps)) for k, eps in enumerate(problem.samples))
+
+
+def _basis(system: public_models.System, problem: Problem, count: int) -> NDArray[Any]:
     set_log_levels({"pymor": "ERROR"})
-    case = reference.case
-    assert case.data is not None
-    system = without_fixed_columns(public_models.system(case.name, case.data))
-    times = case.times(which)
-    with assemble(case, WORLD) as model:
-
-        def error(basis: NDArray[Any]) -> float:
-            states = _integrator(system, basis, times)
-            return max(
-                reference.error(model, sample, which, states(eps).__getitem__)
-                for sample, eps in enumerate(case.samples)
-            )
-
-        for count in _TRAINING_VALUES:
-            seconds, basis = timed(partial(_basis, system, case, count))
-            if error(basis) <= case.rtol:
-                basis = next(basis[:, :k] for k in _MODES if error(basis[:, :k]) <= case.rtol)
-                break
-        states = _integrator(system, basis, times)
-        seconds += timed(lambda: [states(eps).shape for eps in case.values()])[0]
-        return {"seconds": seconds, "values": count, "size": basis.shape[1], "error": error(basis)}
-
-
-def _basis(system: public_models.System, case: Case, count: int) -> NDArray[Any]:
     A0, A1 = (NumpyMatrixOperator(-A.tocsc()) for A in system.matrices)
     mass = NumpyMatrixOperator(system.mass.tocsc())
     model = InstationaryModel(
-        case.t,
+        system.t,
         mass.source.zeros(),
         LincombOperator([A0, A1], [1.0, Expression("eps[0]", {"eps": 1})]),
         NumpyMatrixOperator(system.source[:, None]),
@@ -71,8 +85,8 @@ def _basis(system: public_models.System, case: Case, count: int) -> NDArray[Any]
         ImplicitEulerTimeStepper(_TIME_STEPS),
     )
     snapshots = mass.source.empty()
-    for eps, span in product(case.values(count), _SPANS):
-        snapshots.append(model.with_(T=span * case.t).solve(eps)[1:])
+    for eps, span in product(problem.eps_at(np.linspace(-1, 1, count)), _SPANS):
+        snapshots.append(model.with_(T=span * system.t).solve(eps)[1:])
     snapshots.scal(1 / snapshots.norm())
     columns = pod(snapshots, rtol=1e-8, orth_tol=np.inf)[0].to_numpy()
     # Before 2025, pyMOR gave the vectors as rows.

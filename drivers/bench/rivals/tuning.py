@@ -1,190 +1,116 @@
-"""Find a rival's quickest setting that meets the error, and time it. Collective."""
+"""Find a rival's quickest settings that meet the error. On one rank.
+
+The search compares CPU times, so it needs no quiet machine.
+"""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
-from drivers.model import Model
 from parkrylov import ComputationError
 
-from ..measuring import WORLD, best_time, timed
-from ..models import assemble
-from ..references import Reference
-from . import explicit, implicit
-from .rival import Rival, Setting, Solve
+from ..cases import Case, Setting
+from .timing import Race, totals
 
-# A change this much slower than the best, before its dial is tuned, is dropped.
-_HOPELESS = 1.3
-# A setting may fail at a sample or a time that the search has not seen; so many rungs follow it.
-_FALLBACKS = 5
-_ROUNDS = 2
+# A change is dropped if it is this much slower than the best, before and after its dials are set.
+_HOPELESS, _BEATEN = 1.3, 1.1
+# CPU times are noisy too, so a runner-up this close to the winner is timed beside it.
+_CLOSE = 1.15
 
 
-@dataclass(frozen=True)
-class _Trial:
-    setting: Setting
-    rung: int
-    seconds: float
-    passed: bool
+def search(case: Case, nodes: int, seconds: float) -> dict[str, Any]:
+    """The best one or two settings, the CPU seconds of the first, and how many were tried.
 
-
-def search(
-    reference: Reference, name: str, which: str, seconds: float, start: Setting
-) -> tuple[list[Setting], int]:
-    """Settings in the order to try them, and how many the search has seen.
-
-    It turns one knob at a time from `start`, and tries each setting at the ends of the range. It
-    goes round the knobs twice, but stops once it has a setting and `seconds` have passed.
+    It tries one change at a time on the best setting so far, each at its loosest tolerances. It
+    goes round twice, but stops once it has a setting and `seconds` have passed.
     """
-    with assemble(reference.case, WORLD, symmetrised=True) as model:
-        rival, deadline = _rival(model, name), time.monotonic() + seconds
-        attempt = partial(_attempt, rival, model, reference, which)
-        start = {key: value for knob in rival.knobs for key, value in knob[0].items()} | start
-        changes = [{}, *(change for knob in rival.knobs for change in knob)]
-        found: list[_Trial] = []
-        tried = []
-        for change in changes * _ROUNDS:
-            if found and WORLD.bcast(time.monotonic() > deadline):
-                break
-            best = found[0] if found else _Trial(start, _middle(rival), np.inf, False)
-            if (setting := best.setting | change) not in tried:
-                tried.append(setting)
-                found += _loosest(partial(attempt, setting), len(rival.ladder), best)
-                found.sort(key=lambda trial: trial.seconds)
-    if not found:
-        raise ComputationError(f"no setting of {name} meets the error")
-    rungs = [(trial, rival.ladder[trial.rung :][:_FALLBACKS]) for trial in found]
-    rungs.append((found[0], rival.ladder[found[0].rung :][_FALLBACKS:]))
-    settings = [trial.setting | {rival.dial: value} for trial, values in rungs for value in values]
-    return settings, len(tried)
-
-
-def measure(
-    reference: Reference,
-    name: str,
-    which: str,
-    split: str,
-    settings: Sequence[Setting],
-    samples: Sequence[int],
-) -> dict[str, Any]:
-    """Time the first setting that meets the error at all the `samples`, given by number.
-
-    With `split` "rows" the ranks share each solve. With "values" each has its own, at the same
-    time, and the seconds are those of one rank's solve.
-    """
-    comm, mine = WORLD, list(samples)
-    if split == "values":
-        # All get as many, so that none is timed beside an idle core.
-        rounds = -(-len(samples) // WORLD.size)
-        comm, mine = MPI.COMM_SELF, np.resize(samples, (rounds, WORLD.size))[:, WORLD.rank].tolist()
-    case, start_up = reference.case, None
-    with assemble(case, comm, symmetrised=True) as model:
-        out = np.ones((len(case.times(which)), model.u0.local_size), PETSc.ScalarType)
-        for skipped, setting in enumerate(settings):
-            with ExitStack() as stack:
-                solve = _rival(model, name).prepare(stack, model, setting)
-                # A short solve touches all the work space, and analyses the matrix.
-                short = partial(_guarded, solve, case.samples[0], case.times("all")[:1], out[:1])
-                cold = timed(short)[0]
-                if start_up is None:
-                    start_up = max(cold - timed(short)[0], 0.0)
-                results = list(_timed_samples(solve, model, reference, which, mine, out))
-            everyone = [result for theirs in WORLD.allgather(results) for result in theirs]
-            error = max(error for _, _, error in everyone)
-            if error <= case.rtol:
-                return {
-                    "setting": setting,
-                    "skipped": skipped,
-                    "error": error,
-                    "eps": [case.samples[i] for i in samples],
-                    "seconds": [min(s for j, s, _ in everyone if j == i) for i in samples],
-                    "start_up": start_up,
-                    # Each value's result goes to memory that a first run has not touched yet.
-                    "first_touch": max(timed(out.copy)[0] - best_time(partial(out.fill, 1)), 0.0),
-                }
-    raise ComputationError(f"no setting of {name} meets the error at every sample")
-
-
-def _timed_samples(
-    solve: Solve, model: Model, reference: Reference, which: str, samples: list[int], out: Any
-) -> Iterator[tuple[int, float, float]]:
-    """The number, seconds and error of each sample, up to the first that fails on any rank."""
-    case = reference.case
-    for sample in samples:
-        WORLD.barrier()
-        work = partial(_guarded, solve, case.samples[sample], case.times(which), out)
-        seconds = best_time(work, model.comm)
-        error = reference.error(model, sample, which, out.__getitem__)
-        yield sample, seconds, error
-        if WORLD.allreduce(error, MPI.MAX) > case.rtol:
-            return
-
-
-def _loosest(attempt: Any, rungs: int, best: _Trial) -> list[_Trial]:
-    """The quickest rung that passes, sought outwards from that of `best`; none if hopeless."""
-    limit = _HOPELESS * best.seconds
-    trial, stride = attempt(best.rung, limit), 1
-    failing, passing, good = -1, rungs, []
-    while trial.seconds <= limit:
-        if trial.passed:
-            passing, good = trial.rung, [trial]
-        else:
-            failing = trial.rung
-        if passing - failing == 1:
-            break
-        stride = min(stride, (passing - failing) // 2)
-        trial = attempt(trial.rung + (-stride if trial.passed else stride), limit)
-        stride *= 2
-    return good
-
-
-def _attempt(
-    rival: Rival,
-    model: Model,
-    reference: Reference,
-    which: str,
-    setting: Setting,
-    rung: int,
-    limit: float,
-) -> _Trial:
-    case, total, passed = reference.case, 0.0, True
-    out = np.ones((len(case.times(which)), model.u0.local_size), PETSc.ScalarType)
     with ExitStack() as stack:
-        solve = rival.prepare(stack, model, setting | {rival.dial: rival.ladder[rung]})
-        # The symbolic factorisation is not to be timed.
-        if model.mass is not None:
-            _guarded(solve, case.samples[0], case.times(which), out)
-        for sample in (-1, 0):
-            work = partial(_guarded, solve, case.samples[sample], case.times(which), out)
-            total += timed(work)[0]
-            passed = reference.error(model, sample, which, out.__getitem__) <= case.rtol
-            if total > limit or not passed:
+        trials = _Trials(Race(stack, case, MPI.COMM_SELF), nodes)
+        found: list[Setting] = []
+        tried = set()
+        deadline = time.process_time() + seconds
+        for change in [{}, *trials.race.rival.changes()] * 2:
+            # Every mass solver gets its turn.
+            if found and time.process_time() > deadline and "mass" not in change:
                 break
-    if WORLD.rank == 0:
-        with open(reference.path.with_name("tuning.log"), "a") as log:
-            print(which, setting, rival.ladder[rung], f"{total:.3f} s", passed, file=log)
-    return _Trial(setting, rung, total, passed)
+            setting = (found[0] if found else case.start) | change
+            if (kind := trials.kind(setting)) not in tried:
+                tried.add(kind)
+                found += trials.contender(setting, found[0] if found else None)
+                found.sort(key=trials.total)
+    if not found:
+        raise ComputationError(f"no setting of the rival meets the error on {case.label}")
+    best = trials.total(found[0])
+    settings = [setting for setting in found[:2] if trials.total(setting) <= _CLOSE * best]
+    return {"settings": settings, "seconds": best, "tried": len(tried)}
 
 
-def _guarded(solve: Solve, eps: Any, times: list[float], out: Any) -> None:
-    """A rival that breaks down gives NaN, which fails its check."""
-    try:
-        with np.errstate(all="ignore"):
-            solve(eps, times, out)
-    except (PETSc.Error, np.linalg.LinAlgError):
-        out[:] = np.nan
+class _Trials:
+    """Runs each setting at each sample at most once."""
+
+    def __init__(self, race: Race, nodes: int) -> None:
+        self.race, self._nodes = race, nodes
+        # The upper end comes first: it is mostly the hardest.
+        self._samples = list(range(len(race.problem.samples)))[::-1]
+        self._seen: dict[str, dict[int, tuple[float, float]]] = {}
+
+    def kind(self, setting: Setting) -> str:
+        """What tells a setting from others, apart from its dials."""
+        return _key(setting | dict.fromkeys(self.race.rival.dials(setting)))
+
+    def total(self, setting: Setting) -> float:
+        seconds = {sample: run[0] for sample, run in self._seen[_key(setting)].items()}
+        return totals(self.race.problem, seconds, self._nodes)["nodes"]
+
+    def contender(self, setting: Setting, best: Setting | None) -> list[Setting]:
+        """The setting with its dials set, unless it fails or is clearly slower than `best`."""
+        first = self._samples[:1]
+
+        def is_slower(setting: Setting, factor: float) -> bool:
+            self._passes(setting, first)
+            mine, theirs = (self._seen[_key(s)][first[0]][0] for s in (setting, best or setting))
+            return mine > factor * theirs
+
+        for samples, factor in ((first, _HOPELESS), (self._samples, _BEATEN)):
+            if is_slower(setting, factor) or not (loosest := self._loosest(setting, samples)):
+                return []
+            setting = loosest
+        return [setting]
+
+    def _loosest(self, setting: Setting, samples: Sequence[int]) -> Setting | None:
+        tighter = (self.race.turned(setting, notches) for notches in (0, 1, 3, 8))
+        if not (passing := next((s for s in tighter if self._passes(s, samples)), None)):
+            return None
+        for dial in self.race.rival.dials(passing):
+            while (looser := self.race.turned(passing, -1, dial)) != passing:
+                if not self._passes(looser, samples):
+                    break
+                passing = looser
+        return passing
+
+    def _passes(self, setting: Setting, samples: Sequence[int]) -> bool:
+        case, seen = self.race.problem.case, self._seen.setdefault(_key(setting), {})
+        with ExitStack() as stack:
+            at = None
+            for sample in samples:
+                if sample not in seen:
+                    at = at or stack.enter_context(self.race.warm(setting, _cpu_time))
+                    seen[sample] = seconds, error = at(sample)
+                    with case.file("tuning.log").open("a") as log:
+                        print(setting, f"sample {sample}: {seconds:.3f} s, {error:.1e}", file=log)
+                if seen[sample][1] > case.rtol:
+                    return False
+        return True
 
 
-def _middle(rival: Rival) -> int:
-    return min(len(rival.ladder) // 2, 10)
+def _key(setting: Setting) -> str:
+    return str(sorted(setting.items()))
 
 
-def _rival(model: Model, name: str) -> Rival:
-    return (explicit if model.mass is None else implicit).rivals(model)[name]
+def _cpu_time(work: Callable[[], Any]) -> float:
+    start = time.process_time()
+    work()
+    return time.process_time() - start
