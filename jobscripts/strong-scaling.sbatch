@@ -10,12 +10,17 @@
 VENV=${VENV:-$HOME/parkrylov/.venv}
 SRUN=${SRUN:-srun --mpi=pmix}
 GRID=${GRID:-128} # points along each edge of the box
+MESH=${MESH:-} # a Gmsh file, to take a mesh instead of the box
+REFINE=${REFINE:-0} # cut each cell of the mesh in 8, so often
+LUMPED=${LUMPED:-} # any word gives the mesh a diagonal mass
 
 set -e
+model=(--grid "$GRID")
+[[ -z $MESH ]] || model=(--mesh "$MESH" --refine "$REFINE" ${LUMPED:+--lumped})
 driver=("$VENV/bin/python" -m drivers.bench.scaling)
 csv=strong-$SLURM_JOB_ID.csv
 for ((ranks = 1; ranks <= SLURM_NTASKS; ranks *= 2)); do
     nodes=$(((ranks - 1) / SLURM_NTASKS_PER_NODE + 1))
-    $SRUN --nodes $nodes --ntasks $ranks "${driver[@]}" --mode strong --grid "$GRID" --csv "$csv"
+    $SRUN --nodes $nodes --ntasks $ranks "${driver[@]}" --mode strong "${model[@]}" --csv "$csv"
 done
 $SRUN --nodes 1 --ntasks 1 "${driver[@]}" --plot "$csv"
