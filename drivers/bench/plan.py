@@ -96,7 +96,9 @@ class Bench:
     def _keep(self, label: str, who: str, ranks: int, result: dict[str, Any]) -> None:
         path = self._path(label, who, ranks)
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(result | {"date": date.today().isoformat()}, indent=1))
+        path.write_text(
+            json.dumps(result | {"date": date.today().isoformat()}, indent=1, default=int)
+        )
         self._timed.add(path)
 
     def _path(self, label: str, who: str, ranks: int) -> Path:

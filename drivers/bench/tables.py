@@ -143,8 +143,15 @@ def _ranks(bench: Bench) -> str:
 
 
 def _machine(bench: Bench) -> str:
-    facts = bench.result("machine", "facts", 1)
-    return "Measured on {date}: {machine}; {build}.".format(**facts) if facts else ""
+    if not (facts := bench.result("machine", "facts", 1)):
+        return ""
+    words = "Measured on {date}: {machine}; {build}.".format(**facts)
+    for ranks in (1, 2):
+        results = (bench.result(bench.case(name).label, "ours", ranks) for name in SIDES)
+        if rounds := sorted({str(result["rounds"]) for result in results if result}):
+            words += f" Processes for each of our times on {ranks} rank{'s' * (ranks > 1)}: "
+            words += f"{' or '.join(rounds)}."
+    return words
 
 
 def _sides(bench: Bench, case: Case, ranks: int) -> tuple[dict[str, Any], dict[str, Any]]:

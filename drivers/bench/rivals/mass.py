@@ -55,6 +55,9 @@ class Mass:
                 self._factors[name] = linear_solver(self._stack, self._matrix, direct(name))
             return self._factors[name]
         options = ITERATIVE[name] | {"ksp_rtol": tolerance}
+        if name == "cg ssor" and self._matrix.comm.size > 1:
+            # Eisenstat's form of it crashes PETSc 3.18 on a split matrix.
+            options["pc_type"] = "sor"
         if options["ksp_type"] == "chebyshev":
             lo, hi = self._interval
             sweeps = np.arccosh(1 / tolerance) / np.arccosh((hi + lo) / (hi - lo))

@@ -18,7 +18,7 @@ from .timing import Race, totals
 # A change is dropped if it is this much slower than the best, before and after its dials are set.
 _HOPELESS, _BEATEN = 1.3, 1.1
 # CPU times are noisy too, so a runner-up this close to the winner is timed beside it.
-_CLOSE = 1.15
+_CLOSE = 1.25
 
 
 def search(case: Case, nodes: int, seconds: float) -> dict[str, Any]:
@@ -43,9 +43,11 @@ def search(case: Case, nodes: int, seconds: float) -> dict[str, Any]:
                 found.sort(key=trials.total)
     if not found:
         raise ComputationError(f"no setting of the rival meets the error on {case.label}")
-    best = trials.total(found[0])
-    settings = [setting for setting in found[:2] if trials.total(setting) <= _CLOSE * best]
-    return {"settings": settings, "seconds": best, "tried": len(tried)}
+    best, *others = found
+    # The known setting comes first, so that noise cannot cost the rival its place.
+    others.sort(key=lambda setting: trials.kind(setting) != trials.kind(case.start))
+    close = [setting for setting in others if trials.total(setting) <= _CLOSE * trials.total(best)]
+    return {"settings": [best, *close[:1]], "seconds": trials.total(best), "tried": len(tried)}
 
 
 class _Trials:
