@@ -80,8 +80,10 @@ def _prepare(bench: Bench, case: Case) -> None:
 
 def _is_there(case: Case, options: argparse.Namespace) -> bool:
     """The public models are files, and come in one size only."""
-    if case.side or (case.data / "models" / case.name).is_dir():
-        return bool(case.side) or not options.quick or case.name in options.parts
+    if case.side:
+        return True
+    if (case.data / "models" / case.name).is_dir():
+        return not options.quick or case.name in options.parts
     print(f"skipped: {case.name} is not in {case.data}/models; see --data", file=sys.stderr)
     return False
 

@@ -23,8 +23,8 @@ SIDES = {name: side for part in PARTS.values() for name, side in part.items()}
 SIZES: dict[str, Any] = {name: side for name, side in SIDES.items() if side} | {
     # parkrylov's time is the median of so many processes.
     "rounds": 3,
-    # The CPU seconds after which the search for a rival's setting stops.
-    "tuning": 60.0,
+    # The CPU seconds in which a rival's known setting is changed, besides its mass solver.
+    "tuning": 30.0,
     # The length of the vectors that measure the memory's bandwidth.
     "triad": 2**24,
     "scaling_grid": 32,
@@ -40,13 +40,15 @@ QUICK = {name: 6 for name, side in SIDES.items() if side} | {
 
 _FLOW = {"type": "krylov", "basis": 4, "calls": 1, "reorthogonalise": False, "tolerance": 3e-8}
 _WAVE = _FLOW | {"calls": 4, "tolerance": 1e-8}
-_MASS = {"mass": "chebyshev jacobi", "mass_tolerance": 2e-9}
+_MASS = {"mass": "cg icc", "mass_tolerance": 5e-8}
 # The best settings that earlier searches have found.
 _STARTS: dict[str, Setting] = {
     "mesh_flow": _FLOW,
     "mesh_wave": _WAVE | {"reorthogonalise": True, "tolerance": 3e-8},
-    "mass_flow": _FLOW | _MASS | {"basis": 12},
-    "mass_wave": _WAVE | _MASS | {"basis": 15, "calls": 1},
+    "mass_flow": _FLOW | _MASS | {"basis": 12, "tolerance": 3e-6},
+    "mass_wave": _WAVE
+    | _MASS
+    | {"basis": 15, "calls": 1, "tolerance": 3e-7, "mass_tolerance": 1e-8},
     "medium": _WAVE | {"renumbered": False},
     "ideal": _WAVE,
     "blocks": _WAVE | {"renumbered": False},

@@ -21,7 +21,7 @@ from .rivals.implicit import ShiftInvert
 from .rivals.rival import Rival
 from .systems import Problem
 
-_EXPOKIT = {"type": "expokit", "basis": 20, "calls": 1, "reorthogonalise": True, "tolerance": 1e-12}
+_EXPOKIT = {"type": "expokit", "basis": 20, "calls": 1, "reorthogonalise": True, "tolerance": 1e-11}
 _STOPS = 20
 # A random projection on this many rows keeps a 2-norm to about 4%.
 _SKETCH_ROWS = 256
@@ -61,7 +61,7 @@ def store(case: Case) -> None:
     problem = systems.load(case)
     system, times = problem.system, problem.times
     if not case.is_stiff:
-        setting = case.start | _EXPOKIT | {"mass": "cg jacobi", "mass_tolerance": 1e-13}
+        setting = case.start | _EXPOKIT | {"mass": "cg jacobi", "mass_tolerance": 1e-12}
         states = _by_rival(Mfn, problem, setting, _stops(problem))
     elif case.side:
         # Radau's complex factors would take too long in 3D.

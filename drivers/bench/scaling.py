@@ -101,6 +101,7 @@ def plot(path: Path) -> Path:
         axes.plot(places, top[0] * shares / shares[0], "k_--", markersize=20, label="ideal")
         axes.set_xticks(places, [f"{run['ranks']}\n{int(run['unknowns']):.2g}" for run in runs])
         axes.set(title=title, xlabel="ranks and unknowns", ylabel="seconds")
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
     figure.savefig(picture := path.with_suffix(".png"), dpi=150)
     return picture

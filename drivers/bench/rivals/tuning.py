@@ -24,23 +24,29 @@ _CLOSE = 1.25
 def search(case: Case, nodes: int, seconds: float) -> dict[str, Any]:
     """The best one or two settings, the CPU seconds of the first, and how many were tried.
 
-    It tries one change at a time on the best setting so far, each at its loosest tolerances. It
-    goes round twice, but stops once it has a setting and `seconds` have passed.
+    It tries one change at a time on the best setting so far, each at its loosest tolerances.
+    Every mass solver gets its turn. It then goes round the other changes twice, but stops once it
+    has a setting and `seconds` more have passed.
     """
     with ExitStack() as stack:
         trials = _Trials(Race(stack, case, MPI.COMM_SELF), nodes)
         found: list[Setting] = []
         tried = set()
-        deadline = time.process_time() + seconds
-        for change in [{}, *trials.race.rival.changes()] * 2:
-            # Every mass solver gets its turn.
-            if found and time.process_time() > deadline and "mass" not in change:
-                break
+
+        def attempt(change: Setting) -> None:
             setting = (found[0] if found else case.start) | change
             if (kind := trials.kind(setting)) not in tried:
                 tried.add(kind)
-                found += trials.contender(setting, found[0] if found else None)
+                found.extend(trials.contender(setting, found[0] if found else None))
                 found.sort(key=trials.total)
+
+        changes = trials.race.rival.changes()
+        for change in [{}, *(change for change in changes if "mass" in change)]:
+            attempt(change)
+        deadline = time.process_time() + seconds
+        for change in [change for change in changes if "mass" not in change] * 2:
+            if not found or time.process_time() < deadline:
+                attempt(change)
     if not found:
         raise ComputationError(f"no setting of the rival meets the error on {case.label}")
     best, *others = found
@@ -69,22 +75,30 @@ class _Trials:
 
     def contender(self, setting: Setting, best: Setting | None) -> list[Setting]:
         """The setting with its dials set, unless it fails or is clearly slower than `best`."""
-        first = self._samples[:1]
-
-        def is_slower(setting: Setting, factor: float) -> bool:
-            self._passes(setting, first)
-            mine, theirs = (self._seen[_key(s)][first[0]][0] for s in (setting, best or setting))
-            return mine > factor * theirs
-
-        for samples, factor in ((first, _HOPELESS), (self._samples, _BEATEN)):
-            if is_slower(setting, factor) or not (loosest := self._loosest(setting, samples)):
+        for samples, factor in ((self._samples[:1], _HOPELESS), (self._samples, _BEATEN)):
+            if self._is_slower(setting, best, factor):
+                return []
+            if not (loosest := self._loosest(setting, samples, best)):
                 return []
             setting = loosest
         return [setting]
 
-    def _loosest(self, setting: Setting, samples: Sequence[int]) -> Setting | None:
-        tighter = (self.race.turned(setting, notches) for notches in (0, 1, 3, 8))
-        if not (passing := next((s for s in tighter if self._passes(s, samples)), None)):
+    def _is_slower(self, setting: Setting, best: Setting | None, factor: float) -> bool:
+        self._passes(setting, self._samples[:1])
+        mine, theirs = (
+            self._seen[_key(s)][self._samples[0]][0] for s in (setting, best or setting)
+        )
+        return mine > factor * theirs
+
+    def _loosest(
+        self, setting: Setting, samples: Sequence[int], best: Setting | None
+    ) -> Setting | None:
+        for notches in (0, 1, 2, 4, 8):
+            if self._passes(passing := self.race.turned(setting, notches), samples):
+                break
+            if self._is_slower(passing, best, _HOPELESS):
+                return None
+        else:
             return None
         for dial in self.race.rival.dials(passing):
             while (looser := self.race.turned(passing, -1, dial)) != passing:
