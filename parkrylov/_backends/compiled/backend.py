@@ -19,12 +19,15 @@ from ..._linalg.sparse_rows import is_diagonal
 from ..._parallel.collective import largest
 from ..._parallel.layout import Layout
 from ..._parallel.petsc import SCALAR, logged
-from ..._small.gram import gram_of
+from ..._small.gram import gram_of, gram_of_arrays
 from ..protocol import NO_UPDATE, Backend, Couplings, Recurrence, Sources, Sums, Swept, Update
 from ..vectors import CACHE_LINE, BlockVector, VectorPool
 from . import kernel
 from .numbering import Numbering
 from .sweep import COLUMNS, Measured, Prepared, Step, Sweeper
+
+# So many rows stay in cache while they are copied.
+_RUN_ROWS = 512
 
 
 class CompiledBackend(Backend):
@@ -161,6 +164,11 @@ class CompiledBackend(Backend):
             local = gram_of(self.sweeper.rows(vector), self.sweeper.weights)
         return self.reduce(local[: vector.blocks, : vector.blocks])
 
+    def inner_products(self, vectors: Sequence[BlockVector]) -> NDArray[Any]:
+        with logged("Norms"):
+            arrays = [self.sweeper.rows(vector)[:, : vector.width] for vector in vectors]
+            return self.reduce(gram_of_arrays(arrays, self.sweeper.weights))
+
     def observe(self, vector: BlockVector) -> NDArray[Any]:
         step = Step(replace(vector, width=0), [], [], vector, observes=True)
         return self.sweeper.run([step], self.counts, measures=False).outputs[0, : vector.blocks]
@@ -176,8 +184,13 @@ class CompiledBackend(Backend):
 
     def _widened(self, vector: BlockVector | None, blocks: int) -> BlockVector:
         """The vector, or zero, with so many blocks. It may take a new place."""
-        if vector and vector.width == self.pool.padded(blocks):
+        width = self.pool.padded(blocks)
+        if vector and vector.width == width:
             return replace(vector, blocks=blocks)
+        if vector and vector.row_length < width and self.pool.stretch(vector.slot, width):
+            wider = BlockVector(vector.slot, blocks, width, width)
+            _spread(self.sweeper.rows(vector)[:, : vector.width], self.sweeper.rows(wider))
+            return wider
         wider, old = self._roomy(blocks), [vector] if vector else []
         self.combine([Update(0.0, old, np.ones(len(old)))], [wider])
         self.pool.free(*old)
@@ -222,7 +235,9 @@ class CompiledBackend(Backend):
         return norms, dict(zip(varying, products, strict=True))
 
     def _sketches(self, by_terms: NDArray[Any]) -> dict[Any, NDArray[Any]]:
-        sums = {key: np.zeros_like(by_terms.sum(axis=1)) for key in self.varying if by_terms.shape[3]}
+        sums = {
+            key: np.zeros_like(by_terms.sum(axis=1)) for key in self.varying if by_terms.shape[3]
+        }
         for term, own in zip(self.sweeper.patterns.terms, by_terms.swapaxes(0, 1), strict=True):
             if term.multiplier in sums:
                 sums[term.multiplier] += term.unit * own
@@ -238,3 +253,12 @@ class CompiledBackend(Backend):
         self.counts.traffic += self._rows * row_bytes
         self.counts.traffic += products * self.sweeper.patterns.bytes
         self.counts.products += len(self.multipliers) * sum(s.x.blocks for s in steps if s.x)
+
+
+def _spread(narrow: NDArray[Any], wide: NDArray[Any]) -> None:
+    """Copy rows to longer ones that start at the same address, and fill these up with zeros."""
+    run = np.zeros((_RUN_ROWS, wide.shape[1]), wide.dtype)
+    for first in reversed(range(0, len(wide), _RUN_ROWS)):
+        rows = narrow[first : first + _RUN_ROWS]
+        run[: len(rows), : rows.shape[1]] = rows
+        wide[first : first + _RUN_ROWS] = run[: len(rows)]

@@ -97,7 +97,7 @@ class ConsistentBackend(CompiledBackend):
         finish: Update = NO_UPDATE,
     ) -> Sums:
         first = super().multiply(x, update, couplings, y, [])
-        self._solve(y, couplings)
+        self._solve(y, couplings, np.inf if self.is_rough else 0.0)
         return replace(self.project(y, finish, window), x_squared=first.x_squared)
 
     def residual(self, x: BlockVector, inside: Any, outside: Any, y: BlockVector) -> None:
@@ -189,4 +189,6 @@ def _product(
     """y = Σ G_k ⊗ A_k x, as a step of a recurrence, since that measures each term's product."""
     steps = [Step(y, [], [], x, 1.0, before=x, observes=observes)]
     backend._count(steps, products=1)
-    return backend.sweeper.run(steps, backend.counts, couplings, sketched=sketched, is_recurrence=True)
+    return backend.sweeper.run(
+        steps, backend.counts, couplings, sketched=sketched, is_recurrence=True
+    )

@@ -78,6 +78,7 @@ class Context:
             weighting=frame.weighting,
             weights=weights,
             tolerance=tolerance,
+            tuned=settings.tuned,
         )
         self._frame = frame
         if not charges:
@@ -103,7 +104,7 @@ class Context:
     @cached_property
     def backend(self) -> Backend:
         settings, outputs = self._settings, self.problem.outputs_transposed
-        backend = self.survey.backend(outputs, settings.tuned, settings.options_prefix)
+        backend = self.survey.backend(outputs, settings.options_prefix)
         del self.survey
         return backend
 
