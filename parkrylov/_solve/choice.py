@@ -1,31 +1,30 @@
-"""Choose the method, from the size of the operator and the kind of its entries."""
+"""Choose the method that is forecast to be the quicker."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from .._krylov.residual import ROUNDOFF
-from .._linalg.bounds import USEFUL_GROWTH
+from .._linalg.fill import bandwidth
 from .._linalg.mass import SingularMass
 from .._methods.stepping.context import Context
 from .._methods.stepping.refusals import MOST_STEPS
 from .._methods.stepping.room import NoRoom
+from .._parallel.collective import largest
 from .._parallel.petsc import SCALAR
 from .._problem.problem import Problem, Settings
 from .._small.cells import MAX_PARAMETERS
 from .._small.ranges import Disc
+from .costs import TINY, Traits, krylov_seconds, krylov_steps, stiff_seconds
 
-# t·‖M⁻¹A‖ from which factorisations pay, on up to `_MODEST_SIZE` unknowns. They cost more than
-# in proportion on larger problems. A mass matrix makes each Krylov step cost solves too.
-_STIFF, _STIFF_WITH_MASS, _MODEST_SIZE = 2e4, 2000.0, 50_000
-# The same for so few unknowns that the stiff method's basis can hold them all.
-_STIFF_AND_TINY, _STIFF_AND_TINY_WITH_MASS, _TINY = 1000.0, 200.0, 400
 # With less of its weight in a negative diagonal, an operator oscillates more than it damps.
 _DAMPED = 0.1
-# By the number of parameters, the t·‖dA/dx‖ from which an expansion takes some hundred blocks.
-_MANY_BLOCKS = {1: 200.0, 2: 20.0}
-_MANY_BLOCKS_BEYOND = 8.0
+# The Krylov method can prove its error, so it is taken for any run of fewer seconds than this.
+_SHORT = 1.0
+# The stiff method mostly gives up on a large oscillation, so it must promise this gain there.
+_LONG_SHOT = 5.0
+# A long shot of so many seconds is still worth a try before a refusal.
+_LAST_TRY = 10.0
 
 SINGULAR = "the mass matrix is singular"
 
@@ -42,8 +41,7 @@ class Choice:
 
 def choose(problem: Problem, settings: Settings) -> Choice:
     """Collective."""
-    dimension, size = len(problem.domain), problem.layout.size
-    if dimension > MAX_PARAMETERS:
+    if len(problem.domain) > MAX_PARAMETERS:
         return Choice("stiff", "there are too many parameters for the Krylov method")
     try:
         context = Context(problem, settings)
@@ -51,35 +49,60 @@ def choose(problem: Problem, settings: Settings) -> Choice:
         return Choice("stiff", SINGULAR)
     except NoRoom as error:
         return Choice("stiff", f"the Krylov method gave up: {error}")
-    bounds, span = context.survey.bounds, abs(problem.t_end / context.time_unit)
-    if bounds.damping is None:
-        return Choice("krylov", "a matrix has no entries to factorise", False, context)
-    stiffness, is_tiny, is_damped = bounds.norm * span, size <= _TINY, bounds.damping >= _DAMPED
-    words = f"t times the norm of the operator is about {stiffness:.1e}"
     if SCALAR.kind != "c" and any(isinstance(part, Disc) for part in problem.domain):
-        reason = f"{words}, and the stiff method needs a complex build for a Disc"
-        return Choice("krylov", reason, False, context)
-    limits = (_STIFF_AND_TINY_WITH_MASS, _STIFF_AND_TINY) if is_tiny else (_STIFF_WITH_MASS, _STIFF)
-    is_stiff = stiffness > limits[context.survey.is_lumped] * max(size / _MODEST_SIZE, 1)
-    # The stiff method may overlook a mode that grows, and the rounding of a phase. So it is not
-    # preferred, or fallen back on, where those cannot be ruled out.
-    is_safe = partial(_cannot_grow, context, span)
-    is_clearly_stiff = stiffness > (_STIFF if is_damped else MOST_STEPS / 100)
-    if is_stiff and (is_clearly_stiff or (is_damped and not is_tiny)):
-        return Choice("stiff", f"{words}, which is stiff", stiffness <= MOST_STEPS)
-    is_precise = bool(problem.rtol > 100 * ROUNDOFF * stiffness)
-    if is_stiff and (is_damped or (is_tiny and is_precise)) and is_safe():
-        return Choice("stiff", f"{words}, which is stiff", True)
-    is_wide = bounds.variation * span > _MANY_BLOCKS.get(dimension, _MANY_BLOCKS_BEYOND)
-    may_reduce = is_tiny or (is_damped and dimension > 2 and size <= _MODEST_SIZE)
-    if is_wide and may_reduce and is_precise and is_safe():
-        return Choice("stiff", "the Krylov method would need many polynomials in eps", True)
-    why = "but it oscillates more than it damps" if is_stiff else "which is not stiff at this size"
-    has_other = (is_damped or context.is_small) and is_precise and is_safe()
-    return Choice("krylov", f"{words}, {why}", has_other, context)
+        return Choice("krylov", "the stiff method needs a complex build for a Disc", False, context)
+    if context.survey.bounds.damping is None:
+        is_tiny = problem.layout.size <= TINY
+        return Choice("krylov", "a matrix has no entries to factorise", is_tiny, context)
+    return _by_cost(problem, context)
 
 
-def _cannot_grow(context: Context, span: float) -> bool:
-    survey = context.survey
-    survey.bounds = survey.bounds.proven(span or 1.0)
-    return bool(survey.bounds.growth.log_norm * span <= np.log(USEFUL_GROWTH))
+def _by_cost(problem: Problem, context: Context) -> Choice:
+    traits = _traits(problem, context)
+    by_krylov, least = krylov_seconds(traits), stiff_seconds(traits, 1)
+    is_reducible = traits.is_damped or traits.size <= TINY
+    # The stiff method rounds a phase more than the Krylov method does.
+    is_precise = traits.is_damped or problem.rtol > 100 * ROUNDOFF * traits.stiffness
+    can_finish = krylov_steps(traits) <= MOST_STEPS
+    to_beat = by_krylov / (1 if is_reducible and is_precise else _LONG_SHOT)
+    by_stiff = stiff_seconds(traits, _width(problem, is_worth_finding=least < to_beat))
+    figure = f"{by_stiff:.2g}" if least < to_beat else f"at least {least:.2g}"
+    words = (
+        f"t times the norm of the operator is about {traits.stiffness:.1e}; the forecast is "
+        f"{by_krylov:.2g} s by the Krylov method and {figure} s by the stiff one"
+    )
+    if not can_finish or (by_krylov > _SHORT and by_stiff < to_beat):
+        return Choice("stiff", words, krylov_steps(traits) <= 10 * MOST_STEPS)
+    words += ", which suits oscillations badly" * (not is_reducible)
+    return Choice("krylov", words, is_reducible or by_stiff < _LAST_TRY, context)
+
+
+def _traits(problem: Problem, context: Context) -> Traits:
+    bounds, comm = context.survey.bounds, problem.layout.comm
+    span = abs(problem.t_end / context.time_unit)
+    return Traits(
+        size=context.layout.size,
+        entries=comm.allreduce(sum(term.nnz for term in context.problem.matrices.values())),
+        parameters=sum(part.radius > 0 for part in problem.domain),
+        inputs=len(problem.inputs),
+        stiffness=min(float(bounds.norm * span), 1e100),
+        variation=min(float(bounds.variation * span), 1e20),
+        is_damped=bool((bounds.damping or 0) >= _DAMPED),
+        is_lumped=context.survey.is_lumped,
+        is_small=context.is_small,
+        ranks=comm.size,
+    )
+
+
+def _width(problem: Problem, is_worth_finding: bool) -> float:
+    """The bandwidth. Where it is not found by reordering, it is at most that of a 3D mesh."""
+    layout = problem.layout
+    of_mesh = float(layout.size ** (2 / 3))
+    if not is_worth_finding:
+        return of_mesh
+    terms = (*problem.matrices.values(), *problem.mass.values(), *problem.damping.values())
+    pattern = sum((term.astype(bool) for term in terms[1:]), terms[0].astype(bool))
+    if (width := bandwidth(layout, pattern)) < layout.size:
+        return width
+    rows = layout.owned.start + np.repeat(np.arange(layout.local_size), np.diff(pattern.indptr))
+    return float(np.clip(largest(layout.comm, abs(rows - pattern.indices)), 1, of_mesh))

@@ -165,21 +165,21 @@ def test_more_parameters(count):
 
 
 @pytest.mark.parametrize(
-    "model, t, method, reason",
+    "model, t, method",
     [
-        (Model([DIFFUSION, DIFFUSION], b0), 1, "krylov", "not stiff"),
-        (Model([DIFFUSION, DIFFUSION], b0, b1), 1e6, "stiff", "is stiff"),
-        (Model([DIFFUSION, DIFFUSION], b0, b1, CONSISTENT), 1e3, "stiff", "is stiff"),
-        (Model([DIFFUSION, DIFFUSION], b0, b1, 1e-6 * np.eye(SIZE)), 1, "stiff", "is stiff"),
-        (Model([ROTATION], np.ones(2)), 5e4, "stiff", "is stiff"),
-        (Model([ROTATION + 1e-3 * np.eye(2)], np.ones(2)), 5e3, "krylov", "oscillates"),
-        (Model([DIFFUSION, 150 * DIFFUSION], b0), 1, "stiff", "many polynomials"),
+        (Model([DIFFUSION, DIFFUSION], b0), 1, "krylov"),
+        (Model([DIFFUSION, DIFFUSION], b0, b1), 1e6, "stiff"),
+        (Model([DIFFUSION, DIFFUSION], b0, b1, CONSISTENT), 1e3, "stiff"),
+        (Model([DIFFUSION, DIFFUSION], b0, b1, 1e-6 * np.eye(SIZE)), 1, "stiff"),
+        (Model([ROTATION], np.ones(2)), 5e4, "stiff"),
+        (Model([ROTATION + 1e-3 * np.eye(2)], np.ones(2)), 5e3, "stiff"),
+        (Model([DIFFUSION, 1500 * DIFFUSION], b0), 1, "stiff"),
     ],
     ids=["mild", "long", "mass", "light mass", "tiny", "growing", "wide"],
 )
-def test_auto_chooses_and_says_why(model, t, method, reason):
+def test_auto_chooses_and_says_why(model, t, method):
     sol = model.solve(t, (0, 1), rtol=1e-6)
-    assert sol.stats.method == method and reason in sol.stats.reason
+    assert sol.stats.method == method and "the forecast is" in sol.stats.reason
     assert_right(sol, model, 1e-6, points=[1])
 
 
