@@ -15,6 +15,7 @@ from ..._parallel.petsc import SCALAR, logged
 from ..._problem.problem import Problem, Settings
 from ..._results.reduced.estimate import Gauge
 from ..._small.exponential import EPSILON
+from ..._small.ladder import Ladder
 from ..._small.ranges import Disc
 from ..._small.variables import describe, place_of
 from ..piece import Stats
@@ -297,6 +298,11 @@ class _Search:
             full = self._full_solve(found.point)
             pool.is_thrifty = False
             shares = full.excesses_of(self.basis, found.states)
+        is_doubted = self.basis.is_whole and not shares.max() + full.doubt <= _ACCEPTED
+        if is_doubted and isinstance(self.context.flow(self.basis, found.point), Ladder):
+            # The small model is the system itself, and a hump misleads a full solve more than it
+            # does an exponential. The floor measures the rounding of that.
+            return True
         self.seen = np.maximum(self.seen, shares - full.doubt)
         excesses = self.context.clock.by_band(shares)
         excess = excesses.max()
