@@ -100,15 +100,17 @@ def operator_bounds(
         layout, terms = nodal.nodes, nodal.parts[0]
         diagonal = None if diagonal is None else nodal.from_user(diagonal)[:, 0]
 
-    def room_above_rounding(sums: _Sums) -> float:
+    def room_above_rounding(sums: _Sums, spared: float = 1.0) -> float:
         heaviest = 1 if sums.weights is None else largest(comm, sums.weights)
         rounding = sums.norm * np.finfo(float).eps / 2 * heaviest
-        return float(tolerance / _ABOVE_ROUNDING / rounding) if rounding else np.inf
+        return float(spared * tolerance / _ABOVE_ROUNDING / rounding) if rounding else np.inf
 
     with Halo(layout, terms.values()) as halo:
         magnitudes = _Magnitudes(terms, halo)
         sums = magnitudes.sums(energy.weights) if energy else None
-        if energy and sums and room_above_rounding(sums) > energy.overrating:
+        # Where r is small, as in SI units, the velocities outweigh the positions in the 2-norm too.
+        spared = max(1 / energy.rate, 1) if energy else 1.0
+        if energy and sums and room_above_rounding(sums, spared) > energy.overrating:
             kind, proof = Weighting.ENERGY, partial(_with_energy, energy, mass.inertia)
         else:
             sums, inertia = _balance(magnitudes, _BALANCING_SWEEPS if weighting else 0), None
