@@ -17,6 +17,8 @@ _LONG_RUN = 1500
 # A Newton basis needs so much of t‖L‖ to be worth its Ritz values, and so much room above rounding.
 _LEAST_WORK, _ABOVE_ROUNDING = 8.0, 10.0
 _NEWTON_TRIES = 3
+# After it has given up, it gets another turn at a rate that is so much looser.
+_LOOSER = 3.0
 
 
 @dataclass
@@ -28,6 +30,8 @@ class Controller:
     allows_newton: bool
     prefers_newton: bool
     newton: NewtonStep | None = None
+    # Relative to the state. Below it they have failed.
+    least_rate: float = 0.0
     # Those of the step that made the last segment.
     orthogonalization: str = ""
     pace: float = 0.0
@@ -44,9 +48,8 @@ class Controller:
 
     def copy(self) -> "Controller":
         """One that starts with what this one has learnt."""
-        return Controller(
-            copy(self.arnoldi), self.allows_newton, self.prefers_newton, copy(self.newton)
-        )
+        allows_newton = self.allows_newton and (bool(self.newton) or not self.least_rate)
+        return Controller(copy(self.arnoldi), allows_newton, self.prefers_newton, copy(self.newton))
 
     def advance(self, context: Context, state: State, goal: Goal) -> Segment:
         """The next segment from this state."""
@@ -62,7 +65,7 @@ class Controller:
         if newton := self._newton_if_it_pays(context, origin, goal):
             if segment := self._tried(newton, context, origin, goal):
                 return segment
-            self.allows_newton, self.newton = False, None
+            self.least_rate, self.newton = _LOOSER * goal.rate.min() / origin.scale, None
         segment = self._tried(self.arnoldi, context, origin, goal)
         assert segment is not None
         return segment
@@ -101,8 +104,8 @@ class Controller:
         if not self.allows_newton or not origin.scale:
             return None
         is_short = backend.norm * remaining < _LEAST_WORK and not self.prefers_newton
-        is_clear = goal.rate.min() / origin.scale > _ABOVE_ROUNDING * backend.product_error
-        if context.agreed(is_short or not is_clear):
+        least = max(_ABOVE_ROUNDING * backend.product_error, self.least_rate)
+        if context.agreed(is_short or not goal.rate.min() / origin.scale > least):
             return None
         if self.newton is None:
             backend.pool.free_all()
