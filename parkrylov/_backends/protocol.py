@@ -90,6 +90,8 @@ class Recurrence:
     allowed: Callable[[int], float] = lambda j: 0.0
     # If given, the products are sketched from this block on, which starts a register.
     sketched: int | None = None
+    # If not, `product_norms` may be left at zero.
+    measures_products: bool = True
 
 
 @dataclass(frozen=True)

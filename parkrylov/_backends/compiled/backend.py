@@ -138,6 +138,7 @@ class CompiledBackend(Backend):
             steps.append(step)
         self._count(steps, len(steps) // (1 + is_fused), is_fleeting)
         kind = {"is_recurrence": True, "is_fused": is_fused, "is_fleeting": is_fleeting}
+        kind["measures_products"] = recurrence.measures_products
         measured = self.sweeper.run(
             steps, self.counts, recurrence.couplings, sketched=recurrence.sketched, **kind
         )

@@ -130,11 +130,11 @@ class ConsistentBackend(CompiledBackend):
             added = recurrence.sources.at(j)
             vectors = [x, *basis[-2:-1] * (j % 2), *added.vectors]
             factors = np.r_[-H[j, j], [-H[j - 1, j]] * (j % 2), added.coefficients] / H[j + 1, j]
-            updates = (
-                Update(1 / H[j + 1, j], vectors, factors),
-                Update(1.0, [x], recurrence.coordinates[j : j + 1]),
-            )
-            steps = list(map(Step.updating, (y, total), updates))
+            steps = [Step.updating(y, Update(1 / H[j + 1, j], vectors, factors))]
+            if not j % 2:
+                steps += [
+                    Step.updating(total, Update(1.0, [x, y], recurrence.coordinates[j : j + 2]))
+                ]
             squares.append(self.sweeper.run(steps, self.counts).squares[0, :blocks])
             basis.append(y)
             if j % 2 and not recurrence.keeps_basis:
@@ -190,5 +190,10 @@ def _product(
     steps = [Step(y, [], [], x, 1.0, before=x, observes=observes)]
     backend._count(steps, products=1)
     return backend.sweeper.run(
-        steps, backend.counts, couplings, sketched=sketched, is_recurrence=True
+        steps,
+        backend.counts,
+        couplings,
+        sketched=sketched,
+        is_recurrence=True,
+        measures_products=True,
     )

@@ -135,5 +135,5 @@ def _coupling(term: Term, G: NDArray[Any], lanes: int, columns: int) -> Any:
         starts=starts.astype(np.int32),
         offsets=(loads % span - lanes).astype(np.int32),
         weights=weights,
-        is_measured=bool(term.multiplier.axes),
+        is_varying=bool(term.multiplier.axes),
     )

@@ -28,7 +28,7 @@ SHARED(
     const int32_t *starts;
     const int32_t *offsets;
     const double *weights;
-    int64_t is_measured;
+    int64_t is_varying;
   } Coupling;
 
   /* y = scale L x + the sum of coefficients[i] vectors[i], and what is measured on the way.
@@ -52,7 +52,7 @@ SHARED(
     /* If given, gains the squares in each column: of y, spread over four rows, and then in a
      * recurrence of each term's product. */
     double *squares;
-    /* If given, gains a sketch of each measured term's product: by terms, buckets, and the columns
+    /* If given, gains a sketch of each varying term's product: by terms, buckets, and the columns
      * from `first_sketched` on. */
     double *sketches;
     /* Gains the inner product of each vector in the window with y, lane by lane. */
@@ -86,6 +86,8 @@ SHARED(
     Pattern outputs;
     Step *steps;
     int64_t is_recurrence;
+    /* Whether the squares of the varying terms' products are wanted. */
+    int64_t measures_products;
     /* Whether each task takes two steps, and whether the vector between them need not be stored. */
     int64_t is_fused;
     int64_t is_fleeting;

@@ -145,13 +145,14 @@ TARGET static Vector NAME(apply)(const Sweep *s, const Step *step, int64_t half,
         if (term == s->base_term) continue;
         double *z = product_of(s, term, half) + r * stride, metric[PANEL];
         if (count < PANEL) memset(z + count * stride, 0, (PANEL - count) * stride * sizeof(double));
-        const int is_measured = s->is_recurrence && s->couplings[term].is_measured;
+        const int is_varying = s->couplings[term].is_varying;
+        const int is_measured = is_varying && s->measures_products;
         if (is_measured && s->metric)
           EACH(i, PANEL) metric[i] = s->metric[s->fields * (node + r + MIN(i + 1, count)) - 1];
         double *squares = is_measured ? step->squares + (COPIES + term) * s->columns : 0;
         NAME(couple_panel)(sum + r * stride, s->couplings + term, z, stride, width, step->y.width,
                            squares, s->metric ? metric : 0);
-        if (is_measured && step->sketches) NAME(sketch)(s, step, term, z, node + r, count);
+        if (is_varying && step->sketches) NAME(sketch)(s, step, term, z, node + r, count);
       }
     }
   return in_scratch(s, sum);

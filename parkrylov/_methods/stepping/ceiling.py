@@ -59,16 +59,12 @@ class Leak:
         self._backend, self._boundary, self._newton = backend, boundary, newton
         self._steps: list[int] = []
         self._sketches: list[NDArray[Any]] = []
-        self._sizes: list[float] = []
 
-    def add(
-        self, steps: range, sketches: dict[Multiplier, NDArray[Any]], sizes: NDArray[Any]
-    ) -> None:
-        """From the sketches of the steps' products, and a bound on what each step loses."""
+    def add(self, steps: range, sketches: dict[Multiplier, NDArray[Any]]) -> None:
+        """From the sketches of the steps' products."""
         couplings = self._boundary.couplings
         self._steps += steps
         self._sketches += list(np.sum([z @ couplings[k].T for k, z in sketches.items()], axis=0))
-        self._sizes += sizes.tolist()
 
     def errors(self, span: float) -> tuple[NDArray[Any], NDArray[Any]]:
         """Times that reach the span, and the integral of the residual's norm up to each."""
@@ -76,4 +72,4 @@ class Leak:
         y, sketches = y[self._steps].T, np.transpose(self._sketches, (2, 0, 1))
         squares = np.array([np.sum(abs(y @ each) ** 2, axis=1) for each in sketches])
         measured = self._boundary.largest_values @ np.sqrt(self._backend.reduce(squares))
-        return times, integral(times, np.minimum(measured, abs(y) @ self._sizes))
+        return times, integral(times, measured)

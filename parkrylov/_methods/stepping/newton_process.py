@@ -38,6 +38,8 @@ VECTORS = 5
 # Blocks are dropped when the steps to come weigh this share of the span. That may cost so much of
 # what is left for the truncation, even if their inflow grows by this factor.
 _TAIL, _DROP_SHARE, _DROPPED_GROWTH = 0.1, 0.3, 3.0
+# The next segment starts with the blocks that so many steps of this one needed.
+_FIRST_WATCHED = 2 * SWEEP_STEPS
 # The polynomials are at most 1 on the enclosure, so a larger vector shows a spectrum beyond it.
 _LARGEST_VECTOR = 1e6
 
@@ -141,6 +143,8 @@ class NewtonProcess:
         if boundary and size >= self._ceiling and not self._leak:
             self._leak = Leak(backend, boundary, self._plan.newton)
         leak = self._leak if self._live == size else None
+        # While the set is held, the inflows matter only for the dropping of blocks at the end.
+        is_watched = not leak or faults.steps < _FIRST_WATCHED or self._is_tail(steps.stop)
         swept = backend.recur(
             Recurrence(
                 self._plan.newton.H,
@@ -155,6 +159,7 @@ class NewtonProcess:
                 observes=self._goal.observes,
                 allowed=self._for_solves.__getitem__,
                 sketched=boundary.first if boundary and leak else None,
+                measures_products=is_watched,
             )
         )
         backend.counts.steps += count
@@ -169,20 +174,22 @@ class NewtonProcess:
         faults.residual_size = self._block_sizes.sum() if is_expansion else faults.sizes[-1]
         if swept.faults is not None:
             faults.truncation[steps] += swept.faults @ self._peaks[: self._live]
-        if boundary is None:
+        if leak:
+            leak.add(steps, swept.sketches)
+        if boundary is None or not is_watched:
             return None
         dropped = (0, 0), (0, size - self._live)
         inflow = inflows(
             self.active, {k: np.pad(n, dropped) for k, n in swept.product_norms.items()}
         )
-        lost = inflow[:, self._live :].sum(axis=1)
-        if leak:
-            leak.add(steps, swept.sketches, lost)
-        else:
-            faults.truncation[steps] += lost
+        if not leak:
+            faults.truncation[steps] += inflow[:, self._live :].sum(axis=1)
         costs = faults.weights[steps] @ inflow / self._allowed
         self.costs.update(dict(zip(self.active.reached, costs.tolist(), strict=True)))
         return inflow
+
+    def _is_tail(self, step: int) -> bool:
+        return bool(self._faults.weights[step:].sum() <= _TAIL * self._spans[-1])
 
     def _judge(self, inflow: NDArray[Any] | None) -> _Verdict | Cause:
         faults, front, m = self._faults, self._plan.front, self._faults.steps
@@ -212,7 +219,7 @@ class NewtonProcess:
             added = added[: int(min(self._ceiling - self._live, len(added)))]
             blocks = self._context.backend.pool.padded(self._live + len(added))
             return Cause.HOPELESS if blocks > MOST_BLOCKS - 8 else replace(verdict, added=added)
-        if weight > _TAIL * self._spans[-1] or not front.may_recede(inflow):
+        if not self._is_tail(m) or not front.may_recede(inflow):
             return verdict
         costs = _DROPPED_GROWTH * weight * inflow.max(axis=0)
         costs[: self._live] += faults.residuals[m - 1, -1] * self._block_sizes
