@@ -51,6 +51,9 @@ def multigrid_options(symmetric: bool) -> list[Options]:
     """For a matrix whose factors do not fit."""
     methods = [{"ksp_type": "cg"}] * symmetric + [{"ksp_gmres_restart": 30}]
     hypre = {"strong_threshold": 0.5, "coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+    # One sweep each way and a quick first coarsening halve the cost of a digit, and of the set-up.
+    hypre |= {"relax_type_down": "l1-Gauss-Seidel", "relax_type_up": "backward-l1-Gauss-Seidel"}
+    hypre |= {"no_CF": True, "agg_nl": 1}
     kinds: list[Options] = [{"pc_type": "gamg"}]
     if PETSc.Sys.hasExternalPackage("hypre") and SCALAR.kind != "c":
         tuning = {f"pc_hypre_boomeramg_{name}": value for name, value in hypre.items()}

@@ -114,6 +114,23 @@ def test_negative_damping_in_a_structure():
     assert abs(solution.array(1, 1)[-1] - exact) <= 1e-4 * np.linalg.norm(u0) < abs(exact) / 10
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "order"), [(150, 1), (600, 2)])
+def test_a_mode_that_grows_among_undamped_ones(n, order):
+    K = sparse.block_diag([(n + 1) ** 2 * sparse.diags([-1.0, 2, -1], [-1, 0, 1], (n, n)), [[4e4]]])
+    C, wave = sparse.diags(np.r_[np.zeros(n), -36]), np.sin(np.pi * np.arange(1, n + 1) / (n + 1))
+    u0, options = np.r_[wave, 1e-8], {"rtol": 1e-4, "method": "stiff"}
+    if order == 2:
+        solution = solve_second_order(None, [0 * C, C], [K], u0, 1, (0, 1), **options)
+    else:
+        A = sparse.bmat([[None, 200 * sparse.eye(n + 1)], [-K / 200, None]])
+        solution = solve(
+            [A, sparse.block_diag([0 * C, -C])], np.r_[u0, 0 * u0], 1, (0, 1), **options
+        )
+    exact = linalg.expm(np.array([[0, 1], [-4e4, 36.0]]))[0, 0] * 1e-8
+    assert abs(solution.array(1, 1)[n] - exact) <= 1e-4 * np.linalg.norm(u0) < abs(exact) / 10
+
+
 @pytest.mark.parametrize(
     ("frequency", "rtol", "is_reachable"), [(1e7, 1e-10, False), (1e7, 1e-7, True)]
 )

@@ -11,6 +11,9 @@ from .context import Context
 from .pool import Job
 from .system import Site, System
 
+# The share of the allowed error that one iterative solve may cause, and its loosest tolerance.
+_INEXACT, _ROUGHEST = 1e-2, 1e-2
+
 
 class Centre:
     """A `degree` needs a lone parameter, and counts it in units of `step`."""
@@ -57,11 +60,17 @@ class _Pencil:
         return (degree,) + (0,) * (len(self.point) - 1)
 
 
-def advance(context: Context, centres: Sequence[Centre], shifts: Sequence[float]) -> None:
-    """One round at each centre. Groups of ranks share out the centres and the shifts."""
+def advance(
+    context: Context, centres: Sequence[Centre], shifts: Sequence[float], share: float = 1.0
+) -> None:
+    """One round at each centre. Groups of ranks share out the centres and the shifts.
+
+    The new vectors will carry at most this `share` of the solution.
+    """
     pairs = [(Site(shift, each.point), each.arnoldi(shift)) for each in centres for shift in shifts]
     # The projection is exact on any vectors, so a rough solve only limits how far they reach.
-    jobs = [Job(site, arnoldi.right_sides(), 3e-3 * context.relative) for site, arnoldi in pairs]
+    rtol = min(_INEXACT * context.relative / share, _ROUGHEST)
+    jobs = [Job(site, arnoldi.right_sides(), rtol) for site, arnoldi in pairs]
     solutions = context.pool.solve(jobs)
     for (_, arnoldi), block in zip(pairs, solutions, strict=True):
         arnoldi.accept(block)

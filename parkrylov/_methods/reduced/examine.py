@@ -27,7 +27,7 @@ _CANCELLING = 4.0
 # A factorisation serves another ε while no diagonal entry differs by more than this factor.
 _MISMATCH = 20.0
 # Where iterations may stop, since a gain needs one digit.
-_ROUGH = 1e-3
+_ROUGH = 3e-2
 # The rate of a transform, the terms of its series that are computed, and by what factor an error
 # that rises until the end exceeds its transform.
 _LOW_RATE, _TERMS, _LATE = 2.01, 3, 3.0

@@ -80,8 +80,10 @@ def full_solve(
         # Nothing is worth a look before the first few strides.
         stride = max(_STRIDE, size // (6 * len(shifts) * parts)) * (1 if len(states) else 2)
         for group in np.array_split(shifts, -(-len(shifts) // context.pool.groups)):
+            # A vector carries no more than the error that it mends.
+            share = np.clip(doubts.max() * context.relative, context.relative / 10, 1)
             for _ in range(stride):
-                advance(context, [centre], group.tolist())
+                advance(context, [centre], group.tolist(), share)
         before, states = states, context.states(basis, point)
         # The other times are not resolved, and must not raise the allowed error.
         states[:, 1:][:, ~counted[1:]] = 0

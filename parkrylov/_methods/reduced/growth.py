@@ -24,8 +24,8 @@ from .stability import SLIGHT, Stability
 from .structure import ORDINARY, Structure
 from .system import Site, System
 
-# Arnoldi's steps between two looks, and at most.
-_STRIDE, _MOST_STEPS = 30, 90
+# After so many of Arnoldi's steps it looks at the rates. A small system may take them all.
+_LOOKS, _MOST_STEPS, _SMALL = (30, 60, 90, 180), 90, 400
 # A shift σ is trusted with the rates between these multiples of it.
 _SLOWEST, _FASTEST = 1 / 30, 60.0
 # Relative residuals of a mode: one that is worth a closer look, and one that is exact.
@@ -52,6 +52,8 @@ class Growth:
         self.hazards: list[NDArray[Any]] = []
         self._rate = 0.0
         self._searched: set[bytes] = set()
+        # A second start, for a mode that is lost among many undamped ones.
+        self._hint: NDArray[Any] | None = None
         stability = Stability(system, pool)
         self.is_excluded = stability.is_proven()
         if not self.is_excluded:
@@ -74,7 +76,10 @@ class Growth:
             site = Site(shift, point)
             rates, vectors = self._ritz(site, system.random())
             lasting.append(_real_span(vectors[:, : 1 + np.sum(rates.real > _LASTING)][:, :4]))
-            if self._keep(rates, vectors):
+            is_growing = self._keep(rates, vectors)
+            if self._hint is not None and not is_growing:
+                is_growing = self._keep(*self._ritz(site, self._hint))
+            if is_growing:
                 has_found = True
                 # Noise shows one mode of a repeated rate, and the data may excite another.
                 for start in self._starts[:4, :, None]:
@@ -96,7 +101,7 @@ class Growth:
 
     def _survey(self, stability: Stability, watched: Basis) -> None:
         """Search at a few points, and then wherever a small model of what they show is unstable."""
-        domain = self._system.problem.domain
+        system, domain = self._system, self._system.problem.domain
 
         def search_at(points: Any) -> None:
             for point in points:
@@ -109,6 +114,9 @@ class Growth:
         rim = corners(domain)
         search_at([rim[0], rim[-1], middle(domain), *stability.extremes][:_MOST_POINTS])
         known = [*rim, *stability.extremes]
+        if system.peak(stability.suspects):
+            self._hint = stability.suspects.sum(axis=1, keepdims=True)
+            self._searched.clear()
         search_at(summits(_rates(watched), domain, known, SLIGHT)[:_MOST_POINTS])
         size = 0
         while self.modes.size > size:
@@ -131,7 +139,8 @@ class Growth:
         The real part of each rate is lowered by its uncertainty, or is −∞ if it has not settled.
         """
         system, shift, order = self._system, site.shift, self._system.order
-        most, weights = min(_MOST_STEPS, order * system.layout.size), system.pencil(site)
+        dimension, weights = order * system.layout.size, system.pencil(site)
+        most = dimension if dimension <= _SMALL else _MOST_STEPS
         # A state is u, or u and u' / σ.
         states = np.zeros((most + 1, order, len(start)), SCALAR)
         flat, hessenberg = states.reshape(most + 1, -1), np.zeros((most + 1, most), SCALAR)
@@ -148,17 +157,18 @@ class Growth:
             hessenberg[k, k - 1] = left = system.norms(flat[k, :, None])[0]
             is_last = k == most or not left > _EXACT * abs(hessenberg).max()
             flat[k] /= left or 1
-            if is_last or (k >= least and k % _STRIDE == 0):
+            if is_last or (k >= least and k in _LOOKS):
                 values, mixtures = np.linalg.eig(np.nan_to_num(hessenberg[:k, :k]))
                 rates, residuals = shift * (1 - 1 / values), left * abs(mixtures[-1] / values)
                 doubts = 3 * shift * (residuals + _EXACT) / abs(values)
                 is_near = abs(rates) > _SLOWEST * shift * (shift > self._shifts[0])
-                is_near &= (abs(rates) < _FASTEST * shift) & (residuals < _ROUGH)
-                if is_last or not np.any(
-                    is_near & (rates.real + doubts > SLIGHT) & (residuals > _EXACT)
-                ):
+                is_near &= abs(rates) < _FASTEST * shift
+                is_open = is_near & (rates.real + doubts > SLIGHT) & (residuals > _EXACT)
+                # An oscillation that is still rough may hide others.
+                is_open &= (residuals < _ROUGH) | (abs(rates.imag) > 2 * abs(rates.real))
+                if is_last or not is_open.any():
                     break
-        rates = np.where(is_near, rates - doubts, -np.inf)
+        rates = np.where(is_near & (residuals < _ROUGH), rates - doubts, -np.inf)
         first = np.lexsort((-abs(values), -rates.real))[:_MOST_MODES]
         return rates[first], states[:k, 0].T @ mixtures[:, first]
 

@@ -41,7 +41,7 @@ class Job(NamedTuple):
 
 class _Solver(LinearSolver):
     name = "σM − A(ε)"
-    _tested_to = 1e-4
+    _tested_to = 1e-3
 
 
 @dataclass(eq=False)
