@@ -1,5 +1,6 @@
 """Solve on one range, and decide what to try when a run fails. Nothing else starts a run again."""
 
+import re
 from functools import partial
 
 from .._errors import ComputationError, InputError
@@ -10,7 +11,7 @@ from .._methods.reduced.piece import StiffPiece
 from .._methods.stepping.context import Context
 from .._methods.stepping.history import History
 from .._methods.stepping.piece import KrylovPiece
-from .._methods.stepping.refusals import BelowRounding
+from .._methods.stepping.refusals import BelowRounding, with_cure
 from .._methods.stepping.run import integrate
 from .._problem.problem import Problem, Settings
 from .._small.cells import MAX_PARAMETERS
@@ -22,6 +23,8 @@ from .vanishing import Vanishing, check_not_vanishing
 
 _MOST_ATTEMPTS, _MOST_SPLITS = 6, 8
 _GIVING_UP = ComputationError, SingularMass, Vanishing
+# Advice that is false once both have been tried.
+_OTHER_METHOD = re.compile(r""",? (or )?use method=['"]\w+['"](,( or)?)?""")
 
 
 def solve_range(
@@ -48,7 +51,10 @@ def solve_range(
         return _by_choice(problem, settings, stats, None, Choice(other, reason))
     except _GIVING_UP as second:
         of_krylov, of_stiff = (first, second) if other == "stiff" else (second, first)
-        raise of_stiff if isinstance(of_krylov, SingularMass) else of_krylov from None
+        if isinstance(of_krylov, SingularMass):
+            raise of_stiff from None
+        words = f"{of_krylov}. The stiff method gave up too: {of_stiff}"
+        raise type(of_krylov)(_OTHER_METHOD.sub("", words)) from None
 
 
 def _by_choice(
@@ -136,7 +142,7 @@ def _krylov_piece(
                 # The weights overrate the rounding where the solution never feels them.
                 context = Context(problem, settings, frame)
             else:
-                raise
+                raise with_cure(error, problem.t_end) from None
             history = History.starting(context, orthogonalization)
         else:
             # Errors grew more than the solution did. Start again, knowing by how much.

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import ComputationError
-from ..._results.stepping.result import Mark
+from ..._problem.problem import Problem
+from ..._results.stepping.result import Mark, SteppingResult
 from ..._small.ranges import Domain
 from .active_set import MOST_BLOCKS
 
@@ -16,6 +17,7 @@ _STEPS_TO_JUDGE = 5000
 _BLOCKS_TO_JUDGE, _SURELY = 192, 1.2
 # The solution's size must vary this much over the range for a split to help with rounding.
 _UNEVEN = 50.0
+_CURE_MARGIN, _FEWEST_ROWS = 1.5, 50
 
 TOO_WIDE = (
     "the range of eps is too wide for the Krylov method: the solution would need {blocks} "
@@ -32,6 +34,8 @@ class BelowRounding(ComputationError):
 
     axis: int | None = None
     parts: Sequence[Domain] = ()
+    # The time, and the rounding's share of the solution by then.
+    figures: tuple[float, float] | None = None
 
 
 def below_rounding(
@@ -46,6 +50,7 @@ def below_rounding(
             f"reach {reachable:.1e} of the solution's size; raise rtol or atol, shorten t, or "
             "narrow the range of eps"
         )
+        error.figures = t, float(reachable)
     else:
         error = BelowRounding(
             "the solution is zero, or nearly so, at some eps in the range, where no relative "
@@ -55,6 +60,38 @@ def below_rounding(
         grid = log_size.reshape((round(len(size) ** (1 / dimension)),) * dimension)
         error.axis = int(np.argmax([np.ptp(grid, axis=axis).mean() for axis in range(dimension)]))
     return error
+
+
+def with_cure(error: BelowRounding, t_end: float) -> ComputationError:
+    """With the tolerance that would last to the end, if rounding goes on as it has."""
+    t, share = error.figures or (0.0, 0.0)
+    rtol = 10 ** np.ceil(np.log10(_CURE_MARGIN * share * t_end / t)) if t and share else np.inf
+    return ComputationError(f"{error}; try rtol={rtol:.0e}") if rtol < 0.1 else error
+
+
+def rounding_ahead(
+    problem: Problem, result: SteppingResult, end: float, steps: int
+) -> BelowRounding | None:
+    """The refusal of a long run whose rounding is on the way to break the tolerance.
+
+    Without a source the rounding grows with the solution, so no later growth can make up for it.
+    """
+    errors, tau = result.errors, result.marks[-1].tau
+    if steps <= _STEPS_TO_JUDGE // 5 or not errors.is_unforced or len(errors.starts) < _FEWEST_ROWS:
+        return None
+    edges = np.append(errors.starts[1:], tau)
+    sums = np.interp(tau * np.array([1, 2, 3]) / 3, edges, np.cumsum(errors.rounding))
+    earlier, later = np.diff(sums)
+    if not earlier > 0:
+        return None
+    # It fades as fast as it has, with a solution that decays.
+    thirds, fading = 3 * (end / tau - 1), np.clip(later / earlier, 1e-9, 1 - 1e-9)
+    to_come = later * fading * (1 - fading**thirds) / (1 - fading)
+    rounding, log_size = errors.at(tau)[1] * (1 + to_come / sums[-1]), errors.size.logs[-1]
+    is_even = np.ptp(log_size) <= np.log(_UNEVEN)
+    if is_even and not problem.atol and np.any(rounding > 2 * problem.rtol * np.exp(log_size)):
+        return below_rounding(problem.rtol, problem.t_end, len(problem.domain), log_size, rounding)
+    return None
 
 
 def check_overflow(t: float, scale: float, largest_norm: float) -> None:

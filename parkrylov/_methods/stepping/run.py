@@ -13,7 +13,7 @@ from .controller import Controller
 from .growth_estimator import GrowthEstimator
 from .history import History
 from .keeping import Keeper, bytes_of
-from .refusals import check_prospects
+from .refusals import check_prospects, rounding_ahead
 from .room import Room
 from .sampling import times_to_measure
 from .step import Goal, Segment, Times
@@ -73,6 +73,9 @@ def _march(
         del segment
         if state.tau < end:
             check_prospects(result.marks, end, context.backend.counts.steps, controller.pace)
+            steps = context.backend.counts.steps
+            if error := context.agreed(rounding_ahead(problem, result, end, steps)):
+                raise error
             if settings.should_stop():
                 break
 
