@@ -54,7 +54,7 @@ def solve_range(
         if isinstance(of_krylov, SingularMass):
             raise of_stiff from None
         words = f"{of_krylov}. The stiff method gave up too: {of_stiff}"
-        raise type(of_krylov)(_OTHER_METHOD.sub("", words)) from None
+        raise type(of_krylov)(_OTHER_METHOD.sub("", words).replace(";.", ".").rstrip(";")) from None
 
 
 def _by_choice(

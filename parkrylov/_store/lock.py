@@ -37,14 +37,15 @@ def locked(path: PathLike) -> Iterator[bool]:
     file = target.parent / f".{target.name}.lock"
     key = threading.get_ident(), file
     if key in _owned:
-        record = _record(file)
-        yield not record or record.startswith(_owned[key])
+        yield _is_ours(file, _owned[key])
         return
     with ExitStack() as stack:
-        # If the folder cannot be written, the attempt to write the result says so.
-        with suppress(OSError):
+        try:
             _owned[key] = _acquire(path, file, stack)
             stack.callback(_owned.pop, key)
+        except OSError:
+            # If the folder cannot be written, the attempt to write the result says so.
+            stack.close()
         yield True
 
 
@@ -70,7 +71,8 @@ def _acquire(path: PathLike, file: Path, stack: ExitStack) -> bytes:
         # Its owner has finished meanwhile.
         return _acquire(path, file, stack)
     own = node + f"{os.getpid()}\n{secrets.token_hex(8)}\n".encode()
-    _write(descriptor, own, 0)
+    with suppress(OSError):
+        _write(descriptor, own, 0)
     stack.callback(_remove, file, own)
     is_over = threading.Event()
     heart = threading.Thread(target=_beat, args=(descriptor, file, own, is_over), daemon=True)
@@ -95,13 +97,18 @@ def _beat(descriptor: int, file: Path, own: bytes, is_over: threading.Event) -> 
     while not is_over.wait(_BEAT):
         count += 1
         with suppress(OSError):
-            if _record(file).startswith(own):
+            if _is_ours(file, own):
                 _write(descriptor, own, count)
                 os.fsync(descriptor)
 
 
 def _write(descriptor: int, own: bytes, count: int) -> None:
     os.pwrite(descriptor, (own + b"%d" % count).ljust(_LONGEST_RECORD), 0)
+
+
+def _is_ours(file: Path, own: bytes) -> bool:
+    """On a full disk the record may be cut short."""
+    return own.startswith(_record(file)[: len(own)])
 
 
 def _record(file: Path) -> bytes:
@@ -113,7 +120,7 @@ def _record(file: Path) -> bytes:
 
 def _remove(file: Path, own: bytes) -> None:
     with suppress(OSError):
-        if _record(file).startswith(own):
+        if _is_ours(file, own):
             file.unlink()
 
 

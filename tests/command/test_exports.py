@@ -147,3 +147,11 @@ def test_the_reduced_model_of_a_small_result_is_simulated_by_scipy(command):
         x = steady + expm(np.linalg.solve(E, A)) @ (x0.ravel() - steady)
         assert_allclose(C @ x + D[:, 0], [2, 2 - 2 * np.exp(-1.5)], 1e-6)
     assert "one value" in command("eval run.h5 --reduced-model --eps 1,2 -o m.mat", code=2).stderr
+
+
+def test_an_export_that_is_held_whole_keeps_to_the_budget(command):
+    command("solve A0.mtx A1.mtx --u0 u0.npy --outputs C.npy --t 0.01 --eps 0:1 -o r.h5 --quiet")
+    line = "eval r.h5 --outputs --t 0:0.01:300 --eps 0:1:300 --memory 1M -o"
+    assert "which are streamed" in command(f"{line} y.npz", code=2).stderr
+    command(f"{line} y.npy")
+    assert np.load("y.npy").shape[:2] == (300, 300)

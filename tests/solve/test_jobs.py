@@ -59,7 +59,7 @@ def test_a_kill_in_mid_write_leaves_the_last_checkpoint(launch, tmp_path):
     """
     job = launch(2, *python(program, path := tmp_path / "run.h5"))
     assert job.returncode != 0
-    (draft,) = set(tmp_path.iterdir()) - {path}
+    (draft,) = tmp_path.glob(".*.partial")
     assert draft.stat().st_size > 0 and 0 < load(path).t < 4
     assert_right(resume(path), WAVE, points=[1])
     assert list(tmp_path.iterdir()) == [path]
