@@ -46,11 +46,8 @@ TARGET static void NAME(multiply)(const Sweep *s, const Pattern *pattern, const 
   static const int most_for[] = {0, MOST(1), MOST(2), MOST(3), MOST(4), 0, MOST(6), 0, MOST(8)};
   const int64_t terms = pattern->terms, width = step->x.width, stride = scratch_stride(s);
   for (int64_t k = 0, end; k < width; k = end) {
-    /* A pass with few registers would wait for its sums, so the last two share theirs evenly. */
-    const int64_t left = (width - k) / LANES, most = most_for[terms * fields];
-    const int64_t widest = left / most - (left % most > 0);
-    const int64_t n = widest > 0 ? most : left > most ? (left + 1) / 2 : left;
-    end = k + MAX(widest, 1) * n * LANES;
+    const int64_t left = (width - k) / LANES, n = MIN(left, most_for[terms * fields]);
+    end = k + (left == n ? n : left / n * n) * LANES;
 #define CASE(t, f, n) \
   case 16 * t + 8 * (f - 1) + n: \
     if (n > MOST(t * f)) break; \

@@ -37,20 +37,17 @@ TARGET INLINE void NAME(iterate_rows)(const Refinement *s, int64_t step, int64_t
   const int64_t stride = s->stride, *starts = s->matrix.starts;
   const int32_t *columns = s->matrix.columns;
   for (; node < end; node++) {
-    /* Two sums take the entries in turn, or each product would wait for the one before. */
-    NAME(Floats) sums[2][WIDEST];
-    int64_t entry = starts[node];
-    const int64_t last = starts[node + 1];
-    EACH(h, 2) EACH(i, n) sums[h][i] = (NAME(Floats)){0};
-    for (; entry + 1 < last; entry += 2)
-      EACH(h, 2) EACH(i, n)
-        sums[h][i] += values[entry + h] * FLOATS(x + columns[entry + h] * stride + 2 * i * LANES);
-    if (entry < last)
-      EACH(i, n) sums[1][i] += values[entry] * FLOATS(x + columns[entry] * stride + 2 * i * LANES);
+    NAME(Floats) sums[WIDEST];
+    EACH(i, n) sums[i] = (NAME(Floats)){0};
+    _Pragma("GCC unroll 2")
+    for (int64_t entry = starts[node], last = starts[node + 1]; entry < last; entry++) {
+      const float *neighbour = x + columns[entry] * stride;
+      EACH(i, n) sums[i] += values[entry] * FLOATS(neighbour + 2 * i * LANES);
+    }
     EACH(i, n) {
       const int64_t at = node * stride + 2 * i * LANES;
       FLOATS(y + at) = of_x * FLOATS(x + at) + of_before * FLOATS(before + at) +
-                       of_b * FLOATS(b + at) + of_product * (sums[0][i] + sums[1][i]);
+                       of_b * FLOATS(b + at) + of_product * sums[i];
     }
   }
 }
