@@ -79,6 +79,9 @@ class Survey:
             system = NodalSystem.of(layout, terms, scaled)
             if tuned and all(layout.comm.allgather(kernel.library() is not None)):
                 self._system = system = in_levels(well_distributed(system))
+        if system and system.fields == 1:
+            # The copy in the user's numbering can go.
+            terms = system.parts[0]
         given = system, tolerance / self._cancellation, Mass(self.is_lumped, self._inertia)
         self.bounds = operator_bounds(layout, terms, weighting, *given)
 
@@ -128,10 +131,14 @@ def _regular_diagonal(layout: Layout, mass: Any, is_lumped: bool) -> NDArray[Any
     return None
 
 
-def _divided(terms: AffineOperator[Any], diagonal: NDArray[Any] | None) -> AffineOperator[Any]:
-    if diagonal is None:
-        return terms
-    return terms.mapped(lambda A: by_rows(np.divide, A, diagonal))
+def _divided(
+    terms: AffineOperator[Any], diagonal: NDArray[Any] | None, in_place: bool = False
+) -> AffineOperator[Any]:
+    return (
+        terms
+        if diagonal is None
+        else terms.mapped(lambda A: by_rows(np.divide, A, diagonal, in_place))
+    )
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -149,7 +156,7 @@ def _centred_terms(
         (row_sums(matrix) * inverse).sum() * abs(time_unit) * fits.of(coefficient).size
         for coefficient, matrix in zip(matrices.coefficients, matrices.values(), strict=True)
     )
-    terms = _divided(terms, mass_diagonal)
+    terms = _divided(terms, mass_diagonal, in_place=True)
     sizes = [row_sums(term).sum() for term in terms.values()]
     before, *after = summed(layout.comm, np.array([before, *sizes], float))
     if not np.isfinite(before + sum(after)):

@@ -84,9 +84,9 @@ def operator_bounds(
 ) -> OperatorBounds:
     """The bounds on a polynomial in x, with weights up to the given kind. Collective.
 
-    The terms have been divided by the diagonal of M, and `system` is the same by nodes. Weights
-    and crude bounds make the rounding look larger, so they are not taken for a relative
-    `tolerance` that is near it.
+    The terms have been divided by the diagonal of M, and `system` is the same by nodes. Outside
+    a wave it takes their place. Weights and crude bounds make the rounding look larger, so they are
+    not taken for a relative `tolerance` that is near it.
     """
     comm, mass = layout.comm, mass or Mass()
     may_prove = weighting == Weighting.ENERGY and (mass.is_lumped or mass.inertia is not None)

@@ -29,8 +29,8 @@ MOST_OVERRATED = 1e4
 # The rate of growth in τ that a stiffness may bring by not being symmetric.
 _MOST_SKEW = 0.5
 # Products with the stiffness that its proof may take, for each radian of the highest frequency in
-# the time that a slight growth takes for a factor e. A run costs about ten times as much.
-_MOST_STEPS = 3.0
+# the time that a slight growth takes for a factor e. The growth estimator costs about as much.
+_MOST_STEPS = 2.5
 
 
 @dataclass(frozen=True)

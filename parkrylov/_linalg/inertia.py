@@ -18,7 +18,7 @@ from .spectrum import Spectrum
 # Of a row's sum, what rounding may leave of M − Mᴴ.
 _SKEW = 1e-13
 # The share by which the bound on the least eigenvalue may fall short.
-_LOOSENESS = 0.1
+_LOOSENESS = 0.15
 # Of that eigenvalue: a bound that needs no better one, and a value that is of no use.
 _LEAST_BY_DISCS, _SINGULAR = 0.2, 1e-6
 

@@ -49,9 +49,11 @@ def row_sums(matrix: sparse.csr_matrix, of: Callable[[Any], Any] = abs) -> NDArr
     return sums
 
 
-def by_rows(operation: np.ufunc, matrix: sparse.csr_matrix, values: Any) -> sparse.csr_matrix:
+def by_rows(
+    operation: np.ufunc, matrix: sparse.csr_matrix, values: Any, in_place: bool = False
+) -> sparse.csr_matrix:
     """The operation between each entry and its row's value."""
-    data = np.empty(matrix.nnz, np.result_type(matrix.data, values))
+    data = matrix.data if in_place else np.empty(matrix.nnz, np.result_type(matrix.data, values))
     for rows, entries, lengths in _runs(matrix):
         operation(matrix.data[entries], np.repeat(values[rows], lengths), out=data[entries])
     return with_data(matrix, data)
@@ -110,8 +112,10 @@ def pattern_of(matrices: Iterable[sparse.csr_matrix], shape: tuple[int, int]) ->
 def scattered(matrix: sparse.csr_matrix, places: NDArray[Any], target: Layout) -> sparse.csr_matrix:
     """This rank's rows in `target`, when each local row goes to its global place. Collective."""
     if target.comm.size > 1:
-        chosen = by_owner(target, places)
-        parts = target.comm.alltoall([(matrix[rows], places[rows]) for rows in chosen])
+        parcels: list[Any] = [(matrix[rows], places[rows]) for rows in by_owner(target, places)]
+        # What stays need not be packed.
+        own, parcels[target.comm.rank] = parcels[target.comm.rank], None
+        parts = [each or own for each in target.comm.alltoall(parcels)]
         matrix = sparse.vstack([part for part, _ in parts], "csr")
         places = np.concatenate([its_places for _, its_places in parts])
     return matrix if np.all(np.diff(places) > 0) else matrix[inverse(places - target.owned.start)]

@@ -27,8 +27,8 @@ _LEAST_OVERLAP = 1e-6
 _MOST_DENSE, _MOST_STEPS = 400, 10_000
 # The work that is always granted, and what a step costs beside its product, in entries.
 _LITTLE_WORK, _OVERHEAD = 5e8, 30_000
-# The bound is looked at whenever the steps have grown by this share.
-_BETWEEN_LOOKS = 0.06
+# The bound is looked at after so many steps, and whenever they have grown by this share.
+_FIRST_LOOK, _BETWEEN_LOOKS = 12, 0.06
 # Against the norm, the least and the greatest distance of a bound from the last root.
 _GAPS = 1e-13, 1e13
 _BISECTIONS = 14
@@ -51,7 +51,7 @@ class Spectrum:
         if layout.size <= _MOST_DENSE:
             return self._dense_largest()
         granted = _LITTLE_WORK / (largest(comm, self.matrix.nnz) + _OVERHEAD)
-        most, look = int(min(max(most_steps, granted, 1), _MOST_STEPS)), 4
+        most, look = int(min(max(most_steps, granted, 1), _MOST_STEPS)), _FIRST_LOOK
         diagonal, beside, bound = [], [], np.inf
         with ExitStack() as stack:
             for steps, (alpha, beta) in enumerate(islice(self._lanczos(stack), most + 1)):

@@ -16,6 +16,7 @@ BENDING = 1e-3 * STIFFNESS @ STIFFNESS
 SLOPE, BUMP = np.eye(N, k=1) - np.eye(N, k=-1), np.exp(-(np.linspace(-4, 4, N) ** 2))
 BIRTH, DEATH = np.diag(np.r_[np.full(N - 1, 20.0)], -1), np.diag(3.0 * np.arange(1, N), 1)
 ZERO, ONE = np.zeros((N, N)), np.eye(N)
+SPEED = np.diag(1.2 + np.sin(np.arange(N) ** 2))
 
 
 def generator(rates):
@@ -32,6 +33,14 @@ PROVEN = {
     "a lumped mass": ([-0.02 * BENDING, -0.01 * STIFFNESS], np.diag(MASS.sum(axis=1))),
     "a Markov chain": ([generator(DEATH), generator(BIRTH)], None),
     "its adjoint": ([generator(DEATH).T, generator(BIRTH).T], None),
+    "a diffusivity outside the derivatives": ([-SPEED @ BENDING, -np.diag(BUMP) @ BENDING], None),
+    "a speed outside them": (
+        [
+            wave(SPEED @ BENDING, ZERO, ONE)[0][0],
+            np.kron([[0, 0], [-1, 0]], np.diag(BUMP) @ BENDING),
+        ],
+        None,
+    ),
     "a beam with Rayleigh damping": wave(0.1 * BENDING, 1e-3 * BENDING, MASS),
 }
 

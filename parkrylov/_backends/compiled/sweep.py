@@ -237,7 +237,9 @@ def _for_kernel(step: Step, squares: Any, dots: Any, outputs: Any, sketches: Any
     if sketches.size:
         members["sketches"] = sketches
     counts = {"count": len(step.vectors), "window_count": len(step.window)}
-    return kernel.new("Step", **members, **counts, **step.factors, scale=step.scale, squares=squares)
+    return kernel.new(
+        "Step", **members, **counts, **step.factors, scale=step.scale, squares=squares
+    )
 
 
 def _vector(vector: BlockVector, first: int = 0) -> Any:
