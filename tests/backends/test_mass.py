@@ -65,7 +65,21 @@ def test_products_and_loose_steps(comm, seed, tuned):
             assert swept.faults is None or error > 1e-9
 
 
-@pytest.mark.parametrize("size", [1.0, 1e-60, 1e60])
+@pytest.mark.parametrize("size", [1e-60, 1e60, np.nan])
+def test_a_product_beyond_the_range_of_float32(comm, size):
+    rng, couplings = np.random.default_rng(0), couplings_of("constant", 3)
+    A, M, x = banded(rng, N), sparse.csr_matrix(system(0)[2][0,].real), draw(rng, N, 3)
+    with backend_of(comm, {(0,): A}, mass={(0,): M}) as backend:
+        y = backend.new(3)
+        backend.multiply(loaded(backend, size * x), NO_UPDATE, backend.prepare(couplings), y, [])
+        found = whole(backend, y)
+    if np.isnan(size):
+        assert np.isnan(found).any()
+    else:
+        assert_allclose(found / size, np.linalg.solve(M.toarray(), A @ x), atol=1e-13)
+
+
+@pytest.mark.parametrize("size", [1.0, 1e-200, 1e200])
 @pytest.mark.parametrize("blocks", [1, 4, 11, 53])
 def test_a_real_mass_is_solved_to_rounding_at_any_scale(comm, blocks, size):
     rng = np.random.default_rng(blocks)

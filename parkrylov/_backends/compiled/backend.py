@@ -145,7 +145,7 @@ class CompiledBackend(Backend):
         basis = vectors[:-1] if recurrence.keeps_basis else []
         self.pool.free(*(v for v in vectors if not basis and v.slot is not vectors[-1].slot))
         outputs = measured.outputs[:, :blocks] if recurrence.observes else None
-        norms, sketches = self._norms(measured, slice(blocks)), self._sketches(measured.sketches)
+        norms, sketches = self.norms(measured, blocks), self._sketches(measured.sketches)
         return Swept(vectors[-1], total, basis, *norms, outputs, sketches=sketches)
 
     def combine(
@@ -176,6 +176,19 @@ class CompiledBackend(Backend):
 
     def solve_mass(self, blocks: NDArray[Any], couplings: Couplings) -> NDArray[Any]:
         return blocks if self._mass_diagonal is None else blocks / self._mass_diagonal[:, None]
+
+    def product(
+        self,
+        x: BlockVector,
+        y: BlockVector,
+        couplings: Prepared,
+        observes: bool = False,
+        sketched: int | None = None,
+    ) -> Measured:
+        """y = Σ G_k ⊗ A_k x, as a step of a recurrence, since that measures each term's product."""
+        self._count(steps := [Step(y, [], [], x, 1.0, before=x, observes=observes)], products=1)
+        kind = {"is_recurrence": True, "measures_products": True}
+        return self.sweeper.run(steps, self.counts, couplings, sketched=sketched, **kind)
 
     def copy_of(self, rows: NDArray[Any]) -> BlockVector:
         """A new vector with these rows, which have the back end's own order and a padded width."""
@@ -220,18 +233,18 @@ class CompiledBackend(Backend):
         sums = self.reduce(np.append(squares[[0, -1]], measured.dots[-1]))
         return Sums(sums[0].real, sums[1].real, sums[2:])
 
-    def _norms(self, measured: Measured, blocks: slice) -> tuple[NDArray[Any], dict[Any, Any]]:
+    def norms(self, measured: Measured, blocks: int) -> tuple[NDArray[Any], dict[Any, Any]]:
         """Those of the vectors, and bounds on those of each varying term's products."""
         varying = self.varying
         # Ranks have terms of their own, so they are sorted into the same places first.
-        squares = np.zeros((1 + len(varying), 4, *measured.squares[:, blocks].shape))
-        squares[0, 0] = measured.squares[:, blocks]
+        squares = np.zeros((1 + len(varying), 4, *measured.squares[:, :blocks].shape))
+        squares[0, 0] = measured.squares[:, :blocks]
         for term, own in zip(
             self.sweeper.patterns.terms, measured.product_squares.swapaxes(0, 1), strict=True
         ):
             if term.multiplier.axes:
                 kind = 2 * term.field + (term.unit != 1)
-                squares[1 + varying.index(term.multiplier), kind] = own[:, blocks]
+                squares[1 + varying.index(term.multiplier), kind] = own[:, :blocks]
         norms, *products = np.sqrt(self.reduce(squares)).sum(axis=1)
         return norms, dict(zip(varying, products, strict=True))
 

@@ -14,13 +14,14 @@ from scipy import sparse
 
 from ..._linalg.bounds import OperatorBounds
 from ..._linalg.nodes import NodalSystem
+from ..._parallel.collective import largest
 from ..._parallel.layout import Layout
 from ..._parallel.petsc import SCALAR, logged
 from ..protocol import NO_UPDATE, Couplings, Recurrence, Sources, Sums, Swept, Update
 from ..vectors import BlockVector
 from .backend import CompiledBackend
 from .mass import MassSolver, Refinement, Richardson
-from .sweep import Measured, Prepared, Step
+from .sweep import Prepared, Step
 
 # Beyond this ratio of the interval's ends, a factorisation is the better solver.
 MOST_CONDITION = 150.0
@@ -80,9 +81,7 @@ class ConsistentBackend(CompiledBackend):
             self._mass.sweeper.weigh(weights[self._last_field])
 
     def prepare(self, couplings: Couplings) -> _Both:
-        blocks = max((G.shape[1] for G in couplings.values()), default=0)
-        constant = dict.fromkeys(self._mass.multipliers, np.eye(self.pool.padded(blocks)))
-        return _Both(couplings, of_mass=Prepared(couplings if self.has_varying_mass else constant))
+        return _Both(couplings, of_mass=Prepared(couplings))
 
     def sources(self, vectors: Sequence[BlockVector], weights: NDArray[Any]) -> Sources:
         return Sources(vectors, weights)
@@ -116,45 +115,47 @@ class ConsistentBackend(CompiledBackend):
         H, blocks, couplings = recurrence.H, recurrence.blocks, recurrence.couplings
         total = recurrence.total
         total = total if total and total.blocks >= blocks else self._widened(total, blocks)
-        basis, measures, faults, squares = [self._widened(recurrence.first, blocks)], [], [], []
-        sketches = []
+        basis = [self._widened(recurrence.first, blocks)]
+        products, outputs, sketches, faults, squares = [], [], [], [], []
         for j in recurrence.steps:
             x, y = basis[-1], self._roomy(blocks)
-            measured = _product(self, x, y, couplings, recurrence.observes, recurrence.sketched)
-            sketches.append(measured.sketches[0] / self._least)
-            products = self._norms(measured, slice(blocks))[1]
+            measured = self.product(x, y, couplings, recurrence.observes, recurrence.sketched)
             faults.append(self._solve(y, couplings, recurrence.allowed(j)))
-            for key, norms in self._mass_products(y, couplings).items():
-                products[key] += norms
-            measures.append((products, measured.outputs[0, :blocks]))
+            of_terms, of_mass = self.norms(measured, blocks)[1], self._mass_products(y, couplings)
+            products.append({key: of_terms[key] + of_mass.get(key, 0) for key in of_terms})
+            outputs.append(measured.outputs[0, :blocks])
+            sketches.append(measured.sketches[0])
             added = recurrence.sources.at(j)
             vectors = [x, *basis[-2:-1] * (j % 2), *added.vectors]
             factors = np.r_[-H[j, j], [-H[j - 1, j]] * (j % 2), added.coefficients] / H[j + 1, j]
             steps = [Step.updating(y, Update(1 / H[j + 1, j], vectors, factors))]
             if not j % 2:
-                steps += [
-                    Step.updating(total, Update(1.0, [x, y], recurrence.coordinates[j : j + 2]))
-                ]
+                gained = Update(1.0, [x, y], recurrence.coordinates[j : j + 2])
+                steps.append(Step.updating(total, gained))
             squares.append(self.sweeper.run(steps, self.counts).squares[0, :blocks])
             basis.append(y)
             if j % 2 and not recurrence.keeps_basis:
                 self.pool.free(*basis[:-1])
                 basis = [y]
-        products = {
-            k: np.vstack([each[k] for each, _ in measures]) / self._least for k in self.varying
-        }
-        outputs = np.array([each for _, each in measures]) if recurrence.observes else None
-        norms = np.sqrt(self.reduce(np.array(squares)))
-        more = outputs, np.array(faults), self._sketches(np.array(sketches))
-        return Swept(basis[-1], total, basis[:-1], norms, products, *more)
+        return Swept(
+            basis[-1],
+            total,
+            basis[:-1],
+            np.sqrt(self.reduce(np.array(squares))),
+            {k: np.vstack([each[k] for each in products]) / self._least for k in self.varying},
+            np.array(outputs) if recurrence.observes else None,
+            np.array(faults),
+            self._sketches(np.array(sketches) / self._least),
+        )
 
     def solve_mass(self, blocks: NDArray[Any], couplings: Couplings) -> NDArray[Any]:
-        vector = self.load(super().solve_mass(blocks, couplings))
-        constant = dict.fromkeys(self._mass.multipliers, np.eye(vector.blocks))
-        self._solve(vector, self.prepare(constant | couplings))
+        blocks = super().solve_mass(blocks, couplings)
+        # The iteration takes squares, which must neither overflow nor vanish.
+        size = largest(self.layout.comm, abs(blocks).max(initial=0)) or 1.0
+        self._solve(vector := self.load(blocks / size), self.prepare(couplings))
         self.store(vector, np.arange(vector.blocks), [solved := np.empty(blocks.shape, SCALAR)])
         self.pool.free(vector)
-        return solved
+        return size * solved
 
     def _solve(self, y: BlockVector, couplings: _Both, allowed: float = 0.0) -> NDArray[Any]:
         """In place, with about this error in all, or to rounding. A bound on that of each block."""
@@ -169,31 +170,10 @@ class ConsistentBackend(CompiledBackend):
         if not self.has_varying_mass:
             return {}
         mass, given = self._mass, self._mass.copy_of(self._last_rows(y))
-        measured = _product(mass, given, mass.new(y.blocks), couplings.of_mass)
+        measured = mass.product(given, mass.new(y.blocks), couplings.of_mass)
         mass.pool.free_all()
-        return mass._norms(measured, slice(y.blocks))[1]
+        return mass.norms(measured, y.blocks)[1]
 
     def _last_rows(self, y: BlockVector) -> NDArray[Any]:
         """Those on which M acts."""
         return self.sweeper.rows(y)[self._last_field, : y.width]
-
-
-def _product(
-    backend: CompiledBackend,
-    x: BlockVector,
-    y: BlockVector,
-    couplings: Prepared,
-    observes: bool = False,
-    sketched: int | None = None,
-) -> Measured:
-    """y = Σ G_k ⊗ A_k x, as a step of a recurrence, since that measures each term's product."""
-    steps = [Step(y, [], [], x, 1.0, before=x, observes=observes)]
-    backend._count(steps, products=1)
-    return backend.sweeper.run(
-        steps,
-        backend.counts,
-        couplings,
-        sketched=sketched,
-        is_recurrence=True,
-        measures_products=True,
-    )

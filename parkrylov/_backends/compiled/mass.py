@@ -55,9 +55,11 @@ class Richardson:
         # r_{j+1} = (1 − M / z_j) r_j
         count = len(shifts)
         self._H = (np.eye(count + 1, count) - np.eye(count + 1, count, -1)) * shifts
+        self._identities: dict[int, Prepared] = {}
 
     def solve(self, rows: NDArray[Any], couplings: Prepared, allowed: float) -> NDArray[Any]:
         mass, live = self._mass, rows.shape[1]
+        couplings = couplings if mass.varying else self._identity(live)
         latest, residuals = mass.copy_of(rows), np.zeros(live)
         total, steps, aim = None, range(2), None
         while True:
@@ -74,6 +76,12 @@ class Richardson:
         rows[:] = mass.sweeper.rows(total)
         mass.pool.free_all()
         return residuals
+
+    def _identity(self, blocks: int) -> Prepared:
+        if blocks not in self._identities:
+            couplings = dict.fromkeys(self._mass.multipliers, np.eye(blocks))
+            self._identities = {blocks: Prepared(couplings)}
+        return self._identities[blocks]
 
     def _next_sweep(self, residuals: NDArray[Any], aim: float, live: int) -> tuple[int, int]:
         """Its steps, if any, and its blocks. The last blocks are small, and done first."""
@@ -109,7 +117,11 @@ class Refinement:
         job.set(lanes=lanes, stride=stride, nodes=len(rows), residual=residual, scale=1.0)
         job.set(right_side=right_side.slot.address, other=other.slot.address)
         residuals = self._corrected([], np.array([columns]))
-        if (size := residuals.sum()) and not 1 / _UNSCALED < size < _UNSCALED:
+        if not np.isfinite(size := residuals.sum()):
+            # The rows have overflowed, which the caller must go on seeing.
+            mass.pool.free_all()
+            return residuals
+        if size and not 1 / _UNSCALED < size < _UNSCALED:
             job.scale = 1 / size
             self._corrected([], np.array([columns]))
         aim = _aim(allowed, size)

@@ -147,10 +147,12 @@ class Sweeper:
         outputs = np.zeros((len(steps), self._output_count * steps[0].observes, columns))
         first = columns if sketched is None else min(COLUMNS * sketched, columns)
         shape = len(steps), len(self.patterns.terms), _BUCKETS + _PANEL, columns - first
-        arrays = squares, dots, outputs, sketches = squares, dots, outputs, np.zeros(shape)
+        sketches = np.zeros(shape)
         table = [
             _for_kernel(step, its_squares if measures else None, *its_arrays)
-            for step, its_squares, *its_arrays in zip(steps, *arrays, strict=True)
+            for step, its_squares, *its_arrays in zip(
+                steps, squares, dots, outputs, sketches, strict=True
+            )
         ]
         couplings = self._couplings(prepared, lanes, columns) if prepared else {}
         panels = min(max(_TILE_BYTES // (_PANEL * self.fields * 8 * columns), 1), _MOST_PANELS)
