@@ -40,15 +40,14 @@ QUICK = {name: 6 for name, side in SIDES.items() if side} | {
 
 _FLOW = {"type": "krylov", "basis": 4, "calls": 1, "reorthogonalise": False, "tolerance": 3e-8}
 _WAVE = _FLOW | {"calls": 4, "tolerance": 1e-8}
-_MASS = {"mass": "cg icc", "mass_tolerance": 5e-8}
+_ICC = {"mass": "cg icc", "mass_tolerance": 5e-8}
+_CHEBYSHEV = {"mass": "chebyshev jacobi", "mass_tolerance": 5e-9}
 # The best settings that earlier searches have found.
 _STARTS: dict[str, Setting] = {
     "mesh_flow": _FLOW,
     "mesh_wave": _WAVE | {"reorthogonalise": True, "tolerance": 3e-8},
-    "mass_flow": _FLOW | _MASS | {"basis": 12, "tolerance": 3e-6},
-    "mass_wave": _WAVE
-    | _MASS
-    | {"basis": 15, "calls": 1, "tolerance": 3e-7, "mass_tolerance": 1e-8},
+    "mass_flow": _FLOW | _ICC | {"basis": 12, "tolerance": 3e-6},
+    "mass_wave": _FLOW | _CHEBYSHEV | {"basis": 15, "tolerance": 1e-6},
     "medium": _WAVE | {"renumbered": False},
     "ideal": _WAVE,
     "blocks": _WAVE | {"renumbered": False},
