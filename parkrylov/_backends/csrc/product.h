@@ -104,6 +104,17 @@ TARGET APART void NAME(couple_panel)(double *sum, const Coupling *g, const doubl
   NAME(couple)(sum, g, z, stride, width, columns, squares, metric);
 }
 
+/* Add a panel of a term's product z to that term's sketch. */
+TARGET APART void NAME(sketch)(const Sweep *s, const Step *step, int64_t term, const double *z,
+                               int64_t node, int64_t rows) {
+  const int64_t first = s->first_sketched, width = s->columns - first, stride = scratch_stride(s);
+  const int64_t bucket = (uint32_t)node % (uint32_t)s->buckets;
+  double *to = step->sketches + (term * (s->buckets + PANEL) + bucket) * width;
+  for (int64_t k = 0; k < width; k += LANES)
+    for (int64_t r = 0; r < rows; r++)
+      AT(to + r * width + k) += s->noise[node + r] * AT(z + r * stride + first + k);
+}
+
 /* A pattern's products for this half of a step, on the rows from the r-th of the tile on. The first
  * half of a fused step has made those with the positions for both. */
 TARGET INLINE void NAME(products)(const Sweep *s, const Step *step, const Pattern *p, int64_t half,
@@ -131,12 +142,14 @@ TARGET static Vector NAME(apply)(const Sweep *s, const Step *step, int64_t half,
         if (term == s->base_term) continue;
         double *z = product_of(s, term, half) + r * stride, metric[PANEL];
         if (count < PANEL) memset(z + count * stride, 0, (PANEL - count) * stride * sizeof(double));
-        const int is_measured = s->is_recurrence && s->couplings[term].is_measured;
+        const int is_varying = s->couplings[term].is_varying;
+        const int is_measured = is_varying && s->measures_products;
         if (is_measured && s->metric)
           EACH(i, PANEL) metric[i] = s->metric[s->fields * (node + r + MIN(i + 1, count)) - 1];
         double *squares = is_measured ? step->squares + (COPIES + term) * s->columns : 0;
         NAME(couple_panel)(sum + r * stride, s->couplings + term, z, stride, width, step->y.width,
                            squares, s->metric ? metric : 0);
+        if (is_varying && step->sketches) NAME(sketch)(s, step, term, z, node + r, count);
       }
     }
   return in_scratch(s, sum);

@@ -25,6 +25,7 @@ from ..._small.ranges import Powers
 from .active_set import MOST_BLOCKS, ActiveSet
 from .basis_buffer import BasisBuffer
 from .budget import NEWTON, NEWTON_ROUNDING, NEWTON_SOLVES
+from .ceiling import Leak, forecast
 from .context import Context
 from .export import Export
 from .front import Front, inflows
@@ -37,6 +38,8 @@ VECTORS = 5
 # Blocks are dropped when the steps to come weigh this share of the span. That may cost so much of
 # what is left for the truncation, even if their inflow grows by this factor.
 _TAIL, _DROP_SHARE, _DROPPED_GROWTH = 0.1, 0.3, 3.0
+# The next segment starts with the blocks that so many steps of this one needed.
+_FIRST_WATCHED = 2 * SWEEP_STEPS
 # The polynomials are at most 1 on the enclosure, so a larger vector shows a spectrum beyond it.
 _LARGEST_VECTOR = 1e6
 
@@ -51,6 +54,8 @@ class Plan:
     active: ActiveSet
     front: Front
     buffer_depth: int
+    # Whether the active set may stop at a ceiling.
+    may_hold: bool
 
 
 @dataclass(frozen=True)
@@ -77,15 +82,20 @@ class NewtonProcess:
             coordinates = goal.drive.coordinates if goal.drive else orbit_at
             self._y = coordinates(plan.newton.H[:-1], self._spans)
         self._buffer = BasisBuffer(context.backend, self._y[:, :-1], plan.buffer_depth)
+        self._latest, *loads = origin.load(context, len(plan.active))
         self._use(plan.active)
+        self._ceiling = np.inf
+        if plan.may_hold and plan.active.boundary:
+            given = self._latest, self._couplings, len(plan.active), plan.taus[-1]
+            self._ceiling = context.agreed(forecast(context.backend, origin, *given))
         self._faults = Faults(context, plan.newton, plan.injection, self._spans)
         # Each step gets an equal part of the error, so the last ones may solve loosely.
         steps = plan.newton.steps(self._spans[-1], NEWTON.krylov * self._rate)
         weights = np.maximum(self._faults.weights, 1e-100)
         self._for_solves = NEWTON_SOLVES * self._allowed / (steps * weights * self._peaks.max())
-        self._latest, *loads = origin.load(context, len(self.active))
         self._sources = context.backend.sources(loads, plan.injection.weights)
         self._total: BlockVector | None = None
+        self._leak: Leak | None = None
         self._stops: list[State] = []
         self._observed: list[NDArray[Any]] = []
         # The share of the budget that the lack of each block took, or would have taken.
@@ -109,6 +119,12 @@ class NewtonProcess:
             if verdict.kept:
                 self._drop(verdict.kept)
         self._faults.finish(1)
+        if self._leak:
+            with logged("Small"):
+                self._faults.leaked = self._leak.errors(self._spans[-1])
+            limit = NEWTON.truncation[1] * self._allowed
+            if not self._context.agreed(self._faults.truncation_error <= limit):
+                return Cause.CEILING
         rounding = self._faults.errors(self._spans[-1:])[1][0]
         is_hopeless = self._context.agreed(rounding > NEWTON_ROUNDING * self._allowed)
         return Cause.HOPELESS if is_hopeless else self._segment()
@@ -123,7 +139,12 @@ class NewtonProcess:
     def _sweep(self, count: int) -> NDArray[Any] | None:
         """Take so many steps, and return their inflows."""
         backend, faults, size = self._context.backend, self._faults, len(self.active)
-        steps = range(faults.steps, faults.steps + count)
+        steps, boundary = range(faults.steps, faults.steps + count), self.active.boundary
+        if boundary and size >= self._ceiling and not self._leak:
+            self._leak = Leak(backend, boundary, self._plan.newton)
+        leak = self._leak if self._live == size else None
+        # While the set is held, the inflows matter only for the dropping of blocks at the end.
+        is_watched = not leak or faults.steps < _FIRST_WATCHED or self._is_tail(steps.stop)
         swept = backend.recur(
             Recurrence(
                 self._plan.newton.H,
@@ -137,6 +158,8 @@ class NewtonProcess:
                 keeps_basis=bool(self._buffer.open),
                 observes=self._goal.observes,
                 allowed=self._for_solves.__getitem__,
+                sketched=boundary.first if boundary and leak else None,
+                measures_products=is_watched,
             )
         )
         backend.counts.steps += count
@@ -151,16 +174,22 @@ class NewtonProcess:
         faults.residual_size = self._block_sizes.sum() if is_expansion else faults.sizes[-1]
         if swept.faults is not None:
             faults.truncation[steps] += swept.faults @ self._peaks[: self._live]
-        if self.active.boundary is None:
+        if leak:
+            leak.add(steps, swept.sketches)
+        if boundary is None or not is_watched:
             return None
         dropped = (0, 0), (0, size - self._live)
         inflow = inflows(
             self.active, {k: np.pad(n, dropped) for k, n in swept.product_norms.items()}
         )
-        faults.truncation[steps] += inflow[:, self._live :].sum(axis=1)
+        if not leak:
+            faults.truncation[steps] += inflow[:, self._live :].sum(axis=1)
         costs = faults.weights[steps] @ inflow / self._allowed
         self.costs.update(dict(zip(self.active.reached, costs.tolist(), strict=True)))
         return inflow
+
+    def _is_tail(self, step: int) -> bool:
+        return bool(self._faults.weights[step:].sum() <= _TAIL * self._spans[-1])
 
     def _judge(self, inflow: NDArray[Any] | None) -> _Verdict | Cause:
         faults, front, m = self._faults, self._plan.front, self._faults.steps
@@ -185,12 +214,12 @@ class NewtonProcess:
         if inflow is None:
             return verdict
         left, weight = max(aim - spent, (limit - spent) / 4), faults.weights[m : m + to_come].sum()
-        if self._live == len(self.active) and (
-            added := front.needed(self.active, inflow, left / weight, steps)
-        ):
+        may_widen = self._live == len(self.active) and not self._leak
+        if may_widen and (added := front.needed(self.active, inflow, left / weight, steps)):
+            added = added[: int(min(self._ceiling - self._live, len(added)))]
             blocks = self._context.backend.pool.padded(self._live + len(added))
             return Cause.HOPELESS if blocks > MOST_BLOCKS - 8 else replace(verdict, added=added)
-        if weight > _TAIL * self._spans[-1] or not front.may_recede(inflow):
+        if not self._is_tail(m) or not front.may_recede(inflow):
             return verdict
         costs = _DROPPED_GROWTH * weight * inflow.max(axis=0)
         costs[: self._live] += faults.residuals[m - 1, -1] * self._block_sizes

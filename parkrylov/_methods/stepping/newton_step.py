@@ -75,7 +75,8 @@ class NewtonStep:
         started = frozenset(space.indices if isinstance(space, Expansion) else ())
         caution = _MORE_CAUTION ** causes.count(Cause.TRUNCATION)
         front = Front(backend, started, not self.costs, caution)
-        plan = Plan(self.newton, injection, taus, active, front, depth)
+        may_hold = backend.can_sketch and not goal.drive and Cause.CEILING not in causes
+        plan = Plan(self.newton, injection, taus, active, front, depth, may_hold)
         if len(taus) > 1 and not context.room.fits(
             len(active), vectors + len(taus) + depth, len(taus) - 1
         ):
@@ -88,7 +89,7 @@ class NewtonStep:
             self.pace = (taus[-1] - origin.state.tau) / outcome.steps
             return outcome
         if outcome is Cause.TRUNCATION:
-            active = ActiveSet.around(process.active.space, backend, layers=3)
+            active = ActiveSet.around(process.active.space, backend, layers=SWEEP_STEPS)
         return Rejection(outcome, active)
 
     def _aim(self, origin: Origin, goal: Goal) -> float:
