@@ -12,6 +12,7 @@ from .._parallel.collective import largest, summed
 from .._parallel.layout import Layout
 from .._parallel.noise import noise
 from .._parallel.petsc import SCALAR, as_mat, multiplier, new_vec
+from .._small.exponential import EPSILON
 from .options import Options, default_options
 from .sparse_rows import row_sums
 from .spectrum import Spectrum
@@ -33,7 +34,9 @@ def is_definite(
     if not largest(layout.comm, row_sums(matrix) > 2 * own):
         return True
     if layout.size <= _MOST_DENSE:
-        return Spectrum(layout, -matrix, own).upper_bound(0, 0) < 16 * layout.size * 2.0**-52
+        return (
+            Spectrum(layout, -matrix, own).upper_bound(lambda *_: True) < 16 * layout.size * EPSILON
+        )
     with as_mat(layout, matrix) as mat:
         if any(_iterations_converge(layout, mat, own, options) for options in iterative):
             return True

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..._linalg import options
 from ..._linalg.definite import is_definite, negative_directions
-from ..._linalg.sparse_rows import adjoint, row_sums, with_data
+from ..._linalg.sparse_rows import adjoint, by_rows, diagonal_matrix, row_sums, with_adjoint
 from ..._small.exponential import EPSILON
 from ..._small.variables import scattered
 from .pool import Pool
@@ -110,10 +110,10 @@ class Stability:
     def _hermitian_part(self, part: _Part, signs: NDArray[Any]) -> sparse.csr_matrix:
         system, rows = self._system, part.rows
         if system.peak(signs < 0):
-            rows = with_data(rows, rows.data * np.repeat(signs, np.diff(rows.indptr)))
+            rows = by_rows(np.multiply, rows, signs)
         elif part.is_hermitian:
             return rows
-        return (rows + adjoint(system.layout, rows)) / 2
+        return with_adjoint(system.layout, rows)
 
     def _holds_at_corners(
         self, matrices: list[sparse.csr_matrix], ends: list[tuple[float, float]], is_mass: bool
@@ -154,4 +154,4 @@ class Stability:
         return matrix.diagonal(self._system.layout.owned.start).real
 
     def _diagonal(self, entries: NDArray[Any]) -> sparse.csr_matrix:
-        return with_data(self._system.identity, entries)
+        return diagonal_matrix(self._system.layout, entries)
