@@ -14,12 +14,14 @@ from petsc4py import PETSc
 from ..._linalg.columns import Columns
 from ..._linalg.fill import NARROW
 from ..._linalg.solver import LinearSolver, ShortOfMemory, SolveFailed
+from ..._linalg.sparse_rows import inverse
 from ..._parallel.collective import collective
 from ..._parallel.layout import Layout
 from ..._parallel.memory import format_size
 from ..._parallel.noise import noise
 from ..._parallel.petsc import SCALAR, logged, register_events
 from .plan import plan_for
+from .sums import AssembledSums
 from .system import Site, System
 
 _MOST_KEPT = 40
@@ -64,6 +66,12 @@ class Pool:
         self._choices = {False: list(plan.choices), True: list(plan.mass_choices)}
         self._lean, self._is_wide = plan.lean_choices, plan.is_wide
         self._forecast, self._is_lean = plan.factor_bytes, plan.is_lean
+        # The order in which the solvers take this rank's rows, and the way back.
+        self._order: Any = slice(None)
+        self._back: Any = slice(None)
+        if plan.is_lean and isinstance(system.sums, AssembledSums):
+            self._order = system.sums.renumber(layout)
+            self._back = inverse(self._order)
         # The least recently used first.
         self._entries: list[_Entry] = []
         self._homes, self._mine, self._layout = [layout], 0, layout
@@ -115,14 +123,15 @@ class Pool:
             return self._solve(jobs[: self.groups]) + self._solve(jobs[self.groups :])
         layout, entries = self._system.layout, self._entries_for([job.site for job in jobs])
         homes = [self._homes[entry.group] for entry in entries]
-        blocks = list(map(layout.move, (job.block for job in jobs), homes))
+        blocks = list(map(layout.move, (job.block[self._order] for job in jobs), homes))
         with collective(layout.comm) if self._layout is not layout else ExitStack():
             for k, (job, entry) in enumerate(zip(jobs, entries, strict=True)):
                 self._system.stats.solves += job.block.shape[1]
                 if entry.solver:
                     with logged("StiffSolve"):
                         blocks[k] = entry.solver.solve_block(blocks[k], job.rtol, job.adjoint)
-        return [home.move(block, layout) for home, block in zip(homes, blocks, strict=True)]
+        moved = (home.move(block, layout) for home, block in zip(homes, blocks, strict=True))
+        return [block[self._back] for block in moved]
 
     def nearest(self, site: Site) -> tuple[Site, float]:
         """The most similar site that is kept, and by what factor its diagonal differs."""

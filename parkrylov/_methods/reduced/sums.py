@@ -7,7 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from ..._linalg.sparse_rows import inverse
+from ..._parallel.exchange import Halo
 from ..._parallel.layout import Layout
 from ..._parallel.petsc import SCALAR, new_mat
 
@@ -25,6 +28,25 @@ class AssembledSums:
             for term in terms
         ]
         self._moved: dict[tuple[int, ...], sparse.csr_matrix] = {}
+
+    def renumber(self, layout: Layout) -> NDArray[Any]:
+        """From now on give the sums with each rank's rows in the order that this returns.
+
+        Neighbours then lie close in memory, as multigrid needs them to. Collective.
+        """
+        pattern = self.pattern
+        order = (
+            reverse_cuthill_mckee(pattern[:, layout.owned]) if layout.local_size else np.arange(0)
+        )
+        with Halo(layout, [pattern]) as halo:
+            places = halo.extend(1.0 * layout.owned.start + inverse(order))
+            columns = places[halo.localised(pattern).indices].astype(pattern.indices.dtype)
+        entries = np.arange(pattern.nnz, dtype=pattern.indptr.dtype), columns, pattern.indptr
+        moved = sparse.csr_matrix(entries, pattern.shape)[order]
+        moved.sort_indices()
+        self._moved[layout.starts], places = moved, inverse(moved.data)
+        self._terms = [(places[old], data) for old, data in self._terms]
+        return order
 
     def values(self, weights: NDArray[Any], layout: Layout, home: Layout) -> Any:
         """What `matrix` needs on the ranks that have rows in `home`. Collective on all ranks."""
