@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import NamedTemporaryFile
-from typing import Any
+from typing import Any, BinaryIO
 
 import meshio
 import numpy as np
@@ -25,7 +25,7 @@ def read(path: str | Path) -> Mesh:
 
     Elements of higher order keep their corners. A group with no name goes by its number.
     """
-    raw = _parse(path)
+    raw, surfaces = _parse(path)
     solids = {block.type for block in raw.cells if block.dim == 3}
     if not solids:
         raise InputError(
@@ -42,7 +42,7 @@ def read(path: str | Path) -> Mesh:
     numbers = np.full(len(raw.points), -1)
     numbers[used] = np.arange(len(used))
     groups = {}
-    for name, triangles in _surface_groups(raw).items():
+    for name, triangles in _surface_groups(raw, surfaces).items():
         attached = (numbers[triangles] >= 0).all(axis=1)
         if attached.any():
             groups[name] = numbers[triangles[attached]]
@@ -69,14 +69,14 @@ def write(mesh: Mesh, path: str | Path) -> None:
     meshio.gmsh.write(path, raw, "2.2", binary=False)
 
 
-def _parse(path: str | Path) -> meshio.Mesh:
+def _parse(path: str | Path) -> tuple[meshio.Mesh, dict[int, set[int]]]:
     try:
         with _as_gmsh_writes(path) as plain, open(plain, "rb") as file:
             file.seek(max(0, plain.stat().st_size - 256))
             # meshio would only warn, and make up the last element from what is there.
             if not re.search(rb"\$End\w+\s*$", file.read()):
                 raise ValueError("it does not close with an $End line")
-            return meshio.gmsh.read(plain)
+            return meshio.gmsh.read(plain), _groups_of_surfaces(file)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     except Exception as error:  # meshio meets a damaged file with whatever numpy raises.
@@ -100,20 +100,41 @@ def _as_gmsh_writes(path: str | Path) -> Iterator[Path]:
         yield Path(copy.name)
 
 
-def _surface_groups(raw: meshio.Mesh) -> dict[str, NDArray[Any]]:
+def _groups_of_surfaces(file: BinaryIO) -> dict[int, set[int]]:
+    """From format 4.1's entities, of whose groups meshio keeps only the first."""
+    file.seek(0)
+    lines = (line.strip() for line in iter(file.readline, b""))
+    if b"$MeshFormat" not in lines:
+        return {}
+    version, is_binary, size = next(lines).decode().split()
+    if version not in ("4", "4.1") or b"$Entities" not in lines:
+        return {}
+
+    def take(kind: str, count: int) -> list[Any]:
+        return np.fromfile(file, kind, count, sep="" if int(is_binary) else " ").tolist()
+
+    groups = {}
+    for dimension, entities in enumerate(take(f"u{size}", 4)[:3]):
+        for _ in range(entities):
+            (entity,), _ = take("i4", 1), take("f8", 6 if dimension else 3)
+            tags = take("i4", *take(f"u{size}", 1))
+            if dimension:
+                take("i4", *take(f"u{size}", 1))
+            if dimension == 2:
+                groups[entity] = set(tags)
+    return groups
+
+
+def _surface_groups(raw: meshio.Mesh, surfaces: dict[int, set[int]]) -> dict[str, NDArray[Any]]:
     names = {tag: name for name, (tag, dimension) in raw.field_data.items() if dimension == 2}
-    tags = raw.cell_data.get("gmsh:physical")
     members: dict[str, list[NDArray[Any]]] = {}
-    for number, block in enumerate(raw.cells):
-        if tags is None or not block.type.startswith("triangle"):
-            continue
-        for tag in np.unique(tags[number][tags[number] > 0]):
-            name = names.get(tag, str(tag))
-            members.setdefault(name, []).append(block.data[tags[number] == tag, :3])
-        # In format 4.1 the tags show only the first group of a surface; the sets show them all.
-        for name in names.values():
-            if name in raw.cell_sets and len(raw.cell_sets[name][number]):
-                members.setdefault(name, []).append(block.data[:, :3])
+    labels = raw.cell_data.get("gmsh:geometrical" if surfaces else "gmsh:physical", [])
+    for block, own in zip(raw.cells, labels, strict=False):
+        for label in np.unique(own) if block.type.startswith("triangle") else ():
+            # A minus sign only says that the group holds the surface turned over.
+            for tag in sorted(set(map(abs, surfaces[label] if surfaces else [label])) - {0}):
+                name = names.get(tag, str(tag))
+                members.setdefault(name, []).append(block.data[own == label, :3])
     return {name: _distinct(blocks) for name, blocks in members.items()}
 
 

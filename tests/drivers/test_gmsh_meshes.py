@@ -134,3 +134,13 @@ def test_a_group_inside_the_body_is_refused(data):
     mesh = gmsh.read(data / "meshes" / "cuubat.msh")
     with pytest.raises(InputError, match="'interface' is not on the boundary"):
         boundary_faces(mesh, {"cooled": ["interface"]})
+
+
+@pytest.mark.parametrize("tags", ["-1 2", "1 -2", "-1 -2"])
+def test_a_group_keeps_the_surfaces_that_it_holds_turned_over(tmp_path, tags):
+    mesh = read_text(tmp_path, FORMAT_4.replace(" 2 1 2 0\n", f" 2 {tags} 0\n"))
+    assert areas(mesh) == {"floor": 0.5, "cold": 0.5}
+
+
+def test_the_skin_of_an_extruded_cube(data):
+    assert areas(gmsh.read(data / "meshes" / "signed_tags.msh")) == pytest.approx({"skin": 6})
