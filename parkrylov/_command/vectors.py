@@ -13,9 +13,9 @@ from petsc4py import PETSc
 from .._parallel.collective import on_root
 from .._parallel.layout import Layout
 from .._parallel.petsc import SCALAR, as_scalars
-from .._store.atomic import replacing, writing
+from .._store.atomic import replacing
 from .._store.drafts import require_room
-from .._store.records import write_rows
+from .._store.shared import writing
 from .tables import format_of, npy_header
 
 _VEC_CLASS = 1211214
@@ -59,11 +59,11 @@ def write_vectors(
                 for number, rows in batch:
                     start = len(header) + number * (len(prefix) + layout.size * dtype.itemsize)
                     if comm.rank == 0:
-                        for offset, text in [(0, header * (number == 0)), (start, prefix)]:
-                            write_rows(file, offset, np.frombuffer(text, "u1"), np.dtype("u1"))
+                        file.write_bytes(0, header * (number == 0))
+                        file.write_bytes(start, prefix)
                     offset = start + len(prefix) + layout.owned.start * dtype.itemsize
                     rows = as_scalars(rows, "the result, which .npy can hold,") if petsc else rows
-                    write_rows(file, offset, rows, dtype)
+                    file.write(offset, rows, dtype)
 
 
 def _batches(vectors: Iterable[Any], layout: Layout) -> Iterable[list[Any]]:

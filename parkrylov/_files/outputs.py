@@ -20,6 +20,7 @@ from .._small.signals import Signal
 from .._store import format1
 from .._store.description import domain_from, names_of, result_of, terms_of
 from .._store.drafts import PathLike, as_path
+from .._store.opening import held
 from .._store.outline import Dense, column_norms, map_leaves, read_outline, version_of
 
 
@@ -66,11 +67,12 @@ def small_record(path: Path) -> Record:
     def no_rows(name: str, leaf: Any) -> Any:
         return Rows(np.zeros((0, *leaf.shape[1:]))) if isinstance(leaf, Dense) else leaf
 
-    record = map_leaves(read_outline(path), no_rows)
-    if "sensors" not in record:
-        outputs = record["problem"].get("outputs_transposed")
-        record["sensors"] = {"norms": column_norms(path, outputs)} if outputs else {}
-    return format1.converted(record) if version_of(path) == 1 else record
+    with held(path) as source:
+        record = map_leaves(read_outline(source), no_rows)
+        if "sensors" not in record:
+            outputs = record["problem"].get("outputs_transposed")
+            record["sensors"] = {"norms": column_norms(source, outputs)} if outputs else {}
+        return format1.converted(record) if version_of(source) == 1 else record
 
 
 def _result(path: PathLike, piece: Record, t_eval: tuple[float, ...]) -> Result:

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -24,10 +23,10 @@ from .._problem.terms import comm_of
 from .._solution.solution import Solution
 from .._store import format1
 from .._store.description import domain_from, require_states
-from .._store.drafts import PathLike, as_path
+from .._store.drafts import PathLike
 from .._store.outline import map_leaves, read_outline, version_of
 from .._store.problem import problem_from
-from .._store.records import read_rows
+from .._store.records import held_by_all, read_rows
 from .supplied import completed, supplied
 
 _PIECES: dict[str, type[Piece]] = {"krylov": KrylovPiece, "stiff": StiffPiece}
@@ -49,14 +48,14 @@ def load(
     `memory` limits what each rank allocates to evaluate the solution.
     """
     comm = comm_of(comm, A, mass, damping)
-    with logged("Load"):
-        outline = on_root(comm, lambda: read_outline(as_path(path)))
+    with logged("Load"), held_by_all(path, comm) as source:
+        outline, version = on_root(comm, lambda: (read_outline(source), version_of(source)))
         require_states(path, outline)
         _check_fits(path, comm)
         given = supplied({"A": A, "mass": mass, "damping": damping}, outline["problem"], comm)
         layout = _layout(comm, tuple(outline["problem"]["starts"].tolist()), given)
-        record = read_rows(Path(path), outline, layout)
-    if on_root(comm, lambda: version_of(as_path(path))) == 1:
+        record = read_rows(source, outline, layout)
+    if version == 1:
         record = format1.converted(record)
     with collective(comm):
         problem = problem_from(record["problem"], layout)

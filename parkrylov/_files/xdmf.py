@@ -20,10 +20,10 @@ from numpy.typing import NDArray
 from .._errors import InputError
 from .._parallel.collective import collective, on_root
 from .._parallel.layout import Layout
-from .._store.atomic import replacing, writing
+from .._store.atomic import replacing
 from .._store.drafts import PathLike, as_path, require_room
 from .._store.outline import Dense, lay_out
-from .._store.records import write_rows
+from .._store.shared import writing
 
 SUFFIXES = ".xdmf", ".xmf"
 
@@ -89,7 +89,7 @@ def write_xdmf(
             dataset = datasets[name]
             with writing(draft, data, comm) as file:
                 start = offsets[name] + layout.owned.start * dataset.row_bytes
-                write_rows(file, start, rows, dataset.dtype)
+                file.write(start, rows, dataset.dtype)
 
         write("points", points, np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1]))))
         write("cells", cells, mesh.cells)
@@ -99,7 +99,7 @@ def write_xdmf(
         names = [[part + name for part in parts] for name, _ in fields]
         with writing(text_draft, path, comm) as file:
             if comm.rank == 0:
-                file.write(_text(os.path.basename(data), mesh, times, names, datasets))
+                file.write_bytes(0, _text(os.path.basename(data), mesh, times, names, datasets))
 
 
 def _text(

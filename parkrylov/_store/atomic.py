@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
 
 from mpi4py import MPI
 
@@ -35,15 +34,6 @@ def rename(source: Path, target: Path, comm: MPI.Intracomm) -> None:
     with collective(comm), reported(target):
         if comm.rank == 0:
             publish(source, target)
-
-
-@contextmanager
-def writing(draft: Path, path: PathLike, comm: MPI.Intracomm) -> Iterator[BinaryIO]:
-    """The draft of `path`, open on every rank for a block that does not communicate. Collective."""
-    with collective(comm), reported(path), open(draft, "r+b") as file:
-        yield file
-        file.flush()
-        os.fsync(file.fileno())
 
 
 @contextmanager

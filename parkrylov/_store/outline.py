@@ -7,8 +7,7 @@ import hashlib
 import io
 import os
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._parallel.record import Record
-from .members import members
+from .opening import Source, damaged, members, opened
 
 FORMAT_VERSION = 2
 
@@ -77,7 +76,7 @@ def lay_out(path: Path, tree: Record) -> dict[str, int]:
     return offsets
 
 
-def read_outline(path: Path) -> Record:
+def read_outline(path: Source) -> Record:
     """What `write_outline` wrote, checked."""
     with opened(path) as file:
         if _plain(file.attrs.get("@format")) != _FORMAT:
@@ -94,7 +93,7 @@ def read_outline(path: Path) -> Record:
     return outline
 
 
-def column_norms(path: Path, matrix: Sparse) -> np.ndarray[Any, Any]:
+def column_norms(path: Source, matrix: Sparse) -> np.ndarray[Any, Any]:
     """The 2-norm of each column, from a few megabytes at a time."""
     squares, crcs = np.zeros(matrix.columns), [0, 0]
     with opened(path) as file:
@@ -108,39 +107,16 @@ def column_norms(path: Path, matrix: Sparse) -> np.ndarray[Any, Any]:
     return np.sqrt(squares)
 
 
-def version_of(path: Path) -> int:
+def version_of(path: Source) -> int:
     """The format of a file whose outline has been read."""
     with opened(path) as file:
         return int(file.attrs["@version"])
 
 
-@contextmanager
-def opened(path: Path) -> Iterator[h5py.File]:
-    """The file, for reading. What goes wrong in the block is blamed on the file."""
-    try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"cannot read {path}: it is not a regular file")
-        # A Python file escapes HDF5's locks, which some cluster file systems refuse.
-        raw = path.open("rb")
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
-    with raw:
-        if raw.read(8) != b"\x89HDF\r\n\x1a\n":
-            raise InputError(
-                f"{path} is not a result of parkrylov, or is damaged: it does not start like an "
-                "HDF5 file"
-            )
-        try:
-            with h5py.File(raw, "r") as file:
-                yield file
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:
-            raise damaged(path, str(error)) from error
-
-
-def damaged(path: Path, how: str) -> InputError:
-    return InputError(f"{path} is damaged or cut off ({how}); restore a copy or solve again")
+def stamp_of(path: Source) -> str:
+    """What tells one result from another."""
+    with opened(path) as file:
+        return str(file.attrs.get("@sha256"))
 
 
 class _Forgiving(io.FileIO):

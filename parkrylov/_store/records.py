@@ -4,24 +4,30 @@ Rank 0 lays the file out, and then all ranks write their rows straight into it a
 needs no parallel HDF5, and has no collective I/O call in which a failed write could hang.
 """
 
-import fcntl
-from contextlib import suppress
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._parallel.collective import collective, summed
+from .._errors import InputError
+from .._parallel.collective import are_same, collective, summed
 from .._parallel.layout import Layout
 from .._parallel.record import Record, Rows
-from .atomic import replacing, writing
+from .atomic import replacing
 from .checksum import chunks, combined, share
-from .drafts import PathLike
-from .outline import Dense, Sparse, damaged, map_leaves, opened, write_outline
+from .drafts import PathLike, as_path
+from .opening import Source, damaged, held, opened
+from .outline import Dense, Sparse, map_leaves, stamp_of, write_outline
+from .shared import writing
+
+# Another node may still know an older file by the name for a while.
+_ATTEMPTS, _PAUSE_SECONDS = 20, 0.01
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ def write_record(path: PathLike, record: Record, comm: MPI.Intracomm) -> None:
         with writing(draft, path, comm) as file:
             for part in parts:
                 offset = offsets[part.dataset.name] + part.start * part.dataset.row_bytes
-                write_rows(file, offset, part.rows, part.dataset.dtype)
+                file.write(offset, part.rows, part.dataset.dtype)
 
 
 def outline_of(record: Record, comm: MPI.Intracomm) -> Record:
@@ -55,18 +61,22 @@ def outline_of(record: Record, comm: MPI.Intracomm) -> Record:
     return _plan(record, comm)[0]
 
 
-def write_rows(file: BinaryIO, offset: int, rows: NDArray[Any], dtype: np.dtype[Any]) -> None:
-    """Write `rows` at a byte of a file of which other ranks write other parts. Not collective."""
-    if rows.size:
-        # Without a lock, an NFS client may write back whole pages over its neighbours' bytes.
-        with suppress(OSError):
-            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, rows.size * dtype.itemsize, offset)
-        file.seek(offset)
-        for chunk in chunks(rows, dtype):
-            file.write(chunk.data)
+@contextmanager
+def held_by_all(path: PathLike, comm: MPI.Intracomm) -> Iterator[Source]:
+    """The same file on every rank, though a checkpoint may take its name meanwhile. Collective."""
+    for attempt in range(_ATTEMPTS):
+        with ExitStack() as stack:
+            with collective(comm):
+                source = stack.enter_context(held(as_path(path)))
+                stamp = stamp_of(source)
+            if are_same(comm, stamp):
+                yield source
+                return
+        time.sleep(_PAUSE_SECONDS * attempt)
+    raise InputError(f"the ranks find different files at {path}; choose a folder that they share")
 
 
-def read_rows(path: Path, outline: Record, layout: Layout) -> Record:
+def read_rows(path: Source, outline: Record, layout: Layout) -> Record:
     """The record of which `outline` is the small part, with its rows checked. Collective."""
     parts: list[_Part] = []
 

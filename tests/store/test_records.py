@@ -13,7 +13,7 @@ from parkrylov import ComputationError, InputError
 from parkrylov._parallel.collective import on_root
 from parkrylov._parallel.layout import Layout
 from parkrylov._parallel.record import Rows
-from parkrylov._store import records
+from parkrylov._store import shared
 from parkrylov._store.atomic import check_writable
 from parkrylov._store.outline import map_leaves, read_outline
 from parkrylov._store.records import read_rows, write_record
@@ -175,7 +175,7 @@ def test_a_write_that_fails_on_one_rank_leaves_the_old_file(comm, saved, monkeyp
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     if comm.rank == comm.size - 1:
-        monkeypatch.setattr(records, "write_rows", full)
+        monkeypatch.setattr(shared.Writer, "write", full)
     layout = Layout.even(comm, SIZE)
     with pytest.raises(ComputationError, match="No space left"):
         write_record(saved, sample(layout, seed=1), comm)
@@ -213,13 +213,13 @@ import numpy as np
 from mpi4py import MPI
 from parkrylov import ComputationError
 from parkrylov._parallel.record import Rows
-from parkrylov._store import records
+from parkrylov._store import records, shared
 
 path, fault = sys.argv[1:]
 record = {"rows": Rows(np.ones(100_000)), "small": np.ones(1000)}
 if fault == "kill":
-    write = records.write_rows
-    records.write_rows = lambda *a: (write(*a), os.kill(os.getpid(), signal.SIGKILL))
+    write = shared.Writer.write
+    shared.Writer.write = lambda *a: (write(*a), os.kill(os.getpid(), signal.SIGKILL))
     records.write_record(path, record, MPI.COMM_WORLD)
 # The system refuses to grow a file past the limit, as on a full disk.
 for rank, limit in [(0, 100), (0, 5000), (0, 500_000), (1, 1_000_000)]:
