@@ -12,6 +12,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .._errors import ComputationError, InputError, ParkrylovError
+from .messages import Intracomm
 
 T = TypeVar("T")
 
@@ -35,7 +36,7 @@ def private_comm(comm: Any = None) -> MPI.Intracomm:
     for private in _private_comms:
         if same_ranks(comm, private):
             return private
-    _private_comms.append(MPI.Intracomm(comm.Dup()))
+    _private_comms.append(Intracomm(comm.Dup()))
     return _private_comms[-1]
 
 

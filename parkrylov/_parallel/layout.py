@@ -8,6 +8,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy import sparse
 
+from . import messages
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -51,6 +53,8 @@ class Layout:
 
     def gather(self, rows: NDArray[Any]) -> NDArray[Any]:
         """The whole vector, on every rank. Collective."""
+        if self.size * rows.itemsize > messages.CHUNK_BYTES:
+            return np.concatenate(self.comm.allgather(rows))
         whole = np.empty(self.size, rows.dtype)
         self.comm.Allgatherv(np.ascontiguousarray(rows), (whole, np.diff(self.starts).tolist()))
         return whole

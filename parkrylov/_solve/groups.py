@@ -6,12 +6,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._methods.piece import Piece, Stats
 from .._parallel.collective import collective
 from .._parallel.layout import Layout
+from .._parallel.messages import Intracomm
 from .._parallel.record import Record, Rows
 from .._problem.problem import Problem, Settings
 from .._small.ranges import Domain
@@ -59,7 +59,7 @@ def run_tasks(
         _Packed.of(old).with_rows(partial(layout.move, target=homes[k % count])) if old else None
         for k, (_, old) in enumerate(tasks)
     ]
-    group, own_stats = MPI.Intracomm(comm.Split(mine)), Stats()
+    group, own_stats = Intracomm(comm.Split(mine)), Stats()
     try:
         starts = homes[mine].starts[cuts[mine] : cuts[mine + 1] + 1]
         local = replace(copies[mine], layout=Layout(group, starts))

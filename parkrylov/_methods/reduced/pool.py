@@ -17,6 +17,7 @@ from ..._linalg.solver import LinearSolver, ShortOfMemory, SolveFailed
 from ..._parallel.collective import collective
 from ..._parallel.layout import Layout
 from ..._parallel.memory import format_size
+from ..._parallel.messages import Intracomm
 from ..._parallel.noise import noise
 from ..._parallel.petsc import SCALAR, logged, register_events
 from .plan import plan_for
@@ -247,7 +248,7 @@ def _group(comm: MPI.Intracomm, mine: int, cuts: list[int], stack: ExitStack) ->
     """The communicator of this rank's group. A rank beyond the last cut is alone, and idle."""
     if cuts[1] == 1:
         return MPI.COMM_SELF
-    group = MPI.Intracomm(comm.Split(mine))
+    group = Intracomm(comm.Split(mine))
     stack.callback(group.Free)
     stack.callback(PETSc.garbage_cleanup, group)
     return group
