@@ -19,7 +19,7 @@ from .._parallel.collective import summed
 from .._parallel.layout import Layout
 from .._parallel.noise import noise
 from .._parallel.petsc import SCALAR, Matrix
-from .._problem.operands import shell_of
+from .._parallel.shells import shell_of
 from .._small.expansion import Nodes
 from .protocol import Couplings
 from .terms import Products, Term

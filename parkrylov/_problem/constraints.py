@@ -17,12 +17,12 @@ from .._errors import InputError
 from .._parallel.collective import largest, on_root
 from .._parallel.layout import Layout
 from .._parallel.petsc import SCALAR, Matrix, as_mat, local_rows, new_vec, product, user_code
+from .._parallel.shells import shell_of
 from .._results.lift import Weights, least_norm
 from .._small.coefficients import Coefficient, constant
 from .._small.signals import Signal
 from .._small.variables import middle
 from .affine import AffineOperator
-from .operands import shell_of
 from .problem import Input, Problem, System
 from .scales import typical_size
 

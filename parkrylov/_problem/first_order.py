@@ -10,9 +10,9 @@ from scipy import sparse
 
 from .._parallel.layout import Layout
 from .._parallel.petsc import SCALAR, Matrix, user_code
+from .._parallel.shells import shell_of
 from .._small.coefficients import Coefficient, Product, Quotient, constant
 from .affine import AffineOperator
-from .operands import shell_of
 from .problem import Problem
 from .scales import power_of_two, typical_size
 

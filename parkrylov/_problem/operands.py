@@ -1,24 +1,21 @@
 """One matrix or vector as the caller holds it, turned into this rank's rows of it."""
 
 import copy
-import re
 import zlib
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
 from .._errors import InputError
 from .._parallel.collective import collective, same_ranks
+from .._parallel.entries import entries_of
 from .._parallel.layout import Layout
-from .._parallel.petsc import Matrix, as_scalars, local_rows, user_code
-
-# PETSc converts these to AIJ entry by entry. Any other type is used through its products.
-_STORED_TYPES = re.compile(r"(seq|mpi)(aij|s?baij|dense|sell)")
+from .._parallel.petsc import as_scalars
+from .._parallel.shells import shell_in_layout
 
 
 @dataclass(frozen=True)
@@ -45,7 +42,7 @@ class Operand:
             rows = self.rows[layout.owned]
             return rows if sparse.issparse(rows) else rows.copy()
         if isinstance(self.rows, PETSc.Mat):
-            return _shell_in_layout(self.rows, self.layout, layout)
+            return shell_in_layout(self.rows, self.layout, layout)
         return self.layout.move(self.rows, layout)
 
     def transposed_in_layout(self, layout: Layout) -> sparse.csr_matrix:
@@ -81,8 +78,8 @@ def matrix_operand(given: Any, name: str, comm: MPI.Intracomm) -> Operand:
     with collective(comm):
         if not given.getType() or not given.isAssembled():
             raise InputError(f"{name} is not assembled; call its assemble() first")
-    if _STORED_TYPES.match(given.getType()):
-        return _operand(name, given.getSize(), _entries(given), layout, comm)
+    if (entries := entries_of(given)) is not None:
+        return _operand(name, given.getSize(), entries, layout, comm)
     if layout is None:
         raise InputError(f"{name} is a sequential {given.getType()} Mat; pass comm=PETSc.COMM_SELF")
     # A reference of our own, in case the caller destroys theirs.
@@ -161,50 +158,3 @@ def _layout_of(given: PETSc.Mat | PETSc.Vec, name: str, comm: MPI.Intracomm) -> 
     # Not from the ownership range, which PETSc leaves empty in a Mat converted to SELL.
     rows = given.getLocalSize()
     return Layout.of_local_size(comm, rows[0] if isinstance(rows, tuple) else rows)
-
-
-def _entries(mat: PETSc.Mat) -> sparse.csr_matrix:
-    if mat.getType() in ("seqaij", "mpiaij"):
-        return local_rows(mat)
-    converted = mat.convert("aij", PETSc.Mat())
-    try:
-        return local_rows(converted)
-    finally:
-        converted.destroy()
-
-
-def _shell_in_layout(mat: PETSc.Mat, rows: Layout, layout: Layout) -> Matrix:
-    columns = Layout.of_local_size(layout.comm, mat.getLocalSize()[1])
-    if rows.starts == columns.starts == layout.starts:
-        return mat
-    return shell_of(_MovedShell(mat, rows, columns, layout), layout)
-
-
-def shell_of(context: Any, layout: Layout) -> PETSc.Mat:
-    """A square Mat whose products are those of `context.mult`. Collective."""
-    sizes = (layout.local_size, layout.size)
-    shell = PETSc.Mat().createPython((sizes, sizes), context, comm=layout.comm)
-    shell.setUp()
-    return shell
-
-
-@dataclass(frozen=True)
-class _MovedShell:
-    """A shell matrix whose own layouts are not that of the problem."""
-
-    mat: PETSc.Mat
-    rows: Layout
-    columns: Layout
-    layout: Layout
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        right, left = self.mat.createVecs()
-        try:
-            right.array[:] = self.layout.move(x.array_r, self.columns)
-            with user_code(self.layout):
-                self.mat.mult(right, left)
-            result: NDArray[Any] = self.rows.move(left.array_r, self.layout)
-            y.array[:] = result
-        finally:
-            right.destroy()
-            left.destroy()

@@ -11,13 +11,14 @@ from .._errors import InputError
 from .._parallel.collective import on_root
 from .._parallel.layout import Layout
 from .._parallel.petsc import SCALAR, new_mat, user_code
+from .._parallel.shells import shell_of
 from .._small.coefficients import Coefficient, Monomial
 from .._small.monomials import Weights, expanded
 from .._small.names import parameter_names
 from .._small.ranges import Domain
 from .._small.smoothness import of_callable, of_expression
 from .affine import AffineOperator
-from .operands import Operand, shell_of
+from .operands import Operand
 from .terms import Terms, petsc_objects, term_name
 
 # Each operand, with the weight that it has in the term of each coefficient.

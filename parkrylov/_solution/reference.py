@@ -19,7 +19,7 @@ from scipy import sparse
 from .._errors import ComputationError
 from .._parallel.layout import Layout
 from .._parallel.petsc import SCALAR, as_mat, as_scalars, multiplier, new_mat, new_vec
-from .._problem.operands import shell_of
+from .._parallel.shells import shell_of
 from .._problem.problem import Problem
 
 Map = Callable[[NDArray[Any]], NDArray[Any]]
