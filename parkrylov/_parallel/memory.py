@@ -14,6 +14,7 @@ from .._errors import InputError
 from .._small.sizes import UNITS
 from .._small.sizes import format_size as format_size
 from .collective import collective
+from .slurm import granted_bytes, integer, tasks_on_node
 
 # Of the free memory. The rest is for Python, MPI and the caller.
 _DEFAULT_SHARE = 0.75
@@ -24,7 +25,7 @@ def budget(comm: MPI.Intracomm, memory: int | float | str | None = None) -> int:
     if comm.allreduce(memory is None, MPI.LOR):
         node = comm.Split_type(MPI.COMM_TYPE_SHARED)
         # Ranks outside `comm` use the node too, where the launcher tells of them.
-        neighbours = max(node.size, *(_integer(name) for name in _RANKS_ON_NODE))
+        neighbours = max(node.size, tasks_on_node(), *map(integer, _RANKS_ON_NODE))
         node.Free()
     with collective(comm):
         allowed = _default(neighbours) if memory is None else parse_size(memory)
@@ -84,9 +85,12 @@ _RANKS_ON_NODE = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
 
 def _default(neighbours: int) -> int:
     free = free_on_node() // neighbours
+    status = Path("/proc/self/status")
+    if granted := granted_bytes():
+        free = min(free, granted // neighbours - 1024 * _field(status, "VmRSS:"))
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
-        free = min(free, address_space - 1024 * _field(Path("/proc/self/status"), "VmSize:"))
+        free = min(free, address_space - 1024 * _field(status, "VmSize:"))
     return max(int(_DEFAULT_SHARE * free), 1)
 
 
@@ -108,11 +112,6 @@ def _cgroup_room(root: Path) -> Iterator[int]:
                 used = int(_text(folder / f"memory.{usage}") or 0)
                 # The kernel gives cached files back before it kills the job.
                 yield int(allowed) - used + _field(folder / "memory.stat", cache)
-
-
-def _integer(variable: str) -> int:
-    text = os.environ.get(variable, "")
-    return int(text) if text.isdigit() else 0
 
 
 def _text(path: Path) -> str:

@@ -66,3 +66,26 @@ def test_the_ranks_of_a_node_share_what_is_free(comm, monkeypatch):
 
 def test_the_smallest_budget_holds_for_all(comm):
     assert budget(comm, None if comm.rank else "1M") == 2**20
+
+
+STEP = {"SLURM_STEP_TASKS_PER_NODE": "9,4(x2),7", "SLURM_NODEID": 2}
+
+
+@pytest.mark.parametrize(
+    ("variables", "each"),
+    [
+        (STEP | {"SLURM_MEM_PER_NODE": 16384}, 4 * G),
+        (STEP | {"SLURM_MEM_PER_CPU": 2048, "SLURM_CPUS_ON_NODE": 12}, 6 * G),
+        (STEP | {"SLURM_MEM_PER_NODE": 14336, "SLURM_NODEID": 3}, 2 * G),
+    ],
+)
+def test_slurms_limit_holds_without_a_cgroup(comm, monkeypatch, variables, each):
+    monkeypatch.setattr(memory, "free_on_node", lambda: 400 * G)
+    monkeypatch.setattr(memory, "_field", lambda path, name: G // 1024)
+    for name, value in variables.items():
+        monkeypatch.setenv(name, str(value))
+    assert budget(comm) == 0.75 * (each - G)
+    # `--mem=0` asks for the whole node.
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "0")
+    monkeypatch.delenv("SLURM_MEM_PER_CPU", raising=False)
+    assert budget(comm) > 40 * G
