@@ -7,13 +7,14 @@ import time
 import traceback
 import warnings
 from argparse import Namespace
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from importlib import import_module
 from io import StringIO, TextIOWrapper
 from typing import Any
 
 from .._errors import InputError, Interrupted, ParkrylovError
 from .._parallel.launcher import check_launcher, launched
+from .._parallel.signals import listening
 from .job import Job
 from .parser import parse
 
@@ -48,6 +49,12 @@ def main(argv: list[str] | None = None) -> int:
         from .doctor import doctor
 
         return doctor()
+    # Starting MPI and reading the files may take minutes. The run acts on a signal once it can.
+    with listening() if options.command == "solve" else nullcontext():
+        return _start_and_run(options, petsc_options)
+
+
+def _start_and_run(options: Namespace, petsc_options: list[str]) -> int:
     try:
         job = Job(_start(petsc_options))
     except InputError as error:

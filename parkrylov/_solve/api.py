@@ -8,10 +8,12 @@ from typing import Any
 
 from mpi4py import MPI
 
+from .._backends.compiled.missing import warn_if_missing
 from .._errors import InputError
 from .._files.results import load
 from .._parallel.collective import check_same, collective
 from .._parallel.memory import budget
+from .._parallel.signals import listening
 from .._problem.problem import Problem, Settings
 from .._problem.terms import comm_of
 from .._small.ranges import Domain, Interval, split
@@ -107,8 +109,10 @@ def solve(
         options.check_hooks(progress, options_prefix)
         domains = _parts(domain, options.checked_pieces(pieces))
     check_same(comm, numbers, method, orthogonalization, bool(tuned), domains, options_prefix)
+    if tuned and method != "stiff":
+        warn_if_missing(comm)
     watch = _watch(comm, checkpoint, checkpoint_every, wall_time, started)
-    with watch.listening() if checkpoint is not None else nullcontext():
+    with listening() if checkpoint is not None else nullcontext():
         forcing = stated_inputs(inputs, t_end, comm)
         parts = {"mass": mass, "source": source, "outputs": outputs, "inputs": forcing}
         parts["walls"] = stated_walls(fixed, t_end, comm)
@@ -138,6 +142,7 @@ def solve(
         return run(problem, settings, method, domains, checkpoint, watch, progress)
 
 
+@listening()
 def resume(
     path: PathLike,
     *,
@@ -186,9 +191,8 @@ def resume(
         raise InputError(f"{path} was saved without its shell matrices; give them as A=")
     checkpoint = path if checkpoint is None else checkpoint
     watch = _watch(comm, checkpoint, checkpoint_every, wall_time, started)
-    with watch.listening():
-        settings = Settings(budget(comm, memory), options_prefix=options_prefix)
-        return run(longer, settings, "auto", saved, checkpoint, watch, progress)
+    settings = Settings(budget(comm, memory), options_prefix=options_prefix)
+    return run(longer, settings, "auto", saved, checkpoint, watch, progress)
 
 
 def _parts(domain: Domain, pieces: int) -> list[Domain]:

@@ -1,15 +1,11 @@
 """When a run should save itself: on a signal, before the wall time, and at intervals."""
 
-import signal
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
-_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
+from .._parallel.signals import received
 
 
 @dataclass
@@ -19,8 +15,7 @@ class Watch:
     wall_time: float
     interval: float
     started: float = field(default_factory=time.monotonic)
-    # Why this rank wants the run to end, if it does.
-    cause: str = ""
+    _is_late: bool = False
     _saved: float = field(default_factory=time.monotonic)
     _delay: float = 0.0
     _asked: float = 0.0
@@ -33,30 +28,16 @@ class Watch:
         self._asked = now
         # There must be time for one more segment, and for saving.
         if comm.rank == 0 and now + 2 * self._longest_wait >= self.started + self.wall_time:
-            self.cause = self.cause or "the wall-time limit"
+            self._is_late = True
         due = comm.rank == 0 and now >= self._saved + max(self.interval, self._delay)
-        return comm.allreduce(due or bool(self.cause), MPI.LOR)
+        return comm.allreduce(due or self._is_late or bool(received()), MPI.LOR)
 
     def ending(self, comm: MPI.Intracomm) -> str:
         """At a pause: why the run ends here, or nothing if it goes on. Collective."""
-        return max(comm.allgather(self.cause))
+        return max(comm.allgather(received() or "the wall-time limit" * self._is_late))
 
     def go_on(self, *, advanced: bool) -> None:
         """After a save. Work that a pause undoes, such as a check, gets longer until it ends."""
         now = time.monotonic()
         self._delay = 0.0 if advanced else 2 * (now - self._saved)
         self._saved = now
-
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        """Take the signals during the block. Python allows it in the main thread only."""
-
-        def note(number: int, frame: object) -> None:
-            self.cause = signal.Signals(number).name
-
-        with ExitStack() as stack:
-            if threading.current_thread() is threading.main_thread():
-                for number in _SIGNALS:
-                    before = signal.signal(number, note)
-                    stack.callback(signal.signal, number, before or signal.SIG_DFL)
-            yield

@@ -54,6 +54,20 @@ def test_a_signal_to_one_rank_saves_the_run(folder, spawn):
     assert np.linalg.norm(sol.array(sol.t, 0) - expm(sol.t * A1) @ U0) <= 1e-4
 
 
+def test_a_signal_during_start_up_is_kept_for_the_run(folder, launch):
+    program = """
+import signal, sys
+from parkrylov._command import main
+start = main._start
+main._start = lambda options: (signal.raise_signal(signal.SIGUSR1), start(options))[1]
+sys.exit(main.main())
+"""
+    endless = "A1.mtx 1e-6*A2.mtx --t 1e6 --method krylov --rtol 1e-4"
+    job = launch(None, sys.executable, "-c", program, *SOLVE[len(PARKRYLOV) :], *endless.split())
+    assert job.returncode == 75 and "stopped by SIGUSR1" in job.stderr, job.stderr
+    assert load("run.h5").t < 1e6
+
+
 def test_help_needs_no_petsc(launch):
     program = "import sys; sys.modules['petsc4py'] = None; import parkrylov.__main__"
     job = launch(None, sys.executable, "-c", program, "solve", "--help")

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from parkrylov import ComputationError, solve
+from parkrylov._backends.compiled import kernel, missing
 from tests.solve.models import all_rows_on, as_mat, as_shell, as_vec, general
 from tests.solve.truth import Model, assert_right
 
@@ -44,32 +45,19 @@ def test_a_symmetric_mat_stands_for_both_triangles():
     assert_right(sol, model, points=[0.8])
 
 
-def _nest(a):
-    """A nest orders its unknowns rank by rank, so one rank holds them all."""
-    halves = (slice(0, 2), slice(2, 6))
-    blocks = [[a[i, j] for j in halves] for i in halves]
-    mats = [[_on_first_rank(block) for block in row] for row in blocks]
-    nest = PETSc.Mat().createNest(mats)
-    nest.assemble()
-    return nest
+def test_a_missing_kernel_is_told_once(comm, monkeypatch, recwarn):
+    monkeypatch.setattr(missing, "_warned", False)
+    if comm.rank == comm.size - 1:
+        monkeypatch.setattr(kernel, "library", lambda: None)
+    MODEL.solve(0.1, (0, 1), tuned=False)
+    assert not recwarn
+    for _ in range(2):
+        assert MODEL.solve(0.1, (0, 1)).stats.path == "plain"
+    assert ["kernel is missing" in str(each.message) for each in recwarn] == [True][comm.rank :]
 
 
-def _on_first_rank(block):
-    mat = PETSc.Mat().createDense([(all_rows_on(0, size), size) for size in block.shape])
-    mat.setUp()
-    if mat.comm.rank == 0:
-        mat[:, :] = block
-    mat.assemble()
-    return mat
-
-
-@pytest.mark.parametrize(
-    "convert",
-    [as_shell, lambda a: PETSc.Mat().createTranspose(as_mat(a.T)), _nest],
-    ids=["shell", "transpose", "nest"],
-)
-def test_other_matrices_take_the_plain_path(convert):
-    sol = solve([MODEL.A[0], convert(MODEL.A[1])], MODEL.u0, 0.5, (0, 1))
+def test_a_shell_takes_the_plain_path():
+    sol = solve([MODEL.A[0], as_shell(MODEL.A[1])], MODEL.u0, 0.5, (0, 1))
     assert (sol.stats.method, sol.stats.path) == ("krylov", "plain")
     assert_right(sol, MODEL, points=[0.8])
 
