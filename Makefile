@@ -9,7 +9,7 @@ MPIEXEC ?= mpirun
 export MPIEXEC
 
 .PHONY: help install demo test lint bench figures clean
-.PHONY: test-dolfinx test-sanitizers test-wheel test-slurm test-64 test-current test-pypi
+.PHONY: test-dolfinx test-sanitizers test-wheel test-slurm test-hosts test-64 test-current test-pypi
 .NOTPARALLEL:
 
 help: ## list the targets
@@ -51,6 +51,11 @@ test-slurm: ## run jobscripts/ under a SLURM of its own on this machine
 	@scripts/apt-install slurmctld slurmd slurm-client munge libpmix-dev
 	@$(WITH_MPI) "$(BIN)/python" -m pytest -q -m slow tests/jobscripts $(ARGS)
 
+test-hosts: ## run jobs across two hosts made of network namespaces; needs root
+	@scripts/install test
+	@scripts/apt-install iproute2
+	@$(WITH_MPI) "$(BIN)/python" -m pytest -q -m slow tests/hosts $(ARGS)
+
 test-dolfinx: ## run the DOLFINx module and its examples, with the DOLFINx of conda-forge
 	@scripts/test-dolfinx $(ARGS)
 
@@ -58,7 +63,7 @@ test-64: ## run the tests on Debian's PETSc with 64-bit indices
 	@scripts/apt-install python3-petsc4py-64-real python3-slepc4py-64-real
 	@$(MAKE) --no-print-directory test BUILDS=64-real
 
-test-current: ## run the tests on a recent PETSc with numpy 2, MPICH and a serial h5py
+test-current: ## run the tests on conda-forge's PETSc with numpy 2, MPICH and a serial h5py
 	@scripts/test-current $(ARGS)
 
 test-pypi: ## run the tests on a PETSc built from PyPI's sources

@@ -3,10 +3,12 @@
 # Writes strong-JOBID.csv and a picture of it.
 #SBATCH --exclusive
 
-# Your site's settings. Add --account, --partition and any `module load` here.
+# Your site's directives. Add --account and --partition here.
 #SBATCH --nodes=8
 #SBATCH --ntasks-per-node=32
 #SBATCH --time=02:00:00
+
+# Your site's commands. Add any `module load` here: sbatch ignores directives after a command.
 VENV=${VENV:-$HOME/parkrylov/.venv}
 SRUN=${SRUN:-srun --mpi=pmix}
 GRID=${GRID:-128} # points along each edge of the box

@@ -43,6 +43,17 @@ class Mesh:
     cell_count: int
 
 
+@dataclass(frozen=True)
+class Grid:
+    """Evenly spaced points, by x, y and z. They are numbered with x running fastest."""
+
+    counts: Sequence[int]
+    origin: Sequence[float]
+    spacing: Sequence[float]
+    # Each rank holds the next so many points.
+    local_count: int
+
+
 def data_path(path: PathLike) -> Path:
     """The file of the arrays."""
     name = as_path(path).name
@@ -54,7 +65,7 @@ def data_path(path: PathLike) -> Path:
 def write_xdmf(
     path: PathLike,
     comm: MPI.Intracomm,
-    mesh: Mesh,
+    mesh: Mesh | Grid,
     times: Sequence[float],
     fields: Sequence[tuple[str, int]],
     is_complex: bool,
@@ -69,14 +80,21 @@ def write_xdmf(
         data = data_path(path)
         if len(times) * len(fields) > _MOST_ARRAYS:
             raise InputError(f"that is over {_MOST_ARRAYS} fields; write fewer times or values")
-    points, cells = (Layout.of_local_size(comm, len(each)) for each in (mesh.points, mesh.cells))
+    if isinstance(mesh, Grid):
+        points, geometry = Layout.of_local_size(comm, mesh.local_count), {}
+    else:
+        points = Layout.of_local_size(comm, len(mesh.points))
+        xyz = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
+        cells = Layout.of_local_size(comm, len(mesh.cells))
+        geometry = {"points": (points, xyz, _FLOAT), "cells": (cells, mesh.cells, _INTEGER)}
     parts = ["", "Im "][: 1 + is_complex]
     datasets = {
-        "points": Dense("points", (points.size, 3), _FLOAT, 0),
-        "cells": Dense("cells", (cells.size, *mesh.cells.shape[1:]), _INTEGER, 0),
+        name: Dense(name, (layout.size, *rows.shape[1:]), dtype, 0)
+        for name, (layout, rows, dtype) in geometry.items()
     }
+    whole = tuple(mesh.counts[::-1]) if isinstance(mesh, Grid) else (points.size,)
     for i, j, k in np.ndindex(len(times), len(fields), len(parts)):
-        shape = (points.size, fields[j][1])[: 1 + (fields[j][1] > 1)]
+        shape = (*whole, fields[j][1]) if fields[j][1] > 1 else whole
         datasets[f"{i}-{j}-{k}"] = Dense(f"{i}-{j}-{k}", shape, _FLOAT, 0)
     on_root(comm, lambda: require_room(data, sum(8 * prod(d.shape) for d in datasets.values())))
 
@@ -86,29 +104,32 @@ def write_xdmf(
         offsets = comm.bcast(offsets)
 
         def write(name: str, layout: Layout, rows: NDArray[Any]) -> None:
-            dataset = datasets[name]
             with writing(draft, data, comm) as file:
-                start = offsets[name] + layout.owned.start * dataset.row_bytes
-                file.write(start, rows, dataset.dtype)
+                start = offsets[name] + 8 * layout.owned.start * prod(rows.shape[1:])
+                file.write(start, rows, datasets[name].dtype)
 
-        write("points", points, np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1]))))
-        write("cells", cells, mesh.cells)
+        for name, (layout, rows, _) in geometry.items():
+            write(name, layout, rows)
         for i, j, values in arrays:
             for k, part in enumerate([values.real, values.imag][: len(parts)]):
                 write(f"{i}-{j}-{k}", points, part)
-        names = [[part + name for part in parts] for name, _ in fields]
+        names = [[(part + name, width) for part in parts] for name, width in fields]
         with writing(text_draft, path, comm) as file:
             if comm.rank == 0:
                 file.write_bytes(0, _text(os.path.basename(data), mesh, times, names, datasets))
 
 
 def _text(
-    data: str, mesh: Mesh, times: Sequence[float], names: list[list[str]], sets: dict[str, Dense]
+    data: str,
+    mesh: Mesh | Grid,
+    times: Sequence[float],
+    names: list[list[tuple[str, int]]],
+    sets: dict[str, Dense],
 ) -> bytes:
     def refer(parent: Element, name: str) -> None:
         shape, kind = sets[name].shape, "Float" if sets[name].dtype == _FLOAT else "Int"
         item = SubElement(parent, "DataItem", Format="HDF", NumberType=kind, Precision="8")
-        item.set("Dimensions", " ".join(map(str, shape)))
+        item.set("Dimensions", _words(shape))
         item.text = f"{data}:/{name}"
 
     root = Element("Xdmf", Version="3.0")
@@ -118,16 +139,30 @@ def _text(
     for i, t in enumerate(times):
         grid = SubElement(series, "Grid", Name="fields", GridType="Uniform")
         SubElement(grid, "Time", Value=repr(float(t)))
-        topology = SubElement(grid, "Topology", TopologyType=mesh.topology)
-        topology.set("NumberOfElements", str(mesh.cell_count))
-        if mesh.cells.ndim == 2:
-            topology.set("NodesPerElement", str(mesh.cells.shape[1]))
-        refer(topology, "cells")
-        refer(SubElement(grid, "Geometry", GeometryType="XYZ"), "points")
+        if isinstance(mesh, Grid):
+            # XDMF lists the axes from z to x.
+            counts = _words(mesh.counts[::-1])
+            SubElement(grid, "Topology", TopologyType="3DCoRectMesh", Dimensions=counts)
+            geometry = SubElement(grid, "Geometry", GeometryType="ORIGIN_DXDYDZ")
+            for values in (mesh.origin, mesh.spacing):
+                item = SubElement(geometry, "DataItem", Dimensions="3", Precision="8", Format="XML")
+                item.text = _words(values[::-1])
+        else:
+            topology = SubElement(grid, "Topology", TopologyType=mesh.topology)
+            topology.set("NumberOfElements", str(mesh.cell_count))
+            if mesh.cells.ndim == 2:
+                topology.set("NodesPerElement", str(mesh.cells.shape[1]))
+            refer(topology, "cells")
+            refer(SubElement(grid, "Geometry", GeometryType="XYZ"), "points")
         for j, k in np.ndindex(len(names), len(names[0])):
-            kind = "Scalar" if len(sets[f"{i}-{j}-{k}"].shape) == 1 else "Vector"
-            field = SubElement(grid, "Attribute", Name=names[j][k], AttributeType=kind)
+            name, width = names[j][k]
+            kind = "Scalar" if width == 1 else "Vector"
+            field = SubElement(grid, "Attribute", Name=name, AttributeType=kind)
             field.set("Center", "Node")
             refer(field, f"{i}-{j}-{k}")
     ElementTree.indent(root)
     return ElementTree.tostring(root, "utf-8", xml_declaration=True)
+
+
+def _words(values: Iterable[Any]) -> str:
+    return " ".join(map(str, values))

@@ -5,7 +5,7 @@ import pytest
 
 from drivers import advection, mesh_wave, wave, xdmf
 from drivers.fem.closed_forms import BOX
-from parkrylov import InputError
+from parkrylov import ComputationError, InputError
 from tests.drivers.gathering import node_points
 
 TIMES = [0.0, 0.25, 1.0]
@@ -68,7 +68,7 @@ def test_vtk_finds_each_value_at_its_node(shared_path, assemble, volume):
 
 @pytest.mark.parametrize(
     ("name", "complaint"),
-    [("absent/run.xdmf", "cannot write"), ("run.h5", "ends in .xdmf"), ("a:b.xdmf", "colon")],
+    [("absent/run.xdmf", "cannot write"), ("run.h5", "end in .xdmf"), ("a:b.xdmf", "colon")],
 )
 def test_bad_paths_are_refused_on_every_rank(comm, shared_path, name, complaint):
     with pytest.raises(InputError, match=complaint):
@@ -82,7 +82,7 @@ def test_a_failed_write_is_raised_on_every_rank(shared_path, monkeypatch):
     with wave.assemble(4) as model:
         write_pattern(shared_path / "run.xdmf", model)
         before = (shared_path / "run.xdmf.h5").read_bytes()
-        monkeypatch.setattr("h5py.Group.create_dataset", fail)
-        with pytest.raises(InputError, match="No space"):
+        monkeypatch.setattr("parkrylov._store.shared.Writer.write", fail)
+        with pytest.raises(ComputationError, match="No space"):
             write_pattern(shared_path / "run.xdmf", model)
     assert (shared_path / "run.xdmf.h5").read_bytes() == before

@@ -51,8 +51,9 @@ TaskPlugin=task/none
 SelectType=select/cons_tres
 SelectTypeParameters=CR_Core
 ReturnToService=2
+KillOnBadExit=1
 MailProg=/bin/true
-NodeName={host} NodeAddr=127.0.0.1 CPUs=2 State=UNKNOWN
+NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=4000 State=UNKNOWN
 PartitionName=debug Nodes=ALL Default=YES State=UP
 """
 
@@ -68,8 +69,8 @@ class Slurm:
         assert done.returncode == 0, done.stderr
         return done.stdout.strip()
 
-    def submit(self, script, arguments="", *, cwd, minutes=10, **settings):
-        size = ["--nodes=1", "--ntasks-per-node=2", f"--time={minutes}", "--output=log"]
+    def submit(self, script, arguments="", *, cwd, minutes=10, flags=(), **settings):
+        size = ["--nodes=1", "--ntasks-per-node=2", f"--time={minutes}", "--output=log", *flags]
         script = ROOT / "jobscripts" / script
         return self.ask(
             "sbatch", "--parsable", *size, script, *arguments.split(), cwd=cwd, **settings
@@ -138,10 +139,10 @@ def write_oscillators(folder, t):
     return f"A0.mtx A1.mtx --u0 u0.npy --t {t} --eps 0:1 --rtol 1e-7 -o run.h5"
 
 
-def check_oscillators(folder, t):
+def check_oscillators(folder, t, name="run.h5"):
     angle = FREQUENCIES * t + 0.7
     exact = np.column_stack([np.cos(angle), np.sin(angle)]).ravel()
-    error = parkrylov.load(folder / "run.h5").array(t, 0.7) - exact
+    error = parkrylov.load(folder / name).array(t, 0.7) - exact
     assert np.linalg.norm(error) <= 1e-7 * np.linalg.norm(exact)
 
 
@@ -179,6 +180,42 @@ def test_a_run_requeues_itself_until_it_is_done(slurm, tmp_path):
     code, restarts, log = slurm.finish(job)
     assert code == "0:0" and restarts > 0, log
     check_oscillators(tmp_path, 60)
+
+
+@launchers
+@pytest.mark.parametrize("how", [["--batch", "--signal=TERM"], []], ids=["script", "cancel"])
+@pytest.mark.parametrize("script", ["run.sbatch", "requeue.sbatch"])
+def test_sigterm_saves_the_run_and_ends_the_job(slurm, tmp_path, script, how, launcher):
+    job = slurm.submit(script, write_oscillators(tmp_path, 1e6), cwd=tmp_path, LAUNCH=launcher)
+    wait_until(lambda: (tmp_path / "log").exists() and "%" in (tmp_path / "log").read_text(), 120)
+    slurm.ask("scancel", *how, job)
+    _, restarts, log = slurm.finish(job)
+    assert restarts == 0 and "stopped by SIG" in log and (tmp_path / "run.h5").exists(), log
+
+
+def test_each_task_of_an_array_requeues_only_itself(slurm, tmp_path):
+    # The last task has the id of the array. It needs several jobs, and the other needs one.
+    arguments = write_oscillators(tmp_path, 30) + " -o run-%a.h5 --wall-time 500e-%a"
+    flags = ["--array=0,6", "--ntasks-per-node=1"]
+    job = slurm.submit("requeue.sbatch", arguments, cwd=tmp_path, flags=flags)
+    restarts = []
+    for task in (0, 6):
+        code, count, log = slurm.finish(f"{job}_{task}")
+        assert code == "0:0", log
+        check_oscillators(tmp_path, 30, f"run-{task}.h5")
+        restarts.append(count)
+    assert restarts[0] == 0 < restarts[1]
+
+
+@launchers
+@pytest.mark.parametrize("flag", ["--mem=2000", "--mem-per-cpu=1000"])
+def test_the_default_memory_is_a_share_of_the_jobs(slurm, tmp_path, flag, launcher):
+    program = "from mpi4py import MPI; from parkrylov._parallel.memory import budget"
+    (tmp_path / "budget.py").write_text(f"{program}; print(budget(MPI.COMM_WORLD) >> 20)")
+    command = f"--wrap={launcher} {sys.executable} budget.py"
+    flags = "--parsable", "--ntasks=2", "--output=log", flag, command
+    code, _, log = slurm.finish(slurm.ask("sbatch", *flags, cwd=tmp_path))
+    assert code == "0:0" and [600 < int(each) < 750 for each in log.split()] == [True] * 2, log
 
 
 @pytest.mark.parametrize("mode", ["strong", "weak"])
