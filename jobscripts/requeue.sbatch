@@ -27,7 +27,7 @@ limit=() # A job with no time limit has no end.
 # The first rank to exit with 75 must not get the others killed at once, which would hide the code.
 export SLURM_KILL_BAD_EXIT=0 SLURM_WAIT=60
 # When a job is cancelled or preempted, Open MPI's mpirun would leave the ranks one second to save.
-export OMPI_MCA_odls_base_sigkill_timeout=20
+export OMPI_MCA_odls_base_sigkill_timeout=10
 $LAUNCH "$VENV/bin/parkrylov" solve --resume "${limit[@]}" --checkpoint-every "$EVERY" \
     "${@//%a/${SLURM_ARRAY_TASK_ID-%a}}" &
 # Launchers pass SIGUSR1 on, but answer SIGTERM with a kill. A cancelled job must not come back.

@@ -16,7 +16,7 @@ LAUNCH=${LAUNCH:-srun --mpi=pmix} # or mpirun
 # The first rank to exit with 75 must not get the others killed at once, which would hide the code.
 export SLURM_KILL_BAD_EXIT=0 SLURM_WAIT=60
 # When a job is cancelled or preempted, Open MPI's mpirun would leave the ranks one second to save.
-export OMPI_MCA_odls_base_sigkill_timeout=20
+export OMPI_MCA_odls_base_sigkill_timeout=10
 $LAUNCH "$VENV/bin/parkrylov" solve "${@//%a/${SLURM_ARRAY_TASK_ID-%a}}" &
 # Launchers pass SIGUSR1 on, but answer SIGTERM with a kill.
 trap 'kill -USR1 $!' USR1 TERM
