@@ -7,8 +7,8 @@ from ._errors import ComputationError, InputError, Interrupted, ParkrylovError
 
 if TYPE_CHECKING:
     from . import bounds
+    from ._files.arrays.read import read_matrix, read_vector
     from ._files.outputs import load_outputs
-    from ._files.read import read_matrix, read_vector
     from ._files.results import load
     from ._small.ranges import Disc, LogRange
     from ._solution.solution import Solution
@@ -46,8 +46,8 @@ _HOMES = {
     "infinite_arnoldi": "._solve.paper",
     "load": "._files.results",
     "load_outputs": "._files.outputs",
-    "read_matrix": "._files.read",
-    "read_vector": "._files.read",
+    "read_matrix": "._files.arrays.read",
+    "read_vector": "._files.arrays.read",
     "resume": "._solve.api",
     "solve": "._solve.api",
     "solve_second_order": "._solve.second_order",

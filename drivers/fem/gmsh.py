@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parkrylov import InputError
-from parkrylov._files.text import open_text
+from parkrylov._files.arrays.text import open_text
 
 from .mesh import Mesh
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._errors import InputError
-from .._files.read import read_matrix, read_vector
+from .._files.arrays.read import read_matrix, read_vector
 from .._parallel.layout import Layout
 from .._parallel.petsc import as_scalars, new_vec
 from .expressions import Sum, file_of

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._files.whole import read_whole
+from .._files.arrays.whole import read_whole
 from .._small.expressions import parse
 from .._small.names import parameter_names
 from .._small.ranges import Disc, LogRange

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
-from .._files.table import Table
-from .._files.whole import read_columns
+from .._files.arrays.table import Table
+from .._files.arrays.whole import read_columns
 from .._results.outputs import Outputs
 from .expressions import file_of
 from .values import in_order

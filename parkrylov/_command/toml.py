@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._files.text import encoding_of
+from .._files.arrays.text import encoding_of
 
 if sys.version_info >= (3, 11):
     import tomllib

@@ -1,1 +1,1 @@
-"""Matrices in; solutions in and out."""
+"""Arrays, meshes and results in; fields out."""

@@ -3,7 +3,7 @@ import gzip
 import numpy as np
 import pytest
 
-from parkrylov._files import matrix_market
+from parkrylov._files.arrays import matrix_market
 from tests.files.reading import assert_reads, assert_refused, written
 
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from parkrylov import InputError, read_matrix, read_vector
-from parkrylov._files import distribute, matrix_market, petsc_binary
+from parkrylov._files.arrays import distribute, matrix_market, petsc_binary
 from tests.files.reading import assert_reads, assert_refused, petsc_bytes, vector_in, written
 
 
@@ -93,7 +93,7 @@ def test_rank_0_does_not_hold_the_rows_of_others(comm, shared_path, monkeypatch,
         pytest.skip("one rank owns every row")
     monkeypatch.setattr(matrix_market, "BATCH", 512)
     monkeypatch.setattr(petsc_binary, "BATCH", 2048)
-    monkeypatch.setattr("parkrylov._files.contents.BATCH", 2048)
+    monkeypatch.setattr("parkrylov._files.arrays.contents.BATCH", 2048)
     array = np.zeros((3 * comm.size, 20_000))
     array[-3:] = 1 / 3
     if form == "petsc":

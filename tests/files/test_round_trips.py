@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 from scipy.io import mmwrite, savemat
 
-from parkrylov._files import contents, matrix_market, petsc_binary, streams
+from parkrylov._files.arrays import contents, matrix_market, petsc_binary, streams
 from tests.files.reading import assert_reads, assert_refused, petsc_bytes, written
 
 

@@ -95,7 +95,7 @@ def test_each_type_of_harwell_and_rutherford_boeing(file, kind, matrix):
 
 
 def test_harwell_boeing_from_scipy_in_several_batches(file, monkeypatch):
-    monkeypatch.setattr("parkrylov._files.fortran.BATCH", 7)
+    monkeypatch.setattr("parkrylov._files.arrays.fortran.BATCH", 7)
     matrix = sparse.random(30, 30, 0.2, "csc", random_state=1)
     assert_reads(file("A.hb", lambda path: io.hb_write(path, matrix)), matrix.toarray())
 

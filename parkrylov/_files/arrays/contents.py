@@ -1,10 +1,11 @@
 """What every format hands over: a shape, and the entries a batch at a time.
 
 Formats run on rank 0 alone and never communicate. Their errors leave out the file's name,
-which `read` puts in front.
+which `blamed_on` puts in front.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -12,10 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._errors import InputError
+from ..._errors import InputError
 
 # Entries that rank 0 holds on behalf of the others.
 BATCH = 1 << 17
+
+OFFICE_DOCUMENT = "this is a spreadsheet or another office document; save it as CSV"
 
 Kind = Literal["matrix", "vector"]
 
@@ -114,6 +117,15 @@ def rows_of_entries(lengths: Iterator[NDArray[Any]], count: int) -> Iterator[NDA
 
 def damaged(cause: str) -> InputError:
     return InputError(f"the file is cut off or damaged: {cause}; copy or write it again")
+
+
+@contextmanager
+def blamed_on(source: str) -> Iterator[None]:
+    """Put the file's name in front of the block's errors."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error.__cause__
 
 
 def finite(batch: Entries) -> Entries:

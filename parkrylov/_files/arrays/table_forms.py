@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._errors import InputError
+from ..._errors import InputError
 from .contents import Contents, Kind, from_array
 from .table import Table, read_table
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
-from .._errors import InputError
+from ..._errors import InputError
 from . import (
     abaqus,
     comsol,
@@ -20,7 +20,7 @@ from . import (
     table_forms,
     triangles,
 )
-from .contents import Contents, Entries, Kind, damaged
+from .contents import OFFICE_DOCUMENT, Contents, Entries, Kind, damaged
 from .streams import open_bytes
 from .text import decoded
 
@@ -30,7 +30,7 @@ _FROM_NASTRAN = "convert it to Matrix Market, for example with pyNastran and sci
 _FOREIGN = {
     rb"\x80[\x02-\x05]": f"this is a pickle, which is never loaded; use {_FORMATS}",
     rb"\x89HDF": f"this is an HDF5 file, but not one of MATLAB's; use {_FORMATS}",
-    rb"\xd0\xcf\x11\xe0": "this is a spreadsheet or another office document; save it as CSV",
+    rb"\xd0\xcf\x11\xe0": OFFICE_DOCUMENT,
     rb"\x28\xb5\x2f\xfd": "this is compressed with zstd; unpack it, or use gzip, bzip2 or xz",
     rb"(?s).{257}ustar": "this is a tar archive; unpack it first",
     rb"version https://git-lfs": "this is a Git LFS pointer, not the data; run git lfs pull",

@@ -7,8 +7,16 @@ from zipfile import ZipFile
 from numpy.lib import format as npy
 from scipy import sparse
 
-from .._errors import InputError
-from .contents import Contents, choose, dense_batches, from_array, matrix_shape, require_numbers
+from ..._errors import InputError
+from .contents import (
+    OFFICE_DOCUMENT,
+    Contents,
+    choose,
+    dense_batches,
+    from_array,
+    matrix_shape,
+    require_numbers,
+)
 from .streams import open_bytes, read_runs
 
 
@@ -27,7 +35,7 @@ def read_npz(path: str, name: str | None, files: ExitStack) -> Contents:
     archive = files.enter_context(ZipFile(files.enter_context(open_bytes(path))))
     members = archive.namelist()
     if "[Content_Types].xml" in members or "mimetype" in members:
-        raise InputError("this is a spreadsheet or another office document; save it as CSV")
+        raise InputError(OFFICE_DOCUMENT)
     names = [member.removesuffix(".npy") for member in members if member.endswith(".npy")]
     if members and not names:
         raise InputError("this is a zip archive with no numpy array in it; unpack it first")

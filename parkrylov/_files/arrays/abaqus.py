@@ -14,7 +14,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError
+from ..._errors import InputError
 from .contents import SYMMETRIES, Contents, Entries, Kind
 from .streams import open_bytes
 from .text import at_line, decoded, first_lines, number_blocks, open_text, trimmed, whole_numbers

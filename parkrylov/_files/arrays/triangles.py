@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
-from .._errors import InputError
+from ..._errors import InputError
 from .contents import SYMMETRIES, Contents, Entries
 
 # What may follow a file's name.

@@ -1,14 +1,13 @@
 """Read a small array or a table of measurements whole, with neither PETSc nor MPI."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError
-from .contents import Kind, differ, disagreement, finite
+from ..._errors import InputError
+from .contents import Kind, blamed_on, differ, disagreement, finite
 from .formats import failures_explained, first_bytes, is_plain_text, locate, open_contents
 from .table import Table, read_table
 
@@ -17,7 +16,7 @@ _MOST_ENTRIES = 50_000_000
 
 def read_whole(source: str, wanted: Kind, gaps: bool = False) -> NDArray[Any]:
     """A matrix, or a vector with one axis, from a file of any format. `gaps` allows NaN."""
-    with _named(source), ExitStack() as files:
+    with blamed_on(source), ExitStack() as files:
         contents = open_contents(source, wanted, files)
         if not 0 < contents.shape[0] * contents.shape[1] <= _MOST_ENTRIES:
             raise InputError(
@@ -40,16 +39,8 @@ def read_whole(source: str, wanted: Kind, gaps: bool = False) -> NDArray[Any]:
 
 def read_columns(source: str, gaps: bool = False) -> Table:
     """Columns of numbers, with their names if the file has any. With `gaps`, some may be NaN."""
-    with _named(source), failures_explained():
+    with blamed_on(source), failures_explained():
         path, words = locate(source)
         if words in ([], ["table"]) and is_plain_text(first_bytes(path)):
             return read_table(path, "matrix", bool(words), gaps)
     return Table(read_whole(source, "matrix", gaps))
-
-
-@contextmanager
-def _named(source: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from error.__cause__

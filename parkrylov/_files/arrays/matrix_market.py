@@ -15,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError
+from ..._errors import InputError
 from .contents import BATCH, SYMMETRIES, Contents, Entries, Symmetry, differ
 from .text import (
     at_line,

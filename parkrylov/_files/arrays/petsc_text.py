@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError
+from ..._errors import InputError
 from .contents import BATCH, SYMMETRIES, Contents, Entries, Kind, damaged, dense_batches
 from .text import at_line, number, number_blocks, open_text, quoted, trimmed, whole_numbers
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._errors import InputError
+from ..._errors import InputError
 from .contents import Contents, Entries, damaged, dense_batches, from_array
 from .text import first_lines, number_blocks, open_text, trimmed, whole_numbers
 

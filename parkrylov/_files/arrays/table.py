@@ -3,7 +3,6 @@
 Where a file has two readings, it is refused. docs/input-files.md states the rules.
 """
 
-import csv
 import re
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -12,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError
+from ..._errors import InputError
+from .cells import cells_of, delimiter_of, with_decimal_points
 from .contents import Kind
 from .headings import (
     DATE,
@@ -28,7 +28,6 @@ from .text import (
     at_line,
     number,
     open_text,
-    parse,
     plain_numbers,
     quoted,
     require_whole_ending,
@@ -36,12 +35,6 @@ from .text import (
     without_comment,
 )
 
-_COMMA_NUMBER = re.compile(r"[-+\u2212]?\d+(?:,\d+)?(?:[eEdD][-+]?\d+)?")
-# Nobody writes two whole numbers like this: 3,05 or -0,5 or 0,3333333333.
-_ONLY_DECIMAL = re.compile(r",0\d|[-\u2212]0,|,\d{10}")
-_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2},\d{3}")
-# Not a no-break space, which groups digits.
-_CELL = re.compile(r'"[^"]*"(?![^ \t])|[^ \t]+')
 # A name with its unit, and with the time that COMSOL adds.
 _NAME = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?(?: @ \S+)?')
 # What stands for a value that was not measured, where that is allowed.
@@ -109,7 +102,9 @@ def _interpret(texts: list[str], wanted: Kind, gaps: bool) -> Table:
     lines = _filled(texts)
     start = first_row(lines)
     if lines and start == len(lines):
-        start = first_labelled_row(lines, partial(_cells, delimiter=_delimiter(lines[-2:], wanted)))
+        start = first_labelled_row(
+            lines, partial(cells_of, delimiter=delimiter_of(lines[-2:], wanted))
+        )
     if start == len(lines):
         raise InputError(
             "no line starts with a number, or is a row of labels and numbers; give a table, or a "
@@ -122,25 +117,25 @@ def _interpret(texts: list[str], wanted: Kind, gaps: bool) -> Table:
         # One row cannot tell two columns from a decimal comma, but two names above it can.
         both = f"{headings[-1].text}\n{lines[0].text}"
         delimiter = "," * bool(re.fullmatch(r"[^,;|\t]+,[^,;|\s][^,;|\t]*\n-?\d+,\d+", both))
-    delimiter = delimiter or _delimiter(lines, wanted)
+    delimiter = delimiter or delimiter_of(lines, wanted)
     has_index = _has_index_column(headings, lines, delimiter)
     lines = lines[1:] if has_index and not headings else lines
     written = [line.text for line in lines]
     above = [trimmed(text) for text in texts[: lines[0].number - 1][-9:] if trimmed(text)]
     # numpy and COMSOL write the names as a last comment.
     above = [text for text in above[:-1] if text[0] not in "#%"] + above[-1:]
-    width, values, dropped = len(_cells(lines[0], delimiter)), None, {0} if has_index else set()
+    width, values, dropped = len(cells_of(lines[0], delimiter)), None, {0} if has_index else set()
     if not has_index and (delimiter != " " or not any(map(_has_gap, written))):
         values = plain_numbers(written, delimiter.strip(" ") or None)
     kept, is_dated = list(range(width)), False
     if values is None:
-        rows = [_cells(line, delimiter) for line in lines]
-        names = _cells(headings[-1], delimiter) if headings else []
+        rows = [cells_of(line, delimiter) for line in lines]
+        names = cells_of(headings[-1], delimiter) if headings else []
         dropped |= _text_columns(rows, names, delimiter, lines[0].number)
         is_dated = any(DATE.fullmatch(cell) for k, cell in enumerate(rows[0]) if k in dropped)
         kept, rows = _rectangle(rows, lines, names, dropped, gaps)
         if any("," in cell for row in rows for cell in row):
-            rows = _with_decimal_points(rows, lines, delimiter)
+            rows = with_decimal_points(rows, lines, delimiter)
         values = np.array(
             [
                 [np.nan if cell == _GAP else number(cell, line.number) for cell in row]
@@ -169,7 +164,7 @@ def _filled(texts: list[str]) -> list[Line]:
 def _headers(above: list[str], delimiter: str, width: int, kept: list[int]) -> list[list[str]]:
     found = []
     for line in (Line(0, text.lstrip("#% ")) for text in above):
-        ways = [_cells(line, delimiter)]
+        ways = [cells_of(line, delimiter)]
         if delimiter in " \t":
             ways += [re.split(r"\s{2,}|\t", line.text), _NAME.findall(line.text)]
         # The line has lost a first cell that was empty, if a tab followed it.
@@ -213,68 +208,19 @@ def _text_columns(rows: list[list[str]], names: list[str], delimiter: str, line:
     return found
 
 
-def _delimiter(lines: list[Line], wanted: Kind) -> str:
-    """What stands between the cells; " " is any run of blanks."""
-    body = "\n".join(trimmed(line.text) for line in lines)
-    if '"' in body:
-        body = re.sub(r'"[^"\n]*"', lambda cell: "x" if is_text(cell[0][1:-1]) else cell[0], body)
-    # Between tabs, text may hold any sign.
-    if "\t" in body and any(map(_has_words, lines[:9])) and all("\t" in x.text for x in lines):
-        return "\t"
-    for delimiter in ";|":
-        if delimiter in body:
-            return delimiter
-    # Where a tab alone separates two values, a comma is part of a number.
-    has_tabs = re.search(r"[^\s,]\t+[^\s,]", body)
-    if "," in body and not has_tabs and not _commas_are_decimal(lines, wanted):
-        return ","
-    return "\t" if "\t" in body and not re.search(r"\S +\S", body) else " "
-
-
-def _has_words(line: Line) -> bool:
-    return any(is_text(trimmed(cell)) for cell in line.text.split("\t"))
-
-
-def _commas_are_decimal(lines: list[Line], wanted: Kind) -> bool:
-    if not all(_COMMA_NUMBER.fullmatch(w.strip('"')) for _, text in lines for w in text.split()):
-        return False
-    marked = [line for line in lines if "," in line.text]
-    if any(len(t.split()) > 1 or '"' in t or _ONLY_DECIMAL.search(t) for _, t in marked):
-        return True
-    if wanted == "matrix" and len(lines) > 1:
-        return False
-    if len(marked) < len(lines):
-        return True
-    line, text = marked[0].number, marked[0].text.strip()
-    raise at_line(
-        line,
-        f"{quoted(text)} is ambiguous: one number with a decimal comma, or two columns; write "
-        f"{text.replace(',', '.')} for one number, or {text.replace(',', ', ')} for two",
-    )
-
-
 def _has_index_column(headings: list[Line], lines: list[Line], delimiter: str) -> bool:
     """pandas and R number the rows in a first column, and leave its heading empty."""
     top, *rest = [*headings[-1:], *lines]
-    if delimiter == " " or not rest or _cells(top, delimiter)[0]:
+    if delimiter == " " or not rest or cells_of(top, delimiter)[0]:
         return False
     labels = [text.partition(delimiter)[0].strip(' "') for _, text in rest]
-    if not headings and _cells(top, delimiter)[1:] != _counting(0, top.text.count(delimiter)):
+    if not headings and cells_of(top, delimiter)[1:] != _counting(0, top.text.count(delimiter)):
         return False
     return labels in (_counting(0, len(rest)), _counting(1, len(rest)))
 
 
 def _counting(first: int, count: int) -> list[str]:
     return [str(first + k) for k in range(count)]
-
-
-def _cells(line: Line, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        return [cell.strip('"') for cell in _CELL.findall(trimmed(line.text))] or [""]
-    if '"' not in line.text:
-        return [trimmed(cell) for cell in line.text.split(delimiter)]
-    cells = next(csv.reader([line.text], delimiter=delimiter, skipinitialspace=True))
-    return [trimmed(cell) for cell in cells]
 
 
 def _rectangle(
@@ -315,31 +261,3 @@ def _rectangle(
                 "and start any remark with #, or save the matrix as Matrix Market",
             )
     return kept, rows
-
-
-def _with_decimal_points(
-    rows: list[list[str]], lines: list[Line], delimiter: str
-) -> list[list[str]]:
-    cells = [(line.number, cell) for row, line in zip(rows, lines, strict=True) for cell in row]
-    marked = [(k, cell) for k, cell in cells if "," in cell]
-    line, example = marked[0]
-    if dotted := next(((k, cell) for k, cell in cells if "." in cell), None):
-        raise at_line(
-            line,
-            f"{quoted(example)} is ambiguous, since {quoted(dotted[1])} on line {dotted[0]} has a "
-            "point; use one decimal mark throughout, and no separator of thousands",
-        )
-    # Spreadsheets put semicolons between cells just where the comma is the decimal mark.
-    if delimiter != ";" and all(_THOUSANDS.fullmatch(cell) for _, cell in marked):
-        raise at_line(
-            line,
-            f"{quoted(example)} is ambiguous: the comma may mark decimals or thousands; write "
-            f"{example.replace(',', '.')} or {example.replace(',', '')}",
-        )
-    return [[_pointed(cell) for cell in row] for row in rows]
-
-
-def _pointed(cell: str) -> str:
-    """What is no number either way stays as it is, for the message."""
-    pointed = cell.replace(",", ".")
-    return cell if parse(pointed) is None else pointed

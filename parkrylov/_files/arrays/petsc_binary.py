@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError
+from ..._errors import InputError
 from .contents import BATCH, Contents, Entries, Kind, damaged, dense_batches, rows_of_entries
 from .streams import open_bytes, read_array, read_runs
 

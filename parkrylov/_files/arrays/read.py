@@ -8,12 +8,12 @@ from typing import Any
 from petsc4py import PETSc
 from scipy import sparse
 
-from .._errors import InputError
-from .._parallel.collective import collective, private_comm
-from .._parallel.layout import Layout
-from .._parallel.petsc import logged, new_mat, new_vec
-from .._store.drafts import PathLike
-from .contents import Kind
+from ..._errors import InputError
+from ..._parallel.collective import collective, private_comm
+from ..._parallel.layout import Layout
+from ..._parallel.petsc import logged, new_mat, new_vec
+from ..._store.drafts import PathLike
+from .contents import Kind, blamed_on
 from .distribute import distribute
 from .formats import open_contents
 
@@ -58,11 +58,8 @@ def _read(path: Any, wanted: Kind, model: Any, comm: Any) -> tuple[Layout, spars
             f"the ranks name different files, {source} and {others[0]}; pass the same path on "
             "all, or comm=MPI.COMM_SELF to read one on each"
         )
-    try:
-        with logged("Read"), ExitStack() as files:
-            with collective(comm):
-                model = list(map(os.fsdecode, model))
-                contents = open_contents(source, wanted, files, model) if comm.rank == 0 else None
-            return distribute(comm, contents)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from error.__cause__
+    with blamed_on(source), logged("Read"), ExitStack() as files:
+        with collective(comm):
+            model = list(map(os.fsdecode, model))
+            contents = open_contents(source, wanted, files, model) if comm.rank == 0 else None
+        return distribute(comm, contents)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.io import loadmat
 
-from .._store.opening import members
+from ..._store.opening import members
 from .contents import Contents, choose, damaged, from_array
 from .streams import read_array
 

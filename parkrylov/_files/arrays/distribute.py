@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from .._errors import InputError
-from .._parallel.collective import collective
-from .._parallel.layout import Layout
-from .._parallel.memory import budget, format_size
-from .._parallel.petsc import SCALAR, as_scalars
+from ..._errors import InputError
+from ..._parallel.collective import collective
+from ..._parallel.layout import Layout
+from ..._parallel.memory import budget, format_size
+from ..._parallel.petsc import SCALAR, as_scalars
 from .contents import Contents, Entries, Symmetry, differ, disagreement, finite
 
 _INDEX = np.dtype(PETSc.IntType)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError
+from ..._errors import InputError
 from . import table_forms
 from .contents import Contents, Kind, damaged, from_array
 from .table import Table, read_table

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError
+from ..._errors import InputError
 from .contents import BATCH
 from .text import at_line, number, plain_numbers, quoted, require_whole_ending
 
