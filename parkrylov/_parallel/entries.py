@@ -15,12 +15,14 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
+from .collective import largest
 from .exchange import Exchange
 from .layout import Layout
 from .noise import noise
 from .petsc import SCALAR, local_rows, new_mat
 
-_STORED = re.compile(r"(seq|mpi)(aij|s?baij|dense|sell|maij|kaij)|(is|hypre)$")
+_STORED = re.compile(r"(seq|mpi)(aij|s?baij|dense|sell)")
+_CONVERTIBLE = re.compile(r"(seq|mpi)[mk]aij|hypre")
 _AIJ = "seqaij", "mpiaij"
 _DIAGONAL = "constantdiagonal", "diagonal"
 _TRANSPOSED = {
@@ -28,6 +30,8 @@ _TRANSPOSED = {
     "hermitiantranspose": "MatHermitianTransposeGetMat",
 }
 _ADDITIVE = 0
+# A factor with longer rows may be one of low rank, whose product would be a full matrix.
+_LONGEST_ROW = 100
 # Relative to |A| |x| in each row.
 _SAME_PRODUCT = 1e-12
 
@@ -55,6 +59,8 @@ def _as_aij(mat: PETSc.Mat, stack: ExitStack) -> PETSc.Mat:
         return mat
     if _STORED.match(kind):
         return _kept(stack, mat.convert("aij", PETSc.Mat()))
+    if _CONVERTIBLE.fullmatch(kind) or (kind == "is" and _has_stored_subdomains(mat, stack)):
+        return _converted(mat, stack)
     rows, columns = _layouts(mat)
     if kind in _DIAGONAL and rows.starts == columns.starts:
         diagonal = _kept(stack, mat.getDiagonal()).array_r
@@ -67,7 +73,7 @@ def _as_aij(mat: PETSc.Mat, stack: ExitStack) -> PETSc.Mat:
         inner = _part(mat, _TRANSPOSED[kind], stack)
         if inner.getType() in _AIJ:
             # Only PETSc knows the factor and the shift that the transpose may carry.
-            return _kept(stack, mat.convert("aij", PETSc.Mat()))
+            return _converted(mat, stack)
         transposed = _kept(stack, _as_aij(inner, stack).transpose(PETSc.Mat()))
         if kind != "transpose":
             transposed.conjugate()
@@ -75,6 +81,18 @@ def _as_aij(mat: PETSc.Mat, stack: ExitStack) -> PETSc.Mat:
     if kind == "composite":
         return _combined(mat, stack)
     raise _OnlyProducts
+
+
+def _converted(mat: PETSc.Mat, stack: ExitStack) -> PETSc.Mat:
+    try:
+        return _kept(stack, mat.convert("aij", PETSc.Mat()))
+    except PETSc.Error as error:
+        raise _OnlyProducts from error
+
+
+def _has_stored_subdomains(mat: PETSc.Mat, stack: ExitStack) -> bool:
+    own = _STORED.match(_kept(stack, mat.getISLocalMat()).getType())
+    return mat.getComm().tompi4py().allreduce(bool(own), MPI.LAND)
 
 
 def _joined(nest: PETSc.Mat, stack: ExitStack) -> PETSc.Mat:
@@ -100,10 +118,13 @@ def _combined(composite: PETSc.Mat, stack: ExitStack) -> PETSc.Mat:
         _as_aij(_part(composite, "MatCompositeGetMat", stack, _index(k)), stack)
         for k in range(count.value)
     ]
+    rows, columns = _layouts(composite)
     if kind.value != _ADDITIVE:
+        lengths = [np.diff(local_rows(part).indptr).max(initial=0) for part in parts]
+        if largest(rows.comm, np.array(lengths)) > _LONGEST_ROW:
+            raise _OnlyProducts
         # The first part acts first.
         parts = [reduce(lambda first, then: _kept(stack, then.matMult(first)), parts)]
-    rows, columns = _layouts(composite)
     return _kept(stack, new_mat(rows, sum(map(local_rows, parts)), columns))
 
 

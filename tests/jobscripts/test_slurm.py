@@ -190,7 +190,9 @@ def test_sigterm_saves_the_run_and_ends_the_job(slurm, tmp_path, script, how, la
     wait_until(lambda: (tmp_path / "log").exists() and "%" in (tmp_path / "log").read_text(), 120)
     slurm.ask("scancel", *how, job)
     _, restarts, log = slurm.finish(job)
-    assert restarts == 0 and "stopped by SIG" in log and (tmp_path / "run.h5").exists(), log
+    assert restarts == 0 and parkrylov.load_outputs(tmp_path / "run.h5").t < 1e6, log
+    # Once it has had SIGTERM itself, mpirun passes on no more output.
+    assert "stopped by SIG" in log or (launcher == "mpirun" and not how), log
 
 
 def test_each_task_of_an_array_requeues_only_itself(slurm, tmp_path):

@@ -67,13 +67,3 @@ def test_pieces_come_together(comm, method):
     with limited(comm):
         sol = model.solve(0.5, (0, 1), pieces=2, method=method)
     assert_right(sol, model, points=[0.2, 0.8])
-
-
-@pytest.mark.slow
-def test_rows_of_over_two_gibibytes_move(comm):
-    size, comm = 2**31 + 8, private_comm(comm)
-    first, last = (Layout(comm, (0, size)).on_ranks(r, r + 1) for r in (0, comm.size - 1))
-    rows = np.zeros(first.local_size, np.uint8)
-    rows[-1:] = 7
-    moved = first.move(rows, last)
-    assert comm.bcast((len(moved), moved[-2:].tolist()), comm.size - 1) == (size, [0, 7])

@@ -118,6 +118,12 @@ def test_a_nest_with_a_stiff_block_takes_the_stiff_method():
     assert_right(sol, model, points=[0.8])
 
 
+def test_a_product_that_may_be_full_is_not_formed():
+    arrow = np.eye(200)
+    arrow[0] = 1
+    assert entries_of(composite(as_mat(arrow), as_mat(arrow.T), multiplies=True)) is None
+
+
 def scaled_sum():
     mat = composite(as_mat(B), as_mat(B))
     mat.scale(0.5)
