@@ -46,11 +46,8 @@ TARGET static void NAME(multiply)(const Sweep *s, const Pattern *pattern, const 
   static const int most_for[] = {0, MOST(1), MOST(2), MOST(3), MOST(4), 0, MOST(6), 0, MOST(8)};
   const int64_t terms = pattern->terms, width = step->x.width, stride = scratch_stride(s);
   for (int64_t k = 0, end; k < width; k = end) {
-    /* A pass with few registers would wait for its sums, so the last two share theirs evenly. */
-    const int64_t left = (width - k) / LANES, most = most_for[terms * fields];
-    const int64_t widest = left / most - (left % most > 0);
-    const int64_t n = widest > 0 ? most : left > most ? (left + 1) / 2 : left;
-    end = k + MAX(widest, 1) * n * LANES;
+    const int64_t left = (width - k) / LANES, n = MIN(left, most_for[terms * fields]);
+    end = k + (left == n ? n : left / n * n) * LANES;
 #define CASE(t, f, n) \
   case 16 * t + 8 * (f - 1) + n: \
     if (n > MOST(t * f)) break; \
@@ -145,13 +142,14 @@ TARGET static Vector NAME(apply)(const Sweep *s, const Step *step, int64_t half,
         if (term == s->base_term) continue;
         double *z = product_of(s, term, half) + r * stride, metric[PANEL];
         if (count < PANEL) memset(z + count * stride, 0, (PANEL - count) * stride * sizeof(double));
-        const int is_measured = s->is_recurrence && s->couplings[term].is_measured;
+        const int is_varying = s->couplings[term].is_varying;
+        const int is_measured = is_varying && s->measures_products;
         if (is_measured && s->metric)
           EACH(i, PANEL) metric[i] = s->metric[s->fields * (node + r + MIN(i + 1, count)) - 1];
         double *squares = is_measured ? step->squares + (COPIES + term) * s->columns : 0;
         NAME(couple_panel)(sum + r * stride, s->couplings + term, z, stride, width, step->y.width,
                            squares, s->metric ? metric : 0);
-        if (is_measured && step->sketches) NAME(sketch)(s, step, term, z, node + r, count);
+        if (is_varying && step->sketches) NAME(sketch)(s, step, term, z, node + r, count);
       }
     }
   return in_scratch(s, sum);
