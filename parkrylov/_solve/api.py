@@ -8,10 +8,12 @@ from typing import Any
 
 from mpi4py import MPI
 
+from .._backends.compiled.missing import warn_if_missing
 from .._errors import InputError
 from .._files.results import load
 from .._parallel.collective import check_same, collective
 from .._parallel.memory import budget
+from .._parallel.signals import listening
 from .._problem.problem import Problem, Settings
 from .._problem.terms import comm_of
 from .._small.ranges import Domain, Interval, split
@@ -109,6 +111,8 @@ def solve(
         options.check_hooks(progress, options_prefix)
         domains = _parts(domain, options.checked_pieces(pieces))
     check_same(comm, numbers, method, orthogonalization, bool(tuned), domains, options_prefix)
+    if tuned and method != "stiff":
+        warn_if_missing(comm)
     with _watching(comm, checkpoint, checkpoint_every, wall_time, started) as watch:
         forcing = stated_inputs(inputs, t_end, comm)
         parts = {"mass": mass, "source": source, "outputs": outputs, "inputs": forcing}
@@ -139,6 +143,7 @@ def solve(
         return run(problem, settings, method, domains, checkpoint, watch, progress)
 
 
+@listening()
 def resume(
     path: PathLike,
     *,
@@ -218,5 +223,5 @@ def _watching(
         return
     with claimed(checkpoint, comm):
         check_writable(checkpoint, comm)
-        with watch.listening():
+        with listening():
             yield watch
