@@ -18,7 +18,7 @@ from .refusals import TOO_WIDE
 # growth estimator, and holes in the heap.
 _RESERVE = 0.12
 # The small matrices of a Newton basis. A budget that is too small for them is let off a part.
-_NEWTON_BYTES, _LET_OFF = 12 << 20, 8 << 20
+_NEWTON_BYTES, _LET_OFF = 17 << 20, 8 << 20
 
 
 class NoRoom(ComputationError):
@@ -91,7 +91,7 @@ class Room:
                 "or a PETSc with 64-bit indices"
             )
         if not self.fits(blocks, vectors, stops):
-            is_observed = 2 * (self.outputs + self.observed) > self.memory
+            is_observed = 5 * (self.outputs + self.observed) > self.memory
             purpose = f"{blocks} blocks{' and their outputs' * is_observed}"
             raise no_room(self.settings, self._needed(blocks, vectors, stops), purpose)
 
@@ -101,5 +101,5 @@ class Room:
         own = int(count * self.backend.pool.bytes_for(blocks))
         others = self.parts + self.outputs + self.observed
         if self.has_newton():
-            others += min(_NEWTON_BYTES, max(self.settings.budget - _LET_OFF, 0) * 2 // 5)
+            others += min(_NEWTON_BYTES, max(self.settings.budget - _LET_OFF, 0) * 11 // 20)
         return self.backend.bytes + self.held(stops, blocks) + others + own
