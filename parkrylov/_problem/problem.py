@@ -16,6 +16,7 @@ from .affine import AffineOperator, bytes_of_term
 from .seal import Seal
 
 _SUMS = "matrices", "initial", "source", "mass", "damping", "velocity"
+_SMALL_MATRICES, _LET_OFF = 13 << 20, 8 << 20
 
 
 def _zero() -> AffineOperator[Any]:
@@ -145,6 +146,11 @@ class Settings:
     def budget(self) -> int:
         """As the user gave it."""
         return self.memory + self.set_aside
+
+    @property
+    def for_small_matrices(self) -> int:
+        """The bytes of a Newton basis's or a small model's. A tiny budget is let off a part."""
+        return min(_SMALL_MATRICES, max(self.budget - _LET_OFF, 0) * 2 // 5)
 
     def without(self, held: int) -> "Settings":
         """With so many bytes set aside, which may leave less than nothing."""

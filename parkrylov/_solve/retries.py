@@ -12,7 +12,9 @@ from .._methods.stepping.context import Context
 from .._methods.stepping.history import History
 from .._methods.stepping.piece import KrylovPiece
 from .._methods.stepping.refusals import BelowRounding, with_cure
+from .._methods.stepping.room import NoRoom
 from .._methods.stepping.run import integrate
+from .._parallel.memory import give_back
 from .._problem.problem import Problem, Settings
 from .._small.cells import MAX_PARAMETERS
 from .._small.ranges import Interval
@@ -40,10 +42,13 @@ def solve_range(
         return _by_choice(problem, settings, stats, previous, choice)
     except _GIVING_UP as error:
         is_singular = method == "auto" and not previous and isinstance(error, SingularMass)
-        if not (choice.has_other or is_singular):
+        # Where earlier pieces have filled the memory, the other method finds no more of it.
+        is_full = isinstance(error, NoRoom) and settings.set_aside > settings.memory
+        if is_full or not (choice.has_other or is_singular):
             raise
         # Its frames would hold the memory of the failed run.
         first, choice.context = error.with_traceback(None), None
+    give_back()
     other, name = ("stiff", "Krylov") if choice.method == "krylov" else ("krylov", "stiff")
     stats.reason, stats.blocks, stats.error_kind = "", 0, ""
     try:
@@ -69,7 +74,8 @@ def _by_choice(
         previous if isinstance(previous, StiffPiece) else None,
     )
     try:
-        return [stiff.run(problem, settings, own, start)]
+        share = settings.without(min(settings.for_small_matrices // 2, settings.memory - 1))
+        return [stiff.run(problem, share, own, start)]
     finally:
         stats.add(own)
 

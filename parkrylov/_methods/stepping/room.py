@@ -17,8 +17,6 @@ from .refusals import TOO_WIDE
 # Vectors that can be done without leave this share of the memory for the copy of the matrices, the
 # growth estimator, and holes in the heap.
 _RESERVE = 0.12
-# The small matrices of a Newton basis. A budget that is too small for them is let off a part.
-_NEWTON_BYTES, _LET_OFF = 17 << 20, 8 << 20
 
 
 class NoRoom(ComputationError):
@@ -101,5 +99,5 @@ class Room:
         own = int(count * self.backend.pool.bytes_for(blocks))
         others = self.parts + self.outputs + self.observed
         if self.has_newton():
-            others += min(_NEWTON_BYTES, max(self.settings.budget - _LET_OFF, 0) * 11 // 20)
+            others += self.settings.for_small_matrices
         return self.backend.bytes + self.held(stops, blocks) + others + own
