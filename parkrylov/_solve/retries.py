@@ -42,8 +42,9 @@ def solve_range(
         return _by_choice(problem, settings, stats, previous, choice)
     except _GIVING_UP as error:
         is_singular = method == "auto" and not previous and isinstance(error, SingularMass)
-        # Where earlier pieces have filled the memory, the other method finds no more of it.
-        is_full = isinstance(error, NoRoom) and settings.set_aside > settings.memory
+        # Where earlier pieces crowd the memory, the other method finds no more of it.
+        is_crowded = settings.pieces > 1 and settings.set_aside > settings.budget / 4
+        is_full = is_crowded and isinstance(error, NoRoom)
         if is_full or not (choice.has_other or is_singular):
             raise
         # Its frames would hold the memory of the failed run.
