@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ _WORTHWHILE = 4.0
 _LARGEST_WEIGHT = 2.0**200
 # A norm or a bound serves for a tolerance of so many times the rounding, as it overrates that.
 _ABOVE_ROUNDING = 10.0
+# An energy serves too if it overrates the rounding by no more than this against balancing.
+_HEAVIER = 8.0
 # Exponential growth over the run: what a proof aims at, and the most that makes it of use. A bound
 # that allows no more than the last serves with any weighting, since an estimate would too.
 _AIMED_GROWTH, USEFUL_GROWTH, _TIGHT = 5.0, 8.0, 2.0
@@ -107,11 +109,19 @@ def operator_bounds(
 
     with Halo(layout, terms.values()) as halo:
         magnitudes = _Magnitudes(terms, halo)
+        balanced = cache(partial(_balance, magnitudes, _BALANCING_SWEEPS if weighting else 0))
+
+        def is_worth_it(room: float) -> bool:
+            """Units such as m and m/s need heavy weights, with an energy or without."""
+            if room > 1 or balanced().weights is None:
+                return room > 1
+            return _HEAVIER * room > room_above_rounding(balanced())
+
         sums = magnitudes.sums(energy.weights) if energy else None
-        if energy and sums and room_above_rounding(sums) > energy.overrating:
+        if energy and sums and is_worth_it(room_above_rounding(sums) / energy.overrating):
             kind, proof = Weighting.ENERGY, partial(_with_energy, energy, mass.inertia)
         else:
-            sums, inertia = _balance(magnitudes, _BALANCING_SWEEPS if weighting else 0), None
+            sums, inertia = balanced(), None
             kind = Weighting.NONE if sums.weights is None else Weighting.BALANCE
             if diagonal is not None:
                 of_mass = magnitudes.sums(

@@ -49,7 +49,7 @@ class Spectrum:
         """It may be infinite. A small matrix gets more steps than are asked for."""
         layout, comm = self.layout, self.layout.comm
         if layout.size <= _MOST_DENSE:
-            return self._dense_largest()
+            return self.dense_bound()
         granted = _LITTLE_WORK / (largest(comm, self.matrix.nnz) + _OVERHEAD)
         most, look = int(min(max(most_steps, granted, 1), _MOST_STEPS)), _FIRST_LOOK
         diagonal, beside, bound = [], [], np.inf
@@ -86,7 +86,8 @@ class Spectrum:
             product.axpy(-alpha, latest)
             before, latest, product = latest, product, before
 
-    def _dense_largest(self) -> float:
+    def dense_bound(self) -> float:
+        """The largest eigenvalue of a small matrix, and its rounding."""
         parts = self.layout.comm.gather((self.matrix.toarray(), self.metric))
 
         def find() -> float:

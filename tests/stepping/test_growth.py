@@ -69,6 +69,15 @@ def test_with_several_parameters_too():
     assert parkrylov.solve(A, BUMP, 1, eps, rtol=1e-4).stats.error_kind == "bound"
 
 
+def test_a_wave_in_metres_and_seconds_has_its_energy():
+    A, M = wave(1e12 * STIFFNESS, 1e5 * ONE, np.diag(MASS.sum(axis=1)))
+    u0, t, units = np.r_[0 * BUMP, BUMP], 1e-6, np.repeat([1e-6, 1], N)
+    sol = parkrylov.solve(A, u0, t, (0, 1), mass=M, rtol=1e-8, method="krylov")
+    exact = units * (expm(t * solve(M, A[0] + A[1]) * units / units[:, None]) @ u0)
+    assert sol.stats.error_kind == "bound"
+    assert np.linalg.norm(sol.array(t, 1) - exact) <= sol.error(t, 1)
+
+
 def assert_kept(A, u0, t, eps, at, rtol):
     sol = parkrylov.solve(A, u0, t, eps, rtol=rtol, method="krylov")
     exact = expm_multiply(sum(at**k * each for k, each in enumerate(A)).tocsr(), u0, 0, t, 21)

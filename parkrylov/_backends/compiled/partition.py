@@ -19,6 +19,8 @@ from .slabs import in_slabs, sorted_places
 _LOPSIDED, _HUGE_HALO = 1.25, 0.6
 # Over the same, a halo that is not worth the time of a graph partitioner.
 _SMALL_HALO = 0.25
+# A network with this share of its nodes in one level is no mesh, and is not worth that time either.
+_NO_CUT = 1 / 3
 # With fewer nodes on a rank, even a good partition has large halos.
 _FEWEST_NODES = 4000
 # A partition is taken if it leaves no more than this share of the largest halo.
@@ -42,10 +44,11 @@ def well_distributed(system: NodalSystem) -> NodalSystem:
     if (halo := largest(comm, Halo(nodes, [graph]).size)) <= _HUGE_HALO * mean:
         return system
     packages = list(filter(PETSc.Sys.hasExternalPackage, _PARTITIONERS))
-    owners = in_slabs(nodes, graph, (_SMALL_HALO if packages else _HUGE_HALO) * mean)
-    if owners is None and not packages:
+    owners, of_slabs, widest = in_slabs(nodes, graph)
+    if widest > _NO_CUT * nodes.size:
         return system
-    owners = _owners(nodes, graph, packages[0]) if owners is None else owners
+    if packages and of_slabs > _SMALL_HALO * mean:
+        owners = _owners(nodes, graph, packages[0])
     parted = system.moved(*_numbers_for(nodes, owners))
     its_halo = largest(comm, Halo(parted.nodes, parted.matrices).size)
     return parted if its_halo <= _WORTHWHILE * halo else system

@@ -20,8 +20,8 @@ from ..._parallel.layout import Layout
 _MOST_LEVELS = 4
 
 
-def in_slabs(nodes: Layout, graph: sparse.csr_matrix, most_halo: float) -> NDArray[np.int64] | None:
-    """The rank for each local node, or None if the halos may be larger. Collective."""
+def in_slabs(nodes: Layout, graph: sparse.csr_matrix) -> tuple[NDArray[np.int64], int, int]:
+    """The rank for each local node, about the largest halo, and the widest level. Collective."""
     comm, halo = nodes.comm, Halo(nodes, [graph])
     graph = halo.localised(graph)
     levels = lengths = np.diff(graph.indptr)
@@ -33,11 +33,10 @@ def in_slabs(nodes: Layout, graph: sparse.csr_matrix, most_halo: float) -> NDArr
     # Nodes that were not reached come first.
     levels += 1
     counts = np.bincount(levels, minlength=max(comm.allgather(levels.max())) + 1)
-    totals = summed(comm, counts)
+    widest = summed(comm, counts)[1:].max()
     stray = summed(comm, np.maximum(lengths[levels == 0] - 1, 0).sum())
-    if min(comm.size - 1, 2) * totals[1:].max() + stray > most_halo:
-        return None
-    return sorted_places(comm, levels, len(counts)) * comm.size // nodes.size
+    owners = sorted_places(comm, levels, len(counts)) * comm.size // nodes.size
+    return owners, min(comm.size - 1, 2) * widest + stray, widest
 
 
 def sorted_places(comm: MPI.Intracomm, keys: NDArray[Any], count: int) -> NDArray[np.int64]:
