@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,8 +28,6 @@ _WORTHWHILE = 4.0
 _LARGEST_WEIGHT = 2.0**200
 # A norm or a bound serves for a tolerance of so many times the rounding, as it overrates that.
 _ABOVE_ROUNDING = 10.0
-# An energy serves too if it overrates the rounding by no more than this against balancing.
-_HEAVIER = 8.0
 # Exponential growth over the run: what a proof aims at, and the most that makes it of use. A bound
 # that allows no more than the last serves with any weighting, since an estimate would too.
 _AIMED_GROWTH, USEFUL_GROWTH, _TIGHT = 5.0, 8.0, 2.0
@@ -102,26 +100,20 @@ def operator_bounds(
         layout, terms = nodal.nodes, nodal.parts[0]
         diagonal = None if diagonal is None else nodal.from_user(diagonal)[:, 0]
 
-    def room_above_rounding(sums: _Sums) -> float:
+    def room_above_rounding(sums: _Sums, spared: float = 1.0) -> float:
         heaviest = 1 if sums.weights is None else largest(comm, sums.weights)
         rounding = sums.norm * np.finfo(float).eps / 2 * heaviest
-        return float(tolerance / _ABOVE_ROUNDING / rounding) if rounding else np.inf
+        return float(spared * tolerance / _ABOVE_ROUNDING / rounding) if rounding else np.inf
 
     with Halo(layout, terms.values()) as halo:
         magnitudes = _Magnitudes(terms, halo)
-        balanced = cache(partial(_balance, magnitudes, _BALANCING_SWEEPS if weighting else 0))
-
-        def is_worth_it(room: float) -> bool:
-            """Units such as m and m/s need heavy weights, with an energy or without."""
-            if room > 1 or balanced().weights is None:
-                return room > 1
-            return _HEAVIER * room > room_above_rounding(balanced())
-
         sums = magnitudes.sums(energy.weights) if energy else None
-        if energy and sums and is_worth_it(room_above_rounding(sums) / energy.overrating):
+        # Where r is small, as in SI units, the velocities outweigh the positions in the 2-norm too.
+        spared = max(1 / energy.rate, 1) if energy else 1.0
+        if energy and sums and room_above_rounding(sums, spared) > energy.overrating:
             kind, proof = Weighting.ENERGY, partial(_with_energy, energy, mass.inertia)
         else:
-            sums, inertia = balanced(), None
+            sums, inertia = _balance(magnitudes, _BALANCING_SWEEPS if weighting else 0), None
             kind = Weighting.NONE if sums.weights is None else Weighting.BALANCE
             if diagonal is not None:
                 of_mass = magnitudes.sums(
