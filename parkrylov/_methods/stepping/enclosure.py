@@ -38,6 +38,9 @@ def newton_for(context: Context) -> Newton | None:
         backend.is_rough = False
     arnoldi.finish()
     gram = backend.inner_products(arnoldi.basis)
+    # These vectors are too narrow to be used again, but their pages can be.
+    backend.pool.free(*arnoldi.basis)
+    backend.pool.release()
     with logged("Small"):
         ritz = ritz_values(arnoldi.H, gram)
         is_clear = np.hypot(np.minimum(ritz.real, 0), ritz.imag).max() > 1e-3 * backend.norm
