@@ -4,7 +4,7 @@ The reference integrates z = M u in the free rows, so it needs no lift and no im
 """
 
 import inspect
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise, product
 
 import numpy as np
@@ -15,6 +15,7 @@ from tests.solve.truth import Verdict
 
 # The reference's own error, relative to the largest norm.
 DOUBT = 2e-11
+_FUNCTIONS = vars(np).copy()
 
 
 @dataclass
@@ -25,6 +26,9 @@ class Wave:
     at: object
     slope: float = 0.0
     breaks: tuple = ()
+    # Of a sine.
+    rate: float = 0.0
+    phase: float = 0.0
 
 
 ONE = Wave(None, lambda t: 1.0)
@@ -32,7 +36,7 @@ ONE = Wave(None, lambda t: 1.0)
 
 def sine(rate, phase=0.0):
     text = f"sin({rate!r}*t + {phase!r})"
-    return Wave(text, lambda t: np.sin(rate * t + phase), rate * np.cos(phase))
+    return Wave(text, lambda t: np.sin(rate * t + phase), rate * np.cos(phase), (), rate, phase)
 
 
 def duty(period, share, end):
@@ -49,7 +53,7 @@ def table(times, values):
 
 
 def called(wave):
-    return Wave(wave.at, wave.at, wave.slope, wave.breaks)
+    return replace(wave, given=wave.at)
 
 
 def total(terms, eps):
@@ -60,7 +64,7 @@ def total(terms, eps):
     def weight(key):
         if callable(key):
             return key(**{name: eps[name] for name in inspect.signature(key).parameters})
-        return eval(key, vars(np).copy(), dict(eps))
+        return eval(key, _FUNCTIONS, dict(eps))
 
     return sum(weight(key) * np.asarray(term) for key, term in terms.items())
 
@@ -89,6 +93,15 @@ class Equation:
     @property
     def signals(self):
         return [self.inputs[k][1].given for k in self.opened] or None
+
+    @property
+    def waves(self):
+        return [g for *_, g in self.inputs + self.walls]
+
+    @property
+    def is_driven(self):
+        """Whether the tolerance rests on the largest norm of the whole run."""
+        return any(g.given for g in self.waves)
 
     def solve(self, convert=lambda matrix: matrix, **options):
         def converted(terms):
@@ -180,26 +193,22 @@ class Equation:
         for eps, signals in product(self.points(), [None, self.signals][: 1 + bool(self.opened)]):
             exact = self.states(times, eps, with_open=bool(signals))
             sizes = np.maximum.accumulate(np.linalg.norm(exact, axis=1))[some]
-            if self.inputs or any(g.given for *_, g in self.walls):
+            if self.is_driven:
                 sizes[:] = sizes[-1]
             if not signals:
                 errors = np.linalg.norm(sol.array(times[some], eps) - exact[some], axis=1)
-                verdict.true += (errors - DOUBT * sizes).clip(0).tolist()
-                verdict.reported += sol.error(times[some], eps).tolist()
-                verdict.promised += (rtol * sizes).tolist()
+                verdict.add(errors - DOUBT * sizes, sol.error(times[some], eps), rtol * sizes)
             if self.outputs is not None:
                 C = total(self.outputs, eps)
                 errors = abs(sol.response(signals, times[some], eps) - exact[some] @ C.T)
                 scales = np.outer(sizes, np.linalg.norm(C, axis=1))
-                verdict.true += (errors - DOUBT * scales).clip(0).ravel().tolist()
-                verdict.reported += sol.output_error(times[some], eps, signals).ravel().tolist()
-                verdict.promised += (scales * rtol + (np.inf if signals else 0)).ravel().tolist()
+                reported = sol.output_error(times[some], eps, signals)
+                promised = scales * rtol + (np.inf if signals else 0)
+                verdict.add(errors - DOUBT * scales, reported, promised)
         return verdict
 
     def check(self, sol, rtol):
-        verdict = self.judge(sol, rtol)
-        assert verdict.excess <= 1, "the promise is broken"
-        assert verdict.understatement <= 1, "the reported error is below the true one"
+        self.judge(sol, rtol).check()
 
 
 def rod(n, length=1.0):

@@ -80,6 +80,15 @@ class Verdict:
     reported: list = field(default_factory=list)
     promised: list = field(default_factory=list)
 
+    def add(self, true, reported, promised):
+        self.true += np.ravel(true).clip(0).astype(float).tolist()
+        self.reported += np.ravel(reported).tolist()
+        self.promised += np.ravel(promised).tolist()
+
+    def __iadd__(self, other):
+        self.add(other.true, other.reported, other.promised)
+        return self
+
     @property
     def excess(self):
         """Above 1, the promise is broken."""
@@ -90,6 +99,20 @@ class Verdict:
         """Above 1, `error` is less than the true error."""
         return _largest_ratio(self.true, self.reported)
 
+    @property
+    def caution(self):
+        """The reported error over the true one, where that comes nearest to the promise."""
+        worst = np.argmax(np.divide(self.true, np.add(self.promised, 1e-300)))
+        return self.reported[worst] / self.true[worst] if self.true[worst] else None
+
+    @property
+    def is_right(self):
+        return self.excess <= 1 and self.understatement <= 1
+
+    def check(self):
+        assert self.excess <= 1, "the promise is broken"
+        assert self.understatement <= 1, "the reported error is below the true one"
+
 
 def judge(solution, model, rtol=1e-8, atol=0.0, points=None):
     verdict, t = Verdict(), solution.t
@@ -98,17 +121,15 @@ def judge(solution, model, rtol=1e-8, atol=0.0, points=None):
     found = solution.array(times, points)
     for j, point in enumerate(points):
         states = model.states(t, point)
-        sizes = np.maximum.accumulate(_norms(states))[SAMPLED]
-        verdict.true += _norms(found[:, j] - states[SAMPLED]).tolist()
-        verdict.reported += solution.error(times, point).tolist()
-        verdict.promised += (atol + rtol * sizes).tolist()
+        sizes = np.maximum.accumulate(norms(states))[SAMPLED]
+        true = norms(found[:, j] - states[SAMPLED])
+        verdict.add(true, solution.error(times, point), atol + rtol * sizes)
     return verdict
 
 
 def assert_right(solution, model, rtol=1e-8, atol=0.0, points=None):
     verdict = judge(solution, model, rtol, atol, points)
-    assert verdict.excess <= 1, "the promise is broken"
-    assert verdict.understatement <= 1, "the reported error is below the true one"
+    verdict.check()
     return verdict
 
 
@@ -123,7 +144,7 @@ def sample_points(eps):
     return [lo, hi, lo + 0.37 * (hi - lo)]
 
 
-def _norms(rows):
+def norms(rows):
     return np.sqrt((abs(rows * np.ones(1, np.longdouble)) ** 2).sum(axis=-1)).astype(float)
 
 
