@@ -42,12 +42,11 @@ def run(seed, folder, limit):
     except ParkrylovError as error:
         is_fair = "below rounding" in case.words and "method" not in line
         outcome, line["error"] = "refused" + " below rounding" * is_fair, str(error)
-    except OutOfTime:
-        outcome = "out of time"
-    except Exception:
+    except (OutOfTime, Exception):
         outcome, line["error"] = "crashed", traceback.format_exc(-2)
-    finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
+    # Being stopped may have raised something else on the way out.
+    if not signal.setitimer(signal.ITIMER_PROF, 0)[0] and COMM.size == 1:
+        outcome, line["error"] = "out of time", ""
     return {"outcome": outcome, "seconds": round(time.process_time() - start, 2)} | line
 
 

@@ -45,7 +45,7 @@ class Case:
         options |= {"t": t * self.pause, "t_eval": [s for s in t_eval if s not in later]}
         self.equation.solve(**options).save(path)
         if self.pause < 1:
-            resumed = parkrylov.resume(path, t=t, t_eval=later, signals=self._callables() or None)
+            resumed = parkrylov.resume(path, t=t, t_eval=later, signals=self._stored_signals() or None)
             if not self.is_loaded:
                 return resumed
         return parkrylov.load(path)
@@ -105,8 +105,8 @@ class Case:
             verdict.add(errors, reported, np.outer(promised, norms(C)) + (np.inf if with_open else 0))
         return verdict
 
-    def _callables(self):
+    def _stored_signals(self):
         small = self.small
         given = {f"g{k}": g.given for k, (_, g) in enumerate(small.inputs) if k not in small.opened}
         given |= {f"fixed{k}": g.given for k, (*_, g) in enumerate(small.walls)}
-        return {name: g for name, g in given.items() if callable(g)}
+        return {name: g for name, g in given.items() if not isinstance(g, str | None)}

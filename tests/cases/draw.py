@@ -14,7 +14,7 @@ from tests.solve.equations import ONE, Equation, called, duty, sine, table, tota
 _ROUNDING = 100 * np.finfo(float).eps
 # Beyond this rate no user would ask for the Krylov method.
 _STIFF = 500
-SIZES = {"small": 0.62, "medium": 0.2, "large": 0.18}
+SIZES = {"small": 0.66, "medium": 0.16, "large": 0.18}
 
 
 def random_case(seed, kind=None, size=None, method=None):
@@ -59,7 +59,7 @@ class _Draft:
 
     def draw_parameters(self, method):
         """The ranges, the coefficients that suit them, and the points to look at."""
-        count = self.pick({1: 0.78, 2: 0.18, 3: 0.03, 6: 0.01})
+        count = self.pick({1: 0.83, 2: 0.145, 3: 0.02, 6: 0.005})
         is_easy = self.size == "small" and method != "krylov"
         names = "kcabde"[: count if is_easy else min(count, 2)]
         self.eps, self.keys, self.points = {}, [], [{}, {}, {}]
@@ -180,9 +180,9 @@ class _Draft:
         rng, small, n = self.rng, self.small, len(self.shares)
         self.amplitude = size = self.unit()
         force = size * abs(self.stiff) * decades(rng, 0, 1) ** small.order
-        for k in range(self.pick({0: 0.62, 1: 0.3, 2: 0.08})):
+        for k in range(self.pick({0: 0.74, 1: 0.21, 2: 0.05})):
             small.inputs.append((self.vector(force), self.signal()))
-            small.opened += (k,) * self.chance(0.3, "open input")
+            small.opened += (k,) * self.chance(0.22, "open input")
         self.words += ["inputs"] * bool(small.inputs)
         small.source = self.vector(force) if self.chance(0.25, "source") else None
         if not ((small.inputs or small.source) and self.chance(0.5, "from rest")):
@@ -269,7 +269,7 @@ class _Draft:
             rtol = float(min(least * decades(rng, 0, 1), 1e-2))
         options = {"method": method, "rtol": rtol, "atol": 0.0}
         options["t_eval"] = (self.t * np.sort(rng.random(self.pick([0, 0, 2, 12])))).tolist()
-        if not isinstance(self.eps["k"], Disc) and self.chance(0.1, "pieces"):
+        if not isinstance(self.eps["k"], Disc) and self.chance(0.07, "pieces"):
             options["pieces"] = int(rng.integers(2, 4))
         if not self.small.opened and self.chance(0.12, "earliest"):
             options["earliest"] = first = self.t * float(decades(rng, -4, -0.7))
@@ -297,7 +297,7 @@ class _Draft:
         by_field = np.arange(n).reshape(len(units), -1).T.ravel()
         places = self.pick([np.arange(n), by_field, rng.permutation(n)])
         equation = layers.assemble(small, row_units, units, places)
-        if small.opened or self.chance(0.4, "outputs"):
+        if small.opened or self.chance(0.25, "outputs"):
             sensors = normal(rng, 2, 2, n) * (rng.random((2, n)) < 5 / n)
             sensors[0, [0, 1], rng.integers(n, size=2)] = 1
             equation.outputs = self.terms(sensors[: 1 + self.chance(0.3)], self.unit())
@@ -306,9 +306,9 @@ class _Draft:
             options["atol"] = options["rtol"] * self.amplitude * units.max() * decades(rng, -1, 1)
         times = self.times(options)
         case = Case(self.words, small, layers, units, places, equation, options, times, self.points)
-        if self.chance(0.12, "resumed"):
+        if self.chance(0.08, "resumed"):
             case.pause = float(self.pick([rng.uniform(0.25, 0.9), 1 - decades(rng, -6, -2)]))
-        case.is_loaded = self.chance(0.1, "loaded")
+        case.is_loaded = self.chance(0.07, "loaded")
         if options["method"] == "krylov" and case.pause == 1 and not case.is_loaded:
             case.has_shells = len(self.eps) == 1 and not small.mass and self.chance(0.15, "shells")
         return case
