@@ -80,6 +80,8 @@ class Budget:
     excess: float = 0.0
     # A low guess of the largest ‖u‖ to come on each cell, which gives a start from rest a rate.
     expected: Any = 0.0
+    # After a run that has failed: what the segments' errors may have grown to by the end.
+    final: NDArray[Any] | None = None
 
     @classmethod
     def opened(cls, context: Context, state: State, error: float) -> "Budget":
@@ -88,8 +90,11 @@ class Budget:
         end = abs(problem.t_end / context.time_unit)
         growth = context.growth().unless_above(np.log(USEFUL_GROWTH) / (end or 1))
         log_size = log_of(least_norms(state.expansion, context.gram(state.array)), state.scale)
-        # The size of u says nothing of that of u'.
-        is_unforced = not (problem.source or problem.inputs or context.fields == 2)
+        # The size of u says nothing of that of u'. Nor is it growth if u fills unknowns whose
+        # weights have allowed for that.
+        plain, weighted = (f(state.array).sum() for f in (context.plain_norms, context.block_norms))
+        is_whole = context.fields == 1 and context.agreed(weighted <= ESTIMATOR_SAFETY * plain)
+        is_unforced = bool(is_whole) and not (problem.source or problem.inputs)
         errors = CommittedErrors.initial(growth, log_size, is_unforced, error)
         caution = np.exp(growth.log_norm * end) if growth else ESTIMATOR_SAFETY
         return cls(problem.rtol, problem.atol, errors, float(caution))
@@ -115,7 +120,11 @@ class Budget:
         rate = np.minimum(left / (end - tau), _MOST_SAVINGS * whole / end)
         to_come = errors.growth.drift(end - tau)
         seen = np.minimum(errors.gain.logs[-1], np.log(_HUMP))
-        return rate / self.caution / np.exp(np.maximum(seen, to_come))
+        rate = rate / self.caution / np.exp(np.maximum(seen, to_come))
+        if self.final is None:
+            return rate
+        # An early error has longer to grow than a late one.
+        return np.minimum(rate, self.final / end / errors.growth_from(tau, end))
 
     def rate_to_repeat(self, context: Context, start: float, end: float, cells: slice) -> Any:
         """For a stretch that is run again, with no more error than it has been charged."""
@@ -162,13 +171,16 @@ class Budget:
         tau = segment.state.tau
         (error, rounding), tolerance = context.agreed((self.errors.at(tau), self.tolerance))
         may_grow = context.inputs and tau < context.problem.t_end / context.time_unit
-        if np.any(rounding > _ROUNDING * tolerance) and not may_grow:
-            t, log_size = tau * context.time_unit, self.errors.size.logs[-1]
-            raise below_rounding(self.rtol, t, len(context.families), log_size, rounding)
         worst = error + max((stop.error for stop in segment.stops), default=0)
         if context.inputs:
             # Errors never fall, so the last time speaks for all.
             worst, self.excess = error + _OUTPUT_STATE * tolerance.min(), 0.0
+        # Once the steps err less than they round, no smaller rate helps.
+        is_least = self.final is not None and context.agreed(self.errors.are_below_rounding(tau))
+        least = np.where(is_least & (worst > tolerance), worst, rounding)
+        if np.any(least > _ROUNDING * tolerance) and not may_grow:
+            t, log_size = tau * context.time_unit, self.errors.size.logs[-1]
+            raise below_rounding(self.rtol, t, len(context.families), log_size, least)
         with np.errstate(divide="ignore", over="ignore"):
             ratios = np.divide(worst, tolerance, out=np.zeros_like(worst), where=worst > 0)
         self.excess = max(self.excess, float(ratios.max()))
@@ -177,6 +189,9 @@ class Budget:
     def learn_from(self, exceeded: "Budget") -> None:
         """Start with the growth that an earlier run has seen, and leave room for its excess."""
         self.caution = _MOST_SAVINGS * exceeded.excess * exceeded.caution
+        self.final = _SEGMENTS / _MOST_SAVINGS * exceeded.tolerance
+        if exceeded.final is not None:
+            self.final = exceeded.final / (_MOST_SAVINGS * exceeded.excess)
         self.errors.gain = exceeded.errors.gain
         self.errors.aligned_gain = exceeded.errors.aligned_gain
         if np.any(exceeded.expected):

@@ -99,13 +99,20 @@ class CommittedErrors:
     ) -> tuple[NDArray[Any], NDArray[Any]]:
         """The error at τ on each cell, and the part of it that is rounding."""
         rows = slice(*np.searchsorted(self.starts, [since, tau]))
+        of_noise, of_errors = self._factors(self.starts[rows], tau, cells)
         with np.errstate(over="ignore"):
-            factors = self.amplification(self.starts[rows], tau, cells)
-            rounding = (factors * self.rounding[rows, None]).sum(axis=0)
-            if self.aligned_gain:
-                logs = self.aligned_gain.between(self.starts[rows], tau, cells)
-                factors = np.maximum(factors, np.exp(np.minimum(logs, 700)))
-            return (factors * self.errors[rows, cells]).sum(axis=0) + rounding, rounding
+            rounding = (of_noise * self.rounding[rows, None]).sum(axis=0)
+            return (of_errors * self.errors[rows, cells]).sum(axis=0) + rounding, rounding
+
+    def growth_from(self, start: float, tau: float) -> NDArray[Any]:
+        """On each cell, of an error that points the worst way."""
+        return self._factors(np.array([start]), tau, slice(None))[1][0]
+
+    def are_below_rounding(self, tau: float) -> bool:
+        """Whether that holds of the errors that count by τ, had they grown like the rounding."""
+        factors = self.amplification(self.starts, tau, slice(None))
+        weights = factors / factors.max()
+        return bool((weights * (self.errors - self.rounding[:, None])).sum() <= 0)
 
     def amplification(self, starts: NDArray[Any], tau: float, cells: slice) -> NDArray[Any]:
         """By how much an error made at each start has grown by τ, as starts by cells."""
@@ -143,6 +150,16 @@ class CommittedErrors:
         )
         rows = record["starts"], record["errors"], record["rounding"]
         return cls(growth, gain, size, bool(record["is_unforced"]), *rows, *aligned)
+
+    def _factors(
+        self, starts: NDArray[Any], tau: float, cells: slice
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The amplification of rounding, and that of the other errors."""
+        factors = self.amplification(starts, tau, cells)
+        if not self.aligned_gain:
+            return factors, factors
+        logs = self.aligned_gain.between(starts, tau, cells)
+        return factors, np.maximum(factors, np.exp(np.minimum(logs, 700)))
 
     def _merge_rows(self, now: float) -> None:
         """Join rows that are close for their age. A row that starts earlier only counts more."""
