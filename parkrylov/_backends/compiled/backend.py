@@ -26,10 +26,14 @@ from . import kernel
 from .numbering import Numbering
 from .sweep import COLUMNS, Measured, Prepared, Step, Sweeper
 
+# So many rows stay in cache while they are copied.
+_RUN_ROWS = 512
+
 
 class CompiledBackend(Backend):
     path = "tuned"
     arnoldi_cost = 3.0
+    can_sketch = True
 
     def __init__(
         self,
@@ -134,11 +138,14 @@ class CompiledBackend(Backend):
             steps.append(step)
         self._count(steps, len(steps) // (1 + is_fused), is_fleeting)
         kind = {"is_recurrence": True, "is_fused": is_fused, "is_fleeting": is_fleeting}
-        measured = self.sweeper.run(steps, self.counts, recurrence.couplings, **kind)
+        measured = self.sweeper.run(
+            steps, self.counts, recurrence.couplings, sketched=recurrence.sketched, **kind
+        )
         basis = vectors[:-1] if recurrence.keeps_basis else []
         self.pool.free(*(v for v in vectors if not basis and v.slot is not vectors[-1].slot))
         outputs = measured.outputs[:, :blocks] if recurrence.observes else None
-        return Swept(vectors[-1], total, basis, *self._norms(measured, slice(blocks)), outputs)
+        norms, sketches = self._norms(measured, slice(blocks)), self._sketches(measured.sketches)
+        return Swept(vectors[-1], total, basis, *norms, outputs, sketches=sketches)
 
     def combine(
         self, updates: Sequence[Update], targets: Sequence[BlockVector], first: int = 0
@@ -172,8 +179,13 @@ class CompiledBackend(Backend):
 
     def _widened(self, vector: BlockVector | None, blocks: int) -> BlockVector:
         """The vector, or zero, with so many blocks. It may take a new place."""
-        if vector and vector.width == self.pool.padded(blocks):
+        width = self.pool.padded(blocks)
+        if vector and vector.width == width:
             return replace(vector, blocks=blocks)
+        if vector and vector.row_length < width and self.pool.stretch(vector.slot, width):
+            wider = BlockVector(vector.slot, blocks, width, width)
+            _spread(self.sweeper.rows(vector)[:, : vector.width], self.sweeper.rows(wider))
+            return wider
         wider, old = self._roomy(blocks), [vector] if vector else []
         self.combine([Update(0.0, old, np.ones(len(old)))], [wider])
         self.pool.free(*old)
@@ -217,6 +229,15 @@ class CompiledBackend(Backend):
         norms, *products = np.sqrt(self.reduce(squares)).sum(axis=1)
         return norms, dict(zip(varying, products, strict=True))
 
+    def _sketches(self, by_terms: NDArray[Any]) -> dict[Any, NDArray[Any]]:
+        sums = {
+            key: np.zeros_like(by_terms.sum(axis=1)) for key in self.varying if by_terms.shape[3]
+        }
+        for term, own in zip(self.sweeper.patterns.terms, by_terms.swapaxes(0, 1), strict=True):
+            if term.multiplier in sums:
+                sums[term.multiplier] += term.unit * own
+        return sums
+
     def _count(self, steps: Sequence[Step], products: int, is_fleeting: bool = False) -> None:
         """Each vector of a step counts once, as STREAM counts, whether it is in cache or not."""
         moved = [step.total for step in steps] * 2
@@ -227,3 +248,12 @@ class CompiledBackend(Backend):
         self.counts.traffic += self._rows * row_bytes
         self.counts.traffic += products * self.sweeper.patterns.bytes
         self.counts.products += len(self.multipliers) * sum(s.x.blocks for s in steps if s.x)
+
+
+def _spread(narrow: NDArray[Any], wide: NDArray[Any]) -> None:
+    """Copy rows to longer ones that start at the same address, and fill these up with zeros."""
+    run = np.zeros((_RUN_ROWS, wide.shape[1]), wide.dtype)
+    for first in reversed(range(0, len(wide), _RUN_ROWS)):
+        rows = narrow[first : first + _RUN_ROWS]
+        run[: len(rows), : rows.shape[1]] = rows
+        wide[first : first + _RUN_ROWS] = run[: len(rows)]

@@ -52,6 +52,9 @@ SHARED(
     /* If given, gains the squares in each column: of y, spread over four rows, and then in a
      * recurrence of each term's product. */
     double *squares;
+    /* If given, gains a sketch of each measured term's product: by terms, buckets, and the columns
+     * from `first_sketched` on. */
+    double *sketches;
     /* Gains the inner product of each vector in the window with y, lane by lane. */
     int64_t window_count;
     const Vector *window;
@@ -75,6 +78,10 @@ SHARED(
     const Coupling *couplings;
     /* The term whose G is the identity, or `term_count` if there is none. */
     int64_t base_term;
+    /* A sketch adds each node, times its `noise`, to one of `buckets` rows, or of a panel more. */
+    const double *noise;
+    int64_t buckets;
+    int64_t first_sketched;
     /* The transpose of C, with complex pairs as its values. */
     Pattern outputs;
     Step *steps;
@@ -127,7 +134,8 @@ SHARED(
     const Correction *corrections;
   } Refinement;
 
-  /* A breadth-first search of a symmetric graph, from the roots that `order` begins with. */
+  /* A breadth-first search of a graph, from the roots that `order` begins with. That has room for
+   * one more than the nodes. */
   typedef struct {
     int64_t nodes;
     int64_t roots;
@@ -136,4 +144,17 @@ SHARED(
     int32_t *order;
     int32_t *levels;
   } Search;
+
+  /* The rows of a CSR matrix in another `order`, with new `numbers` for their distinct columns. */
+  typedef struct {
+    int64_t rows;
+    int64_t is_complex;
+    const int32_t *order;
+    const int32_t *numbers;
+    const int64_t *starts;
+    const int32_t *columns;
+    const double *values;
+    int32_t *new_columns;
+    double *new_values;
+  } Permutation;
 )

@@ -69,6 +69,7 @@ class Context:
             weighting=frame.weighting,
             weights=weights,
             tolerance=tolerance,
+            tuned=settings.tuned,
         )
         self._frame, self.charges = frame, charges
         if not charges:
@@ -79,7 +80,7 @@ class Context:
     @cached_property
     def backend(self) -> Backend:
         settings, outputs = self._settings, self.problem.outputs_transposed
-        backend = self.survey.backend(outputs, settings.tuned, settings.options_prefix)
+        backend = self.survey.backend(outputs, settings.options_prefix)
         del self.survey
         return backend
 

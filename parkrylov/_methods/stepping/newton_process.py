@@ -25,6 +25,7 @@ from ..._small.ranges import Powers
 from .active_set import MOST_BLOCKS, ActiveSet
 from .basis_buffer import BasisBuffer
 from .budget import NEWTON, NEWTON_ROUNDING, NEWTON_SOLVES
+from .ceiling import Leak, forecast
 from .context import Context
 from .export import Export
 from .front import Front, inflows
@@ -51,6 +52,8 @@ class Plan:
     active: ActiveSet
     front: Front
     buffer_depth: int
+    # Whether the active set may stop at a ceiling.
+    may_hold: bool
 
 
 @dataclass(frozen=True)
@@ -77,15 +80,20 @@ class NewtonProcess:
             coordinates = goal.drive.coordinates if goal.drive else orbit_at
             self._y = coordinates(plan.newton.H[:-1], self._spans)
         self._buffer = BasisBuffer(context.backend, self._y[:, :-1], plan.buffer_depth)
+        self._latest, *loads = origin.load(context, len(plan.active))
         self._use(plan.active)
+        self._ceiling = np.inf
+        if plan.may_hold and plan.active.boundary:
+            given = self._latest, self._couplings, len(plan.active), plan.taus[-1]
+            self._ceiling = context.agreed(forecast(context.backend, origin, *given))
         self._faults = Faults(context, plan.newton, plan.injection, self._spans)
         # Each step gets an equal part of the error, so the last ones may solve loosely.
         steps = plan.newton.steps(self._spans[-1], NEWTON.krylov * self._rate)
         weights = np.maximum(self._faults.weights, 1e-100)
         self._for_solves = NEWTON_SOLVES * self._allowed / (steps * weights * self._peaks.max())
-        self._latest, *loads = origin.load(context, len(self.active))
         self._sources = context.backend.sources(loads, plan.injection.weights)
         self._total: BlockVector | None = None
+        self._leak: Leak | None = None
         self._stops: list[State] = []
         self._observed: list[NDArray[Any]] = []
         # The share of the budget that the lack of each block took, or would have taken.
@@ -109,6 +117,12 @@ class NewtonProcess:
             if verdict.kept:
                 self._drop(verdict.kept)
         self._faults.finish(1)
+        if self._leak:
+            with logged("Small"):
+                self._faults.leaked = self._leak.errors(self._spans[-1])
+            limit = NEWTON.truncation[1] * self._allowed
+            if not self._context.agreed(self._faults.truncation_error <= limit):
+                return Cause.CEILING
         rounding = self._faults.errors(self._spans[-1:])[1][0]
         is_hopeless = self._context.agreed(rounding > NEWTON_ROUNDING * self._allowed)
         return Cause.HOPELESS if is_hopeless else self._segment()
@@ -123,7 +137,10 @@ class NewtonProcess:
     def _sweep(self, count: int) -> NDArray[Any] | None:
         """Take so many steps, and return their inflows."""
         backend, faults, size = self._context.backend, self._faults, len(self.active)
-        steps = range(faults.steps, faults.steps + count)
+        steps, boundary = range(faults.steps, faults.steps + count), self.active.boundary
+        if boundary and size >= self._ceiling and not self._leak:
+            self._leak = Leak(backend, boundary, self._plan.newton)
+        leak = self._leak if self._live == size else None
         swept = backend.recur(
             Recurrence(
                 self._plan.newton.H,
@@ -137,6 +154,7 @@ class NewtonProcess:
                 keeps_basis=bool(self._buffer.open),
                 observes=self._goal.observes,
                 allowed=self._for_solves.__getitem__,
+                sketched=boundary.first if boundary and leak else None,
             )
         )
         backend.counts.steps += count
@@ -151,13 +169,17 @@ class NewtonProcess:
         faults.residual_size = self._block_sizes.sum() if is_expansion else faults.sizes[-1]
         if swept.faults is not None:
             faults.truncation[steps] += swept.faults @ self._peaks[: self._live]
-        if self.active.boundary is None:
+        if boundary is None:
             return None
         dropped = (0, 0), (0, size - self._live)
         inflow = inflows(
             self.active, {k: np.pad(n, dropped) for k, n in swept.product_norms.items()}
         )
-        faults.truncation[steps] += inflow[:, self._live :].sum(axis=1)
+        lost = inflow[:, self._live :].sum(axis=1)
+        if leak:
+            leak.add(steps, swept.sketches, lost)
+        else:
+            faults.truncation[steps] += lost
         costs = faults.weights[steps] @ inflow / self._allowed
         self.costs.update(dict(zip(self.active.reached, costs.tolist(), strict=True)))
         return inflow
@@ -185,9 +207,9 @@ class NewtonProcess:
         if inflow is None:
             return verdict
         left, weight = max(aim - spent, (limit - spent) / 4), faults.weights[m : m + to_come].sum()
-        if self._live == len(self.active) and (
-            added := front.needed(self.active, inflow, left / weight, steps)
-        ):
+        may_widen = self._live == len(self.active) and not self._leak
+        if may_widen and (added := front.needed(self.active, inflow, left / weight, steps)):
+            added = added[: int(min(self._ceiling - self._live, len(added)))]
             blocks = self._context.backend.pool.padded(self._live + len(added))
             return Cause.HOPELESS if blocks > MOST_BLOCKS - 8 else replace(verdict, added=added)
         if weight > _TAIL * self._spans[-1] or not front.may_recede(inflow):
