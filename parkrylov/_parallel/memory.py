@@ -5,14 +5,12 @@ import os
 import re
 import resource
 from collections.abc import Iterator
-from numbers import Real
 from pathlib import Path
 
 from mpi4py import MPI
 
-from .._errors import InputError
-from .._small.sizes import UNITS
 from .._small.sizes import format_size as format_size
+from .._small.sizes import parse_size as parse_size
 from .collective import collective
 
 # Of the free memory. The rest is for Python, MPI and the caller.
@@ -29,22 +27,6 @@ def budget(comm: MPI.Intracomm, memory: int | float | str | None = None) -> int:
     with collective(comm):
         allowed = _default(neighbours) if memory is None else parse_size(memory)
     return comm.allreduce(allowed, MPI.MIN)
-
-
-def parse_size(size: int | float | str) -> int:
-    """Bytes from a number or from text such as "4G" or "512 MiB". Units are powers of 1024."""
-    value = float(size) if isinstance(size, Real) and size is not True else 0.0
-    if isinstance(size, str):
-        match = re.fullmatch(
-            rf"(\d+\.?\d*(?:E\+?\d+)?) ?(?:([{UNITS}])I?)?B?", size.strip().upper()
-        )
-        if match:
-            value = float(match[1]) * 1024 ** (UNITS.index(match[2]) + 1 if match[2] else 0)
-    if not 1 <= value < 2**63:
-        raise InputError(
-            f"memory must be a positive number of bytes or a size such as '4G', not {size!r}"
-        )
-    return int(value)
 
 
 def give_back() -> None:

@@ -14,12 +14,13 @@ from .._methods.stepping.refusals import BelowRounding
 from .._methods.stepping.run import integrate
 from .._problem.problem import Problem, Settings
 from .._small.cells import MAX_PARAMETERS
-from .._small.ranges import Interval, split
+from .._small.ranges import Interval
 from .choice import SINGULAR, Choice, choose
+from .splitting import even_parts
 from .turns import in_turn
 from .vanishing import Vanishing, check_not_vanishing
 
-_MOST_ATTEMPTS, _MOST_HALVINGS = 6, 8
+_MOST_ATTEMPTS, _MOST_SPLITS = 6, 8
 _GIVING_UP = ComputationError, SingularMass, Vanishing
 
 
@@ -74,7 +75,7 @@ def _by_krylov(
     previous: Piece | None,
     *,
     choice: Choice,
-    halvings: int = 0,
+    splits: int = 0,
 ) -> list[Piece]:
     if len(problem.domain) > MAX_PARAMETERS:
         raise InputError(
@@ -89,19 +90,14 @@ def _by_krylov(
         check_not_vanishing(problem)
         return [_krylov_piece(problem, settings, own, resumed, choice.context)]
     except BelowRounding as error:
-        axis, choice.context = error.axis, None
-        if (
-            axis is None
-            or halvings == _MOST_HALVINGS
-            or not isinstance(problem.domain[axis], Interval)
-        ):
+        parts, choice.context = error.parts, None
+        if len(parts) < 2 or splits == _MOST_SPLITS:
             raise
     finally:
         stats.add(own)
     # One polynomial cannot serve values of ε whose solutions differ by many orders of magnitude.
-    halves = [(half, None) for half in split(problem.domain, axis, 2)]
-    solver = partial(_by_krylov, choice=choice, halvings=halvings + 1)
-    return in_turn(problem, settings, halves, solver, stats)
+    solver = partial(_by_krylov, choice=choice, splits=splits + 1)
+    return in_turn(problem, settings, [(part, None) for part in parts], solver, stats)
 
 
 def _krylov_piece(
@@ -126,10 +122,12 @@ def _krylov_piece(
             if history.budget.excess <= 1:
                 history.forget_steps()
                 return KrylovPiece(
-                    problem, settings, history, context if settings.is_alone else None
+                    problem, settings, history, context if settings.pieces == 1 else None
                 )
         except BelowRounding as error:
             if error.axis is not None:
+                if isinstance(problem.domain[error.axis], Interval):
+                    error.parts = even_parts(problem, history.result, error.axis)
                 raise
             if history.controller and history.controller.newton:
                 # A basis that is not orthogonalised rounds somewhat more.

@@ -141,6 +141,8 @@ class NewtonProcess:
         if boundary and size >= self._ceiling and not self._leak:
             self._leak = Leak(backend, boundary, self._plan.newton)
         leak = self._leak if self._live == size else None
+        if self._goal.observes:
+            self._context.observe(steps.stop, size)
         swept = backend.recur(
             Recurrence(
                 self._plan.newton.H,

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..._errors import ComputationError
 from ..._results.stepping.result import Mark
+from ..._small.ranges import Domain
 from .active_set import MOST_BLOCKS
 
 MOST_STEPS = 10**7
@@ -20,12 +21,17 @@ TOO_WIDE = (
     "the range of eps is too wide for the Krylov method: the solution would need {blocks} "
     "blocks, which cannot fit; narrow the range, split it with pieces=, or use method='stiff'"
 )
+TOO_MIXED = (
+    "the term with the exponents {powers} needs more than the {blocks} blocks of the Krylov "
+    "method; make that product a parameter of its own, or use method='stiff'"
+)
 
 
 class BelowRounding(ComputationError):
-    """Rounding alone breaks the promise. If `axis` is given, halving that range would help."""
+    """Rounding alone breaks the promise. If `axis` is given, splitting that range would help."""
 
     axis: int | None = None
+    parts: Sequence[Domain] = ()
 
 
 def below_rounding(
