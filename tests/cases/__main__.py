@@ -66,18 +66,20 @@ def main():
     parser.add_argument("log", type=Path)
     parser.add_argument("seeds", nargs="*", help="numbers, or ranges like 0:5000")
     parser.add_argument("--limit", type=float, default=60, help="CPU seconds for a case on 1 rank")
+    parser.add_argument("--again", action="store_true", help="repeat those that were not right")
     given = parser.parse_args()
 
     def logged():
         text = given.log.read_text() if given.log.exists() else ""
-        return [json.loads(line) for line in text.splitlines()]
+        return [*{line["seed"]: line for line in map(json.loads, text.splitlines())}.values()]
 
     def stop(*_):
         raise OutOfTime
 
     signal.signal(signal.SIGPROF, stop)
     warnings.simplefilter("ignore")
-    done = COMM.bcast({line["seed"] for line in logged()})
+    kept = [line for line in logged() if line["outcome"] == "right" or not given.again]
+    done = COMM.bcast({line["seed"] for line in kept})
     with tempfile.TemporaryDirectory() as own:
         folder = Path(COMM.bcast(own))
         for text in given.seeds:
