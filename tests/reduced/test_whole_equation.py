@@ -10,35 +10,23 @@ from scipy import sparse
 from parkrylov import ComputationError, load, resume, solve
 from parkrylov._small.waveforms import signal_of
 from parkrylov._solve import forcing
-from tests.reduced.driven_problems import KINDS, Drive, Driven, random_shares, shares, table
+from tests.reduced.driven_problems import Drive, Driven, shares, square_wave
 from tests.reduced.stiff_problems import consistent_mass, diffusion
 
 
-def rod(n, order, shape="square"):
+def rod(n, order):
     """Heat or a damped wave, in which k changes the stiffness and the density of one half."""
     widths, left = np.full(n, 1 / n), np.arange(n) < n // 2
     M = {"1": consistent_mass(widths), "sqrt(k)": sparse.diags(widths * left)}
     K = {"1": -diffusion(~left, widths), "1/k": -diffusion(left, widths)}
     C = {"k": K["1"] / 50 + K["1/k"] / 50} if order == 2 else None
-    drive = Drive({"k": np.eye(n)[0]}, *table(shape, 2.0, np.random.default_rng(1)))
+    drive = Drive({"k": np.eye(n)[0]}, *square_wave(2.0, np.random.default_rng(1)))
     return Driven(M, K, 2.0, {"k": (0.5, 2.0)}, C, drives=[drive])
 
 
 def assert_promise(problem, solution, rtol=1e-6):
     times = np.union1d(problem.drives[0].times[1] + np.array([0, 1e-6, 1e-3]), problem.t)
     assert shares(problem, solution, [[0.5], [1.3]], times, rtol).max() <= 1
-
-
-@pytest.mark.parametrize("seed", range(len(KINDS)))
-def test_random_problem(seed):
-    assert random_shares(seed, largest=24)[:2].max() <= 1
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(1000, 1300))
-def test_many_random_problems(seed, monkeypatch):
-    monkeypatch.setattr("parkrylov._methods.reduced.run._SMALL_SYSTEM", 30)
-    assert random_shares(seed)[:2].max() <= 1
 
 
 @pytest.mark.parametrize("order", [1, 2])

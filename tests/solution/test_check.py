@@ -7,7 +7,8 @@ import parkrylov
 from parkrylov import InputError
 from tests.paper.dense import shell
 from tests.solution.models import METHODS, Modes
-from tests.solve.random_equations import random_equation
+from tests.cases.draw import random_case
+from tests.cases.models import dense, wave
 
 
 def assert_tells(found, true):
@@ -47,18 +48,17 @@ def test_shell_matrices():
         each.destroy()
 
 
-MARKS = {0: pytest.mark.once, 1: (), 3: pytest.mark.once}
+MARKS = {2: pytest.mark.once, 37: (), 24: pytest.mark.once}
 
 
 @pytest.mark.parametrize(
     "seed", [pytest.param(k, marks=MARKS.get(k, pytest.mark.slow)) for k in range(60)]
 )
 def test_random_equations(seed):
-    case = random_equation(seed)
-    model, eps = case.model, case.model.points()[2]
-    sol = model.solve(**case.options | {"rtol": 1e-4})
+    case = random_case(seed, (dense, wave)[seed // 2 % 2], "small", METHODS[seed % 2])
+    sol, eps = case.solve(rtol=1e-4, earliest=0), case.points[2]
     found = sol.check(eps)
-    true = np.linalg.norm(sol.array(found.t, eps) - model.states(found.t, eps), axis=1)
+    true = np.linalg.norm(sol.array(found.t, eps) - case.states(found.t, eps), axis=1)
     assert found.passed
     assert_tells(found, true[:, None])
 

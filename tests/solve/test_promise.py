@@ -9,7 +9,6 @@ from slepc4py import SLEPc
 from parkrylov import ComputationError, Disc, solve
 from tests.conftest import COMPLEX
 from tests.solve.models import as_mat, as_vec, damped_wave, general, laplacian, normal
-from tests.solve.random_cases import Product
 from tests.solve.truth import Model, assert_right
 
 SIZE = 8
@@ -27,19 +26,25 @@ FAMILIES = {
 }
 
 
-def enlarged(model):
-    """With more than 1,500 unknowns, past which the solver takes fewer precautions."""
-    size = 1500 // SIZE + 1
-    still = Model({(0,): np.zeros((size, size)), (1,): np.zeros((size, size))}, None)
-    # Powers of two, so that the solver gets the very u0 that the reference starts from.
-    still.u0 = np.resize([-2, -0.5, 0.5, 1], size)
-    return Product(Model({(k,): a for k, a in enumerate(model.A)}, {(0,): model.u0}), still)
+class Enlarged:
+    """Copies of a model, with over 1,500 unknowns. There the solver takes fewer precautions."""
+
+    def __init__(self, model):
+        # Powers of two, so that the solver gets the very u0 that the reference starts from.
+        self.model, self.factors = model, np.resize([-2, -0.5, 0.5, 1], 1500 // SIZE + 1)
+
+    def solve(self, t, eps, **options):
+        A = [sparse.kron(term, sparse.eye(len(self.factors)), "csr") for term in self.model.A]
+        return solve(A, np.kron(self.model.u0, self.factors), t, eps, **options)
+
+    def states(self, t, eps):
+        return np.kron(self.model.states(t, eps), self.factors)
 
 
 @pytest.mark.parametrize("large, rtol", [(False, 1e-11), (True, 1e-4)])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_families(family, large, rtol):
-    model = enlarged(FAMILIES[family]) if large else FAMILIES[family]
+    model = Enlarged(FAMILIES[family]) if large else FAMILIES[family]
     assert_right(model.solve(1.5, (0, 1), rtol=rtol), model, rtol)
 
 

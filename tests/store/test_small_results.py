@@ -9,16 +9,16 @@ from scipy import sparse
 import parkrylov
 from parkrylov import InputError, load_outputs
 from tests.solution.models import METHODS
-from tests.solve.random_equations import random_equation
+from tests.cases.draw import random_case
+from tests.cases.models import dense, wave
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=[pytest.mark.slow] * (k not in (1, 2, 7))) for k in range(40)]
+    "seed", [pytest.param(k, marks=[pytest.mark.slow] * (k not in (2, 24, 85))) for k in range(90)]
 )
 def test_random_equations(seed, shared_path):
-    case = random_equation(seed)
-    model, eps = case.model, case.model.points()[2]
-    sol = model.solve(**case.options | {"rtol": 1e-3})
+    case = random_case(seed, (dense, wave)[seed // 2 % 2], "small", METHODS[seed % 2])
+    model, eps, sol = case.equation, case.points[2], case.solve(rtol=1e-3)
     times = sol.t * np.array([0, 0.3, 1])
     for states in (True, False):
         sol.save(shared_path / f"{states}.h5", states=states)

@@ -182,7 +182,7 @@ class Budget:
         least = np.where(is_least & (worst > tolerance), worst, rounding)
         if np.any(least > _ROUNDING * tolerance) and not may_grow:
             t, log_size = tau * context.time_unit, self.errors.size.logs[-1]
-            raise below_rounding(self.rtol, t, len(context.families), log_size, least)
+            raise below_rounding(self.rtol, t, len(context.families), log_size, least / _ROUNDING)
         with np.errstate(divide="ignore", over="ignore"):
             ratios = np.divide(worst, tolerance, out=np.zeros_like(worst), where=worst > 0)
         self.excess = max(self.excess, float(ratios.max()))

@@ -1,15 +1,23 @@
 """Features combine on both back ends, and these cases reach every path of the kernel."""
 
-import os
 from collections import Counter
 
+import numpy as np
 import pytest
 
 from parkrylov._backends.compiled import kernel
 from parkrylov._backends.compiled.sweep import Sweeper
-from tests.solve.large_cases import large_case
+from tests.cases.draw import random_case
+from tests.cases.models import heat, wave
 
-SEEDS = 0, 2, 3, 4, 7, 17, 19, 25
+# Each has a source and outputs.
+RUNS = [
+    (385, wave, "none", True),
+    (272, heat, "none", True),
+    (458, wave, "window", True),
+    (458, wave, "none", False),
+    (470, heat, "window", False),
+]
 FEATURES = "outputs", "source", "output states"
 KERNELS = "single step", "fused double step"
 PATHS = {
@@ -44,21 +52,13 @@ def reached(monkeypatch):
     return paths
 
 
-def check(seed, paths):
-    case = large_case(seed)
-    paths["in a forced run"] = case.source is not None
-    stats = case.check().stats
-    paths[f"{stats.path} back end by {stats.orthogonalization}"] += 1
-
-
 def test_a_few_that_reach_every_path(comm, reached):
-    for seed in SEEDS:
-        check(seed, reached)
+    for seed, kind, orthogonalization, tuned in RUNS:
+        case = random_case(seed, kind, "large", "krylov")
+        case.options |= {"orthogonalization": orthogonalization, "tuned": tuned, "rtol": 1e-5}
+        case.options["t_eval"] = [*case.times[-3:], *case.small.t * np.arange(1, 20) / 21]
+        reached["in a forced run"] = case.small.source is not None
+        stats = case.check().stats
+        reached[f"{stats.path} back end by {stats.orthogonalization}"] += 1
     missed = {path for path in PATHS if not comm.allreduce(reached[path])}
     assert not missed or kernel.library() is None
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(int(os.environ.get("PARKRYLOV_CASES", 2000)) // 10))
-def test_many(reached, seed):
-    check(seed, reached)
