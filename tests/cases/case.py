@@ -45,7 +45,9 @@ class Case:
         options |= {"t": t * self.pause, "t_eval": [s for s in t_eval if s not in later]}
         self.equation.solve(**options).save(path)
         if self.pause < 1:
-            resumed = parkrylov.resume(path, t=t, t_eval=later, signals=self._stored_signals() or None)
+            resumed = parkrylov.resume(
+                path, t=t, t_eval=later, signals=self._stored_signals() or None
+            )
             if not self.is_loaded:
                 return resumed
         return parkrylov.load(path)
@@ -102,7 +104,9 @@ class Case:
             C = total(self.equation.outputs, eps)
             errors = abs(found - states @ C.T) - np.outer(doubt, norms(C))
             # A response's error grows with the signal's variation.
-            verdict.add(errors, reported, np.outer(promised, norms(C)) + (np.inf if with_open else 0))
+            verdict.add(
+                errors, reported, np.outer(promised, norms(C)) + (np.inf if with_open else 0)
+            )
         return verdict
 
     def _stored_signals(self):

@@ -104,7 +104,9 @@ class _Draft:
         first, last, _ = self.points
         for shares in np.ndindex((5, 5)[: len(first)]):
             shares = np.resize(shares, len(first)) / 4
-            yield {k: first[k] + s * (last[k] - first[k]) for k, s in zip(first, shares, strict=True)}
+            yield {
+                k: first[k] + s * (last[k] - first[k]) for k, s in zip(first, shares, strict=True)
+            }
 
     def draw_matrices(self):
         model, t = self.model, self.t
@@ -136,12 +138,17 @@ class _Draft:
         faint = np.exp(-growth) * decades(rng, -4, 0.5)
 
         def joined(terms, own):
-            return each(lambda X: np.pad(X, (0, count)), terms) if own is None else terms and (
-                joined(terms, None) | {"1": linalg.block_diag(terms["1"], own)}
+            return (
+                each(lambda X: np.pad(X, (0, count)), terms)
+                if own is None
+                else terms and (joined(terms, None) | {"1": linalg.block_diag(terms["1"], own)})
             )
 
         one, spin = np.eye(count), turn * (np.eye(count, k=1) - np.eye(count, k=-1))
-        small.A, small.mass = joined(small.A, self.stiff * spin), joined(small.mass, self.heavy * one)
+        small.A, small.mass = (
+            joined(small.A, self.stiff * spin),
+            joined(small.mass, self.heavy * one),
+        )
         small.damping = joined(small.damping, None)
         rise = linalg.block_diag(np.zeros((n, n)), -(growth**small.order) * self.stiff * one)
         small.A[key] = small.A.get(key, 0) + rise

@@ -36,7 +36,11 @@ class Layers:
         for m in self.sides:
             j = np.arange(m, dtype=np.longdouble)
             angles = PI * j / m if self.is_free else PI * (j + 1) / (m + 1)
-            Q = np.cos(np.outer(j + 0.5, angles)) if self.is_free else np.sin(np.outer(j + 1, angles))
+            Q = (
+                np.cos(np.outer(j + 0.5, angles))
+                if self.is_free
+                else np.sin(np.outer(j + 1, angles))
+            )
             shapes.append(Q / np.sqrt((Q**2).sum(axis=0)))
             values.append(4 * np.sin(angles / 2) ** 2)
         values = np.ravel(reduce(np.add.outer, values))

@@ -165,7 +165,10 @@ def rotation(rng, n):
         K = [np.diag(rates**2), rates * slow[2]]
         return Model(K, rate, None, [np.eye(count)], slow[:2], 2, rate, oscillates=True)
     one, turn = np.eye(2), np.array([[0, 1], [-1, 0]])
-    K = [np.kron(np.diag(rates), turn) + np.kron(slow[0], one), *map(np.kron, slow[1:], (one, turn))]
+    K = [
+        np.kron(np.diag(rates), turn) + np.kron(slow[0], one),
+        *map(np.kron, slow[1:], (one, turn)),
+    ]
     Q = np.linalg.qr(normal(rng, 2 * count, 2 * count))[0]
     K = [Q @ part @ Q.conj().T for part in K] if rng.random() < 0.5 else K
     return Model(K, rate, None, condition=rate, oscillates=True)

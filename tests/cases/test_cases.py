@@ -15,11 +15,11 @@ from tests.solve.truth import norms
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Dirichlet")
 
-# Each number of ranks gets cases of its own.
+# Each number of ranks gets cheap cases of its own, which have nearly all features between them.
 SEEDS = [
-    [3, 4, 5],
-    [7],
-    [8],
+    [134, 137, 152, 164, 171, 205, 10166, 10812, 20134, 20325, 20331, 20404, 20405, 20470],
+    [3, 13, 19, 125, 159, 160, 169, 182, 220, 10509, 11027, 11122, 20327, 20462],
+    [7, 108, 119, 123, 135, 165, 10374, 11059, 11288, 20070, 20250, 20282, 20507, 20516],
 ]
 
 

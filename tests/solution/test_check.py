@@ -5,10 +5,10 @@ import pytest
 
 import parkrylov
 from parkrylov import InputError
-from tests.paper.dense import shell
-from tests.solution.models import METHODS, Modes
 from tests.cases.draw import random_case
 from tests.cases.models import dense, wave
+from tests.paper.dense import shell
+from tests.solution.models import METHODS, Modes
 
 
 def assert_tells(found, true):

@@ -8,9 +8,9 @@ from scipy import sparse
 
 import parkrylov
 from parkrylov import InputError, load_outputs
-from tests.solution.models import METHODS
 from tests.cases.draw import random_case
 from tests.cases.models import dense, wave
+from tests.solution.models import METHODS
 
 
 @pytest.mark.parametrize(
