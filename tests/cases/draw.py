@@ -251,7 +251,7 @@ class _Draft:
         return Layers(sides, is_free, is_consistent / 16, self.across, profile(), profile())
 
     def units(self):
-        """Of the rows and of the unknowns, in two or three groups that lie up to 24 decades apart."""
+        """Of the rows and of the unknowns, in two or three groups up to 24 decades apart."""
         n = len(self.shares)
         if not (self.is_wide and self.chance(0.6, "scaled unknowns")):
             return np.ones(n), np.ones(n)

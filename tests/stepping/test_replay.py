@@ -21,9 +21,7 @@ def exact(t, eps, order=0):
 
 
 def solved(**options):
-    return parkrylov.solve(
-        [laplacian(SIZE)] * 2, U0, 4, (0, 1), rtol=1e-6, method="krylov", **options
-    )
+    return parkrylov.solve([laplacian(SIZE)] * 2, U0, 4, (0, 1), rtol=1e-6, method="krylov", **options)
 
 
 def assert_within_error(sol, times, points):
