@@ -57,4 +57,6 @@ def stiff_seconds(traits: Traits, width: float) -> float:
         solves, dense = max(solves, 4 * vectors), 7e-7 * vectors**3 * spread
     factorisation = (4e-8 * size * width + 4e-10 * width**3) * (1 if traits.is_damped else 2)
     # One factorisation serves about 32 solves. More ranks gain little.
-    return 0.05 + dense + solves * (7e-4 + (1.2e-7 * size + factorisation / 32) / sqrt(traits.ranks))
+    return (
+        0.05 + dense + solves * (7e-4 + (1.2e-7 * size + factorisation / 32) / sqrt(traits.ranks))
+    )
