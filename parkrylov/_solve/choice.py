@@ -7,6 +7,7 @@ import numpy as np
 from .._krylov.residual import ROUNDOFF
 from .._linalg.fill import bandwidth
 from .._linalg.mass import SingularMass
+from .._methods.reduced.whole import is_unbalanced
 from .._methods.stepping.context import Context
 from .._methods.stepping.refusals import MOST_STEPS
 from .._methods.stepping.room import NoRoom
@@ -54,6 +55,8 @@ def choose(problem: Problem, settings: Settings) -> Choice:
     if context.survey.bounds.damping is None:
         is_tiny = problem.layout.size <= TINY
         return Choice("krylov", "a matrix has no entries to factorise", is_tiny, context)
+    if is_unbalanced(problem):
+        return Choice("stiff", "the unknowns are few, and their units lie far apart", True)
     return _by_cost(problem, context)
 
 

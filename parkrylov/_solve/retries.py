@@ -22,6 +22,8 @@ from .turns import in_turn
 from .vanishing import Vanishing, check_not_vanishing
 
 _MOST_ATTEMPTS, _MOST_SPLITS = 6, 8
+# Without weights that shrink the norm by this factor, a run rounds more and takes far longer.
+_INDISPENSABLE = 1e5
 _GIVING_UP = ComputationError, SingularMass, Vanishing
 # Advice that is false once both have been tried.
 _OTHER_METHOD = re.compile(r""",? (or )?use method=['"]\w+['"](,( or)?)?""")
@@ -140,7 +142,9 @@ def _krylov_piece(
                 orthogonalization = "window"
             elif frame := context.frame.with_less_rounding(context.frequency):
                 # The weights overrate the rounding where the solution never feels them.
-                context = Context(problem, settings, frame)
+                norm, context = context.backend.norm, Context(problem, settings, frame)
+                if context.backend.norm > _INDISPENSABLE * norm:
+                    raise with_cure(error, problem.t_end) from None
             else:
                 raise with_cure(error, problem.t_end) from None
             history = History.starting(context, orthogonalization)

@@ -19,7 +19,7 @@ def flow(A, u0, t):
     """exp(s A) u0 at s = t · FRACTIONS, by Taylor's series and squaring."""
     X = A * np.longdouble(t)
     halvings = max(int(np.ceil(np.log2(float(abs(X).sum(axis=0).max()) + 1))) + 8, _EARLY[0])
-    X = X / 2**halvings
+    X = X / 2.0**halvings
     # exp(X) − I, which keeps its digits while X is small.
     E = term = X
     for k in range(2, 8):

@@ -36,8 +36,16 @@ class Stopped(Exception):
 class Context:
     """States are held in multiples of `unit`, so that they are near 1. Methods are collective."""
 
-    def __init__(self, problem: Problem, settings: Settings, stats: Stats, stack: ExitStack):
-        self.settings = settings
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        stats: Stats,
+        stack: ExitStack,
+        is_whole: bool = False,
+    ):
+        """`is_whole` says that the system will not be projected."""
+        self.settings, self.is_whole = settings, is_whole
         self.system = system = System(problem, stats, stack)
         # Solvers have one half of what the matrices leave, and bases the other.
         self._fixed_bytes = system.bytes
@@ -77,6 +85,8 @@ class Context:
             constraints = Constraints(system, self.pool, Site(self.clock.shifts[0], self.middle))
             self.structure = replace(self.structure, constraints=constraints)
         self.growth = Growth(system, self.pool, self.stiffness, self.starts, self.room)
+        if not is_whole:
+            self.growth.seek()
         # Whether a stop would leave more to save than the run began with.
         self.has_news = True
 
@@ -110,7 +120,7 @@ class Context:
 
     def model(self, basis: Basis) -> Model:
         accuracy, earliest = self.relative / 100, self.promise.earliest
-        return basis.model(self.stiffness, accuracy, self.mass.is_singular, earliest)
+        return basis.model(self.stiffness, accuracy, self.mass.is_singular, earliest, self.is_whole)
 
     def flow(self, basis: Basis, point: NDArray[Any]) -> Flow:
         """The solution of the small model at one value of ε."""

@@ -21,6 +21,7 @@ from .examine import residuals
 _NUDGE = 1e-6
 # The share of the allowed error that fits may take.
 _FITS = 0.3
+_SUMS = "operators", "loads", "initial"
 
 
 def floor_at(context: Context, basis: Basis, point: NDArray[Any]) -> float:
@@ -29,8 +30,8 @@ def floor_at(context: Context, basis: Basis, point: NDArray[Any]) -> float:
     path = model.trajectory(context.flow(basis, point), point, promise.times)
     relative = promise.allowed(path.states)[-1] / promise.peaks(path.states)[-1]
     outgrown = context.excess_growth(point, path.states)
-    rounding = _rounding(context, basis, point, path) + _in_the_flow(context, model, point, path)
-    rounding += EPSILON * outgrown
+    rounding = 64 * EPSILON if context.is_whole else _rounding(context, basis, point, path)
+    rounding += _in_the_flow(context, model, point, path) + EPSILON * outgrown
     if not rounding <= relative:
         if outgrown > 1e3:
             raise ill_conditioned(context, point)
@@ -73,7 +74,14 @@ def _in_the_flow(context: Context, model: Model, point: NDArray[Any], path: Traj
     # One factor for each row and column keeps a symmetric matrix so.
     factors = 1 + 2 * EPSILON * np.random.default_rng(0).standard_normal(terms.values.shape[1])
     values = terms.values * np.outer(factors, factors[: model.size])
-    other = _states(replace(model, operators=terms.holding(values)), point, promise.times)
+    changed: dict[str, Any] = {"operators": terms.holding(values)}
+    if model.is_squared:
+        # Nothing else measures what cancels among the entries, so each changes by itself.
+        rng = np.random.default_rng(0)
+        for name in _SUMS:
+            own = getattr(model, name)
+            changed[name] = own.holding(own.values * rng.normal(1, 2 * EPSILON, own.values.shape))
+    other = _states(replace(model, **changed), point, promise.times)
     phases = column_norms(path.derivatives[1] * context.clock.lags)
     errors = 3 * column_norms(other - path.states) + 4 * EPSILON * phases
     return float(np.max((errors / promise.peaks(path.states))[promise.served]))
@@ -108,7 +116,7 @@ def _of_coefficients(
     context: Context, model: Model, point: NDArray[Any], path: Trajectory
 ) -> float:
     total, promise = 0.0, context.promise
-    for name in ("operators", "loads", "initial"):
+    for name in _SUMS:
         terms = getattr(model, name)
         for k, coefficient in enumerate(terms.coefficients):
             if coefficient.error and (value := abs(terms.weights(point)[k])):

@@ -6,6 +6,7 @@ eigenvector in the basis too, no residual excites it.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,18 +47,22 @@ class Growth:
         self._system, self._pool, self._starts = system, pool, starts
         self._shifts = Clock.of(stiffness, system.order, Forcing(), 0.0, False).shifts
         plain = Structure(np.full(system.layout.local_size, ORDINARY), [ORDINARY])
+        self._new_basis = partial(Basis, system, plain, None, room)
         # The growing modes, from the right and from the left.
-        self.modes = Basis(system, plain, None, room)
+        self.modes = self._new_basis()
         # The values of ε at which they grow most, and the largest rate in τ.
         self.hazards: list[NDArray[Any]] = []
         self._rate = 0.0
         self._searched: set[bytes] = set()
         # A second start, for a mode that is lost among many undamped ones.
         self._hint: NDArray[Any] | None = None
-        stability = Stability(system, pool)
+        self.is_excluded = False
+
+    def seek(self) -> None:
+        stability = Stability(self._system, self._pool)
         self.is_excluded = stability.is_proven()
         if not self.is_excluded:
-            self._survey(stability, Basis(system, plain, None, room))
+            self._survey(stability, self._new_basis())
 
     def rate_at(self, point: NDArray[Any]) -> float:
         """Of the mode that grows most, or 0."""

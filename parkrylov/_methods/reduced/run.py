@@ -19,6 +19,7 @@ from ..._small.ladder import Ladder
 from ..._small.ranges import Disc
 from ..._small.variables import describe, place_of
 from ..piece import Stats
+from . import whole
 from .context import Context, NotReducible, Stopped
 from .examine import Finding, examine
 from .expansions import expand
@@ -50,7 +51,23 @@ def run(
     _refuse_unsupported(problem)
     stats.path, stats.orthogonalization, stats.error_kind = "plain", "full", "estimate"
     # Overflow in an unstable small model is expected, and is looked for where it matters.
-    with ExitStack() as stack, logged("Stiff"), np.errstate(all="ignore"):
+    with logged("Stiff"), np.errstate(all="ignore"):
+        is_first = whole.is_unbalanced(problem)
+        if is_first and (piece := whole.squared(problem, settings, stats)):
+            return piece
+        try:
+            return _projected(problem, settings, stats, previous)
+        except ComputationError:
+            is_left = whole.is_small(problem) and not is_first
+            if is_left and (piece := whole.squared(problem, settings, stats)):
+                return piece
+            raise
+
+
+def _projected(
+    problem: Problem, settings: Settings, stats: Stats, previous: StiffPiece | None
+) -> StiffPiece:
+    with ExitStack() as stack:
         context = Context(problem, settings, stats, stack)
         search = _Search(context)
         if previous is not None:

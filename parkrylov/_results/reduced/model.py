@@ -66,6 +66,8 @@ class Model:
     is_singular: bool = False
     # The times between 0 and this one need not be right.
     earliest: float = 0.0
+    # Whether it is the system itself, in units that only squaring is blind to.
+    is_squared: bool = False
 
     @property
     def size(self) -> int:
@@ -86,6 +88,8 @@ class Model:
         # The Taylor coefficients share their rates, and so have too few modes.
         solve = partial(self._regular_flow, has_modes=len(orders) == 1)
         try:
+            if self.is_squared:
+                return solve(*parts, has_modes=False, blocks=len(orders))
             if self.is_singular:
                 solve = partial(solve, has_modes=len(orders) == self.order == 1)
                 return descriptor(*parts, self.forcing, solve)
@@ -148,8 +152,8 @@ class Model:
 
     def quick_state(self, point: NDArray[Any], time: float) -> NDArray[Any] | None:
         """y at one time, if the model is Hermitian, has no inputs, and nothing grows."""
-        is_plain = not (self.forcing or self.is_singular or self.stiffness > GRADED)
-        if not (is_plain and self._is_hermitian(point)):
+        is_plain = not (self.forcing or self.is_singular or self.is_squared)
+        if not (is_plain and self.stiffness <= GRADED and self._is_hermitian(point)):
             return None
         mass, matrix, loads, start = self.first_order(point)
         return dissipative_state(mass, time * matrix, time * loads[:, 0], start)
@@ -191,7 +195,11 @@ class Model:
             "signals": [each.record() for each in self.forcing.signals],
             "stiffness": self.stiffness,
             "accuracy": self.accuracy,
-        } | {key: getattr(self, key) for key in ("is_singular", "earliest") if getattr(self, key)}
+        } | {
+            key: getattr(self, key)
+            for key in ("is_singular", "earliest", "is_squared")
+            if getattr(self, key)
+        }
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Model":
@@ -199,7 +207,11 @@ class Model:
         operators, loads, initial = terms
         forcing = Forcing(tuple(map(Signal.from_record, record["signals"])))
         numbers = record["stiffness"], record["accuracy"]
-        flags = bool(record.get("is_singular")), record.get("earliest", 0.0)
+        flags = (
+            bool(record.get("is_singular")),
+            record.get("earliest", 0.0),
+            bool(record.get("is_squared")),
+        )
         return cls(record["order"], operators, loads, initial, forcing, *numbers, *flags)
 
     @cached_property
