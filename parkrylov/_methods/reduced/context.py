@@ -13,7 +13,7 @@ from ..._problem.problem import Problem, Settings
 from ..._results.reduced.estimate import LOOSEST, Promise
 from ..._results.reduced.model import Flow, Model
 from ..._results.reduced.terms import Terms
-from ..._small.variables import middle, scattered
+from ..._small.variables import describe, middle, scattered
 from ..piece import Stats
 from .basis import Basis, sketch
 from .clock import Clock
@@ -131,6 +131,13 @@ class Context:
     def states(self, basis: Basis, point: NDArray[Any]) -> NDArray[Any]:
         """Its values at the clock's times."""
         return self.model(basis).motion(self.flow(basis, point), point, self.clock.times, 0)[0]
+
+    def check_overflow(self, point: NDArray[Any], states: NDArray[Any]) -> None:
+        if not np.isfinite(self.promise.peaks(states)[-1] * self.unit):
+            raise ComputationError(
+                f"overflow: at ε = {describe(point)} the solution grows past the largest "
+                "double; scale u0 down, shorten t or narrow the range"
+            )
 
     def count_bytes(self, bases: int) -> None:
         stats = self.system.stats

@@ -28,6 +28,7 @@ def floor_at(context: Context, basis: Basis, point: NDArray[Any]) -> float:
     """Their sum over the solution's peak. Refuses one past the tolerance. Collective."""
     model, promise = context.model(basis), context.promise
     path = model.trajectory(context.flow(basis, point), point, promise.times)
+    context.check_overflow(point, path.states)
     relative = promise.allowed(path.states)[-1] / promise.peaks(path.states)[-1]
     outgrown = context.excess_growth(point, path.states)
     rounding = 64 * EPSILON if context.is_whole else _rounding(context, basis, point, path)

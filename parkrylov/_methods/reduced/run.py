@@ -202,11 +202,7 @@ class _Search:
         """The finding at `point` if it is good enough; otherwise the basis grows."""
         found = self._examine(point)
         if self._is_good(found):
-            if not np.isfinite(self.context.promise.peaks(found.states)[-1] * self.context.unit):
-                raise ComputationError(
-                    f"overflow: at ε = {describe(point)} the solution grows past the largest "
-                    "double; scale u0 down, shorten t or narrow the range"
-                )
+            self.context.check_overflow(point, found.states)
             return found
         if self._is_delicate(found) and self._takes_modes(point):
             return None
