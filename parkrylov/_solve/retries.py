@@ -1,5 +1,6 @@
 """Solve on one range, and decide what to try when a run fails. Nothing else starts a run again."""
 
+import re
 from functools import partial
 
 from .._errors import ComputationError, InputError
@@ -10,17 +11,22 @@ from .._methods.reduced.piece import StiffPiece
 from .._methods.stepping.context import Context
 from .._methods.stepping.history import History
 from .._methods.stepping.piece import KrylovPiece
-from .._methods.stepping.refusals import BelowRounding
+from .._methods.stepping.refusals import BelowRounding, with_cure
 from .._methods.stepping.run import integrate
 from .._problem.problem import Problem, Settings
 from .._small.cells import MAX_PARAMETERS
-from .._small.ranges import Interval, split
+from .._small.ranges import Interval
 from .choice import SINGULAR, Choice, choose
+from .splitting import even_parts
 from .turns import in_turn
 from .vanishing import Vanishing, check_not_vanishing
 
-_MOST_ATTEMPTS, _MOST_HALVINGS = 6, 8
+_MOST_ATTEMPTS, _MOST_SPLITS = 6, 8
+# Without weights that shrink the norm by this factor, a run rounds more and takes far longer.
+_INDISPENSABLE = 1e5
 _GIVING_UP = ComputationError, SingularMass, Vanishing
+# Advice that is false once both have been tried.
+_OTHER_METHOD = re.compile(r""",? (or )?use method=['"]\w+['"](,( or)?)?""")
 
 
 def solve_range(
@@ -47,7 +53,10 @@ def solve_range(
         return _by_choice(problem, settings, stats, None, Choice(other, reason))
     except _GIVING_UP as second:
         of_krylov, of_stiff = (first, second) if other == "stiff" else (second, first)
-        raise of_stiff if isinstance(of_krylov, SingularMass) else of_krylov from None
+        if isinstance(of_krylov, SingularMass):
+            raise of_stiff from None
+        words = f"{of_krylov}. The stiff method gave up too: {of_stiff}"
+        raise type(of_krylov)(_OTHER_METHOD.sub("", words)) from None
 
 
 def _by_choice(
@@ -74,7 +83,7 @@ def _by_krylov(
     previous: Piece | None,
     *,
     choice: Choice,
-    halvings: int = 0,
+    splits: int = 0,
 ) -> list[Piece]:
     if len(problem.domain) > MAX_PARAMETERS:
         raise InputError(
@@ -89,19 +98,14 @@ def _by_krylov(
         check_not_vanishing(problem)
         return [_krylov_piece(problem, settings, own, resumed, choice.context)]
     except BelowRounding as error:
-        axis, choice.context = error.axis, None
-        if (
-            axis is None
-            or halvings == _MOST_HALVINGS
-            or not isinstance(problem.domain[axis], Interval)
-        ):
+        parts, choice.context = error.parts, None
+        if len(parts) < 2 or splits == _MOST_SPLITS:
             raise
     finally:
         stats.add(own)
     # One polynomial cannot serve values of ε whose solutions differ by many orders of magnitude.
-    halves = [(half, None) for half in split(problem.domain, axis, 2)]
-    solver = partial(_by_krylov, choice=choice, halvings=halvings + 1)
-    return in_turn(problem, settings, halves, solver, stats)
+    solver = partial(_by_krylov, choice=choice, splits=splits + 1)
+    return in_turn(problem, settings, [(part, None) for part in parts], solver, stats)
 
 
 def _krylov_piece(
@@ -126,19 +130,23 @@ def _krylov_piece(
             if history.budget.excess <= 1:
                 history.forget_steps()
                 return KrylovPiece(
-                    problem, settings, history, context if settings.is_alone else None
+                    problem, settings, history, context if settings.pieces == 1 else None
                 )
         except BelowRounding as error:
             if error.axis is not None:
+                if isinstance(problem.domain[error.axis], Interval):
+                    error.parts = even_parts(problem, history.result, error.axis)
                 raise
             if history.controller and history.controller.newton:
                 # A basis that is not orthogonalised rounds somewhat more.
                 orthogonalization = "window"
             elif frame := context.frame.with_less_rounding(context.frequency):
                 # The weights overrate the rounding where the solution never feels them.
-                context = Context(problem, settings, frame)
+                norm, context = context.backend.norm, Context(problem, settings, frame)
+                if context.backend.norm > _INDISPENSABLE * norm:
+                    raise with_cure(error, problem.t_end) from None
             else:
-                raise
+                raise with_cure(error, problem.t_end) from None
             history = History.starting(context, orthogonalization)
         else:
             # Errors grew more than the solution did. Start again, knowing by how much.

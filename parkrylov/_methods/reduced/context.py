@@ -13,10 +13,11 @@ from ..._problem.problem import Problem, Settings
 from ..._results.reduced.estimate import LOOSEST, Promise
 from ..._results.reduced.model import Flow, Model
 from ..._results.reduced.terms import Terms
-from ..._small.variables import middle, scattered
+from ..._small.variables import describe, middle, scattered
 from ..piece import Stats
 from .basis import Basis, sketch
 from .clock import Clock
+from .growth import Growth
 from .mass import Mass
 from .pool import Job, Pool
 from .sampling import corners
@@ -35,8 +36,16 @@ class Stopped(Exception):
 class Context:
     """States are held in multiples of `unit`, so that they are near 1. Methods are collective."""
 
-    def __init__(self, problem: Problem, settings: Settings, stats: Stats, stack: ExitStack):
-        self.settings = settings
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        stats: Stats,
+        stack: ExitStack,
+        is_whole: bool = False,
+    ):
+        """`is_whole` says that the system will not be projected."""
+        self.settings, self.is_whole = settings, is_whole
         self.system = system = System(problem, stats, stack)
         # Solvers have one half of what the matrices leave, and bases the other.
         self._fixed_bytes = system.bytes
@@ -75,6 +84,9 @@ class Context:
         if system.has_multipliers:
             constraints = Constraints(system, self.pool, Site(self.clock.shifts[0], self.middle))
             self.structure = replace(self.structure, constraints=constraints)
+        self.growth = Growth(system, self.pool, self.stiffness, self.starts, self.room)
+        if not is_whole:
+            self.growth.seek()
         # Whether a stop would leave more to save than the run began with.
         self.has_news = True
 
@@ -89,11 +101,26 @@ class Context:
         return Basis(self.system, self.structure, rows, self.room)
 
     def local_basis(self, shared: Basis) -> Basis:
-        return Basis(self.system, self.structure, None, self.room, shared.bytes)
+        basis = Basis(self.system, self.structure, None, self.room, shared.bytes)
+        self.add_modes(basis)
+        return basis
+
+    def add_modes(self, basis: Basis) -> None:
+        """Give a basis the modes that grow."""
+        if self.growth.modes.size:
+            basis.extend(self.growth.modes.vectors, 1e-13)
+
+    def excess_growth(self, point: NDArray[Any], states: NDArray[Any]) -> float:
+        """By what factor an error can outgrow these states, at the clock's times."""
+        if not (rate := self.growth.rate_at(point)):
+            return 1.0
+        peaks = replace(self.promise, is_uniform=False).peaks(states)
+        gaps = (rate * self.clock.times - np.log(peaks))[self.promise.served & (peaks > 1e-140)]
+        return float(np.exp(np.max(gaps - np.minimum.accumulate(gaps), initial=0)))
 
     def model(self, basis: Basis) -> Model:
         accuracy, earliest = self.relative / 100, self.promise.earliest
-        return basis.model(self.stiffness, accuracy, self.mass.is_singular, earliest)
+        return basis.model(self.stiffness, accuracy, self.mass.is_singular, earliest, self.is_whole)
 
     def flow(self, basis: Basis, point: NDArray[Any]) -> Flow:
         """The solution of the small model at one value of ε."""
@@ -104,6 +131,13 @@ class Context:
     def states(self, basis: Basis, point: NDArray[Any]) -> NDArray[Any]:
         """Its values at the clock's times."""
         return self.model(basis).motion(self.flow(basis, point), point, self.clock.times, 0)[0]
+
+    def check_overflow(self, point: NDArray[Any], states: NDArray[Any]) -> None:
+        if not np.isfinite(self.promise.peaks(states)[-1] * self.unit):
+            raise ComputationError(
+                f"overflow: at ε = {describe(point)} the solution grows past the largest "
+                "double; scale u0 down, shorten t or narrow the range"
+            )
 
     def count_bytes(self, bases: int) -> None:
         stats = self.system.stats

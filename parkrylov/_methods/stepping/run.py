@@ -13,7 +13,7 @@ from .controller import Controller
 from .growth_estimator import GrowthEstimator
 from .history import History
 from .keeping import Keeper, bytes_of
-from .refusals import check_prospects
+from .refusals import check_prospects, rounding_ahead
 from .room import Room
 from .sampling import times_to_measure
 from .step import Goal, Segment, Times
@@ -24,9 +24,10 @@ def integrate(
 ) -> bool:
     """Advance `history` to the end; False if asked to stop before. Collective."""
     wanted = sorted({abs(t / context.time_unit) for t in (*problem.t_eval, problem.t_end)})
-    keeper = Keeper(context.layout, settings.memory, history.states, wanted)
+    keeper = Keeper(context.layout, settings.memory // settings.pieces, history.states, wanted)
+    outputs = sum(each.bytes for each in history.result.segments)
     try:
-        with context.running(Room(context.backend, settings.memory, keeper.held, keeper.thin)):
+        with context.running(Room(context.backend, settings, keeper.held, keeper.thin, 0, outputs)):
             _march(context, problem, settings, history, keeper, stats)
     finally:
         _count(context, history, stats)
@@ -60,6 +61,8 @@ def _march(
         keeper.add([*segment.stops, state])
         result.marks += [each.mark for each in (*segment.stops, state)]
         result.segments += filter(None, [segment.outputs])
+        context.room.outputs += segment.outputs.bytes if segment.outputs else 0
+        context.room.observed = 0
         if not budget.errors.growth:
             history.estimator = history.estimator or GrowthEstimator.after(context, segment)
             history.estimator.follow(context, controller, state.tau, end, budget.errors)
@@ -70,6 +73,9 @@ def _march(
         del segment
         if state.tau < end:
             check_prospects(result.marks, end, context.backend.counts.steps, controller.pace)
+            steps = context.backend.counts.steps
+            if error := context.agreed(rounding_ahead(problem, result, end, steps)):
+                raise error
             if settings.should_stop():
                 break
 
@@ -83,6 +89,7 @@ def _report(
 ) -> None:
     backend, state = context.backend, segment.state
     held = backend.bytes + bytes_of(context.layout, keeper.states) + backend.pool.touched_bytes
+    held += context.room.outputs
     stats.bytes, stats.blocks = max(stats.bytes, held), max(stats.blocks, len(state.space))
     stats.restarts += segment.start > 0
     t = state.tau * context.time_unit

@@ -66,6 +66,8 @@ class Model:
     is_singular: bool = False
     # The times between 0 and this one need not be right.
     earliest: float = 0.0
+    # Whether it is the system itself, in units that only squaring is blind to.
+    is_squared: bool = False
 
     @property
     def size(self) -> int:
@@ -86,6 +88,8 @@ class Model:
         # The Taylor coefficients share their rates, and so have too few modes.
         solve = partial(self._regular_flow, has_modes=len(orders) == 1)
         try:
+            if self.is_squared:
+                return solve(*parts, has_modes=False, blocks=len(orders))
             if self.is_singular:
                 solve = partial(solve, has_modes=len(orders) == self.order == 1)
                 return descriptor(*parts, self.forcing, solve)
@@ -126,7 +130,7 @@ class Model:
             start = self.initial.sums(1, point).T
             halves[0][0][:, early] = start + flow.integral(times[early])[self.size :]
             if (first := (times > 0) & (times < self._penalty(point)[1])).any():
-                rungs = ladder(*self._first_order(point), self.forcing)
+                rungs = ladder(*self.first_order(point), self.forcing)
                 exact = self._second_order_motion(rungs, point, times[first], count)
                 for half, better in zip(halves, exact, strict=False):
                     half[0][:, first] = better
@@ -148,10 +152,10 @@ class Model:
 
     def quick_state(self, point: NDArray[Any], time: float) -> NDArray[Any] | None:
         """y at one time, if the model is Hermitian, has no inputs, and nothing grows."""
-        is_plain = not (self.forcing or self.is_singular or self.stiffness > GRADED)
-        if not (is_plain and self._is_hermitian(point)):
+        is_plain = not (self.forcing or self.is_singular or self.is_squared)
+        if not (is_plain and self.stiffness <= GRADED and self._is_hermitian(point)):
             return None
-        mass, matrix, loads, start = self._first_order(point)
+        mass, matrix, loads, start = self.first_order(point)
         return dissipative_state(mass, time * matrix, time * loads[:, 0], start)
 
     def trajectories(
@@ -191,7 +195,11 @@ class Model:
             "signals": [each.record() for each in self.forcing.signals],
             "stiffness": self.stiffness,
             "accuracy": self.accuracy,
-        } | {key: getattr(self, key) for key in ("is_singular", "earliest") if getattr(self, key)}
+        } | {
+            key: getattr(self, key)
+            for key in ("is_singular", "earliest", "is_squared")
+            if getattr(self, key)
+        }
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Model":
@@ -199,7 +207,11 @@ class Model:
         operators, loads, initial = terms
         forcing = Forcing(tuple(map(Signal.from_record, record["signals"])))
         numbers = record["stiffness"], record["accuracy"]
-        flags = bool(record.get("is_singular")), record.get("earliest", 0.0)
+        flags = (
+            bool(record.get("is_singular")),
+            record.get("earliest", 0.0),
+            bool(record.get("is_squared")),
+        )
         return cls(record["order"], operators, loads, initial, forcing, *numbers, *flags)
 
     @cached_property
@@ -246,7 +258,7 @@ class Model:
     def _is_hermitian(self, point: NDArray[Any]) -> bool:
         return self._has_hermitian_terms and not self.operators.weights(point).imag.any()
 
-    def _first_order(self, point: NDArray[Any], order: Powers = ()) -> tuple[Any, Any, Any, Any]:
+    def first_order(self, point: NDArray[Any], order: Powers = ()) -> tuple[Any, Any, Any, Any]:
         """M, A, the loads and x(0) of M x' = A x + …, for x = y or x = [y; y']."""
         operators, loads, initial = self.at(point, order)
         *lower, mass = operators[:, : self.size]
@@ -262,7 +274,7 @@ class Model:
 
     def _toeplitz(self, point: NDArray[Any], orders: list[Powers]) -> tuple[Any, Any, Any, Any]:
         """The same for the Taylor coefficients in ε, which solve one block triangular system."""
-        parts = {k: self._first_order(point, k) for k in orders}
+        parts = {k: self.first_order(point, k) for k in orders}
         if len(orders) == 1:
             return parts[orders[0]]
         zero = [0 * each for each in parts[orders[0]]]
@@ -291,6 +303,7 @@ class Model:
             has_modes
             and not is_graded
             and (found := modes(mass, matrix, loads, start, self.forcing, **options))
+            and (hermitian or self.order == 2 or found.blur(shift) <= self.accuracy)
         ):
             return found
         rungs = ladder(mass, matrix, loads, start, self.forcing, blocks)
