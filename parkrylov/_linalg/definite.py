@@ -34,9 +34,7 @@ def is_definite(
     if not largest(layout.comm, row_sums(matrix) > 2 * own):
         return True
     if layout.size <= _MOST_DENSE:
-        return (
-            Spectrum(layout, -matrix, own).upper_bound(lambda *_: True) < 16 * layout.size * EPSILON
-        )
+        return Spectrum(layout, -matrix, own).dense_bound() < 16 * layout.size * EPSILON
     with as_mat(layout, matrix) as mat:
         if any(_iterations_converge(layout, mat, own, options) for options in iterative):
             return True
