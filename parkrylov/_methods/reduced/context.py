@@ -13,7 +13,7 @@ from ..._problem.problem import Problem, Settings
 from ..._results.reduced.estimate import LOOSEST, Promise
 from ..._results.reduced.model import Flow, Model
 from ..._results.reduced.terms import Terms
-from ..._small.variables import middle, scattered
+from ..._small.variables import describe, middle, scattered
 from ..piece import Stats
 from .basis import Basis, sketch
 from .clock import Clock
@@ -36,8 +36,16 @@ class Stopped(Exception):
 class Context:
     """States are held in multiples of `unit`, so that they are near 1. Methods are collective."""
 
-    def __init__(self, problem: Problem, settings: Settings, stats: Stats, stack: ExitStack):
-        self.settings = settings
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        stats: Stats,
+        stack: ExitStack,
+        is_whole: bool = False,
+    ):
+        """`is_whole` says that the system will not be projected."""
+        self.settings, self.is_whole = settings, is_whole
         self.system = system = System(problem, stats, stack)
         # Solvers have one half of what the matrices leave, and bases the other.
         self._fixed_bytes = system.bytes
@@ -77,6 +85,8 @@ class Context:
             constraints = Constraints(system, self.pool, Site(self.clock.shifts[0], self.middle))
             self.structure = replace(self.structure, constraints=constraints)
         self.growth = Growth(system, self.pool, self.stiffness, self.starts, self.room)
+        if not is_whole:
+            self.growth.seek()
         # Whether a stop would leave more to save than the run began with.
         self.has_news = True
 
@@ -110,7 +120,7 @@ class Context:
 
     def model(self, basis: Basis) -> Model:
         accuracy, earliest = self.relative / 100, self.promise.earliest
-        return basis.model(self.stiffness, accuracy, self.mass.is_singular, earliest)
+        return basis.model(self.stiffness, accuracy, self.mass.is_singular, earliest, self.is_whole)
 
     def flow(self, basis: Basis, point: NDArray[Any]) -> Flow:
         """The solution of the small model at one value of ε."""
@@ -121,6 +131,13 @@ class Context:
     def states(self, basis: Basis, point: NDArray[Any]) -> NDArray[Any]:
         """Its values at the clock's times."""
         return self.model(basis).motion(self.flow(basis, point), point, self.clock.times, 0)[0]
+
+    def check_overflow(self, point: NDArray[Any], states: NDArray[Any]) -> None:
+        if not np.isfinite(self.promise.peaks(states)[-1] * self.unit):
+            raise ComputationError(
+                f"overflow: at ε = {describe(point)} the solution grows past the largest "
+                "double; scale u0 down, shorten t or narrow the range"
+            )
 
     def count_bytes(self, bases: int) -> None:
         stats = self.system.stats
