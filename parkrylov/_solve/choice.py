@@ -21,6 +21,7 @@ from .costs import TINY, Traits, krylov_seconds, krylov_steps, stiff_seconds
 # With less of its weight in a negative diagonal, an operator oscillates more than it damps.
 _DAMPED = 0.1
 # The Krylov method can prove its error, so it is taken for any run of fewer seconds than this.
+# With several parameters its forecast is less sure, and the limit lower.
 _SHORT = 1.0
 # The stiff method mostly gives up on a large oscillation, so it must promise this gain there.
 _LONG_SHOT = 5.0
@@ -74,7 +75,8 @@ def _by_cost(problem: Problem, context: Context) -> Choice:
         f"t times the norm of the operator is about {traits.stiffness:.1e}; the forecast is "
         f"{by_krylov:.2g} s by the Krylov method and {figure} s by the stiff one"
     )
-    if not can_finish or (by_krylov > _SHORT and by_stiff < to_beat):
+    is_long = by_krylov > _SHORT / max(traits.parameters, 1) ** 2
+    if not can_finish or (is_long and by_stiff < to_beat):
         return Choice("stiff", words, krylov_steps(traits) <= 10 * MOST_STEPS)
     words += ", which suits oscillations badly" * (not is_reducible)
     return Choice("krylov", words, is_reducible or by_stiff < _LAST_TRY, context)
