@@ -81,6 +81,8 @@ class LinearSolver:
             is_isolated = needs_own_communicator(self._prefix, self._layout.comm.size)
             if is_new := options != self._options or is_isolated:
                 self.destroy()
+                if self.peak_bytes > _LARGE:
+                    give_back()
             self._options, before = {}, (allocated(), resident()) if is_new else (0, 0)
             if is_new:
                 matrix = self._isolated() if is_isolated else self.matrix

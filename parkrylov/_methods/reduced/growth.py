@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
+from ..._parallel.memory import give_back
 from ..._parallel.petsc import SCALAR
 from ..._small.abscissa import summits
 from ..._small.forcing import Forcing
@@ -33,6 +34,8 @@ _ROUGH, _EXACT = 1e-3, 1e-14
 # Of one search; and in the basis on which the whole range is scanned.
 _MOST_MODES, _MOST_WATCHED = 12, 48
 _MOST_POINTS, _MOST_SEARCHES = 8, 32
+# From so many rows on, the proof's work space is worth handing back.
+_LARGE = 10_000
 # A mode that decays more slowly than this may grow at another ε.
 _LASTING = -30.0
 
@@ -56,6 +59,8 @@ class Growth:
         self._hint: NDArray[Any] | None = None
         stability = Stability(system, pool)
         self.is_excluded = stability.is_proven()
+        if system.layout.size > _LARGE:
+            give_back()
         if not self.is_excluded:
             self._survey(stability, Basis(system, plain, None, room))
 
