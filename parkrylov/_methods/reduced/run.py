@@ -15,9 +15,11 @@ from ..._parallel.petsc import SCALAR, logged
 from ..._problem.problem import Problem, Settings
 from ..._results.reduced.estimate import Gauge
 from ..._small.exponential import EPSILON
+from ..._small.ladder import Ladder
 from ..._small.ranges import Disc
 from ..._small.variables import describe, place_of
 from ..piece import Stats
+from . import whole
 from .context import Context, NotReducible, Stopped
 from .examine import Finding, examine
 from .expansions import expand
@@ -49,7 +51,23 @@ def run(
     _refuse_unsupported(problem)
     stats.path, stats.orthogonalization, stats.error_kind = "plain", "full", "estimate"
     # Overflow in an unstable small model is expected, and is looked for where it matters.
-    with ExitStack() as stack, logged("Stiff"), np.errstate(all="ignore"):
+    with logged("Stiff"), np.errstate(all="ignore"):
+        is_first = whole.is_unbalanced(problem)
+        if is_first and (piece := whole.squared(problem, settings, stats)):
+            return piece
+        try:
+            return _projected(problem, settings, stats, previous)
+        except ComputationError:
+            is_left = whole.is_small(problem) and not is_first
+            if is_left and (piece := whole.squared(problem, settings, stats)):
+                return piece
+            raise
+
+
+def _projected(
+    problem: Problem, settings: Settings, stats: Stats, previous: StiffPiece | None
+) -> StiffPiece:
+    with ExitStack() as stack:
         context = Context(problem, settings, stats, stack)
         search = _Search(context)
         if previous is not None:
@@ -184,11 +202,7 @@ class _Search:
         """The finding at `point` if it is good enough; otherwise the basis grows."""
         found = self._examine(point)
         if self._is_good(found):
-            if not np.isfinite(self.context.promise.peaks(found.states)[-1] * self.context.unit):
-                raise ComputationError(
-                    f"overflow: at ε = {describe(point)} the solution grows past the largest "
-                    "double; scale u0 down, shorten t or narrow the range"
-                )
+            self.context.check_overflow(point, found.states)
             return found
         if self._is_delicate(found) and self._takes_modes(point):
             return None
@@ -297,6 +311,11 @@ class _Search:
             full = self._full_solve(found.point)
             pool.is_thrifty = False
             shares = full.excesses_of(self.basis, found.states)
+        is_doubted = self.basis.is_whole and not shares.max() + full.doubt <= _ACCEPTED
+        if is_doubted and isinstance(self.context.flow(self.basis, found.point), Ladder):
+            # The small model is the system itself, and a hump misleads a full solve more than it
+            # does an exponential. The floor measures the rounding of that.
+            return True
         self.seen = np.maximum(self.seen, shares - full.doubt)
         excesses = self.context.clock.by_band(shares)
         excess = excesses.max()

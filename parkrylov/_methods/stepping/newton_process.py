@@ -143,6 +143,8 @@ class NewtonProcess:
         if boundary and size >= self._ceiling and not self._leak:
             self._leak = Leak(backend, boundary, self._plan.newton)
         leak = self._leak if self._live == size else None
+        if self._goal.observes:
+            self._context.observe(steps.stop, size)
         # While the set is held, the inflows matter only for the dropping of blocks at the end.
         is_watched = not leak or faults.steps < _FIRST_WATCHED or self._is_tail(steps.stop)
         swept = backend.recur(
