@@ -64,7 +64,7 @@ class Growth:
     def seek(self) -> None:
         stability = Stability(self._system, self._pool)
         self.is_excluded = stability.is_proven()
-        if system.layout.size > _LARGE:
+        if self._system.layout.size > _LARGE:
             give_back()
         if not self.is_excluded:
             self._survey(stability, self._new_basis())
