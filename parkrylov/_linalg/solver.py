@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -90,7 +91,7 @@ class LinearSolver:
                 self._ksp.setOptionsPrefix(self._prefix or None)
                 self._ksp.setOperators(matrix)
                 self._ksp.setFromOptions()
-                self._rtol = options.get("ksp_rtol", ITERATIVE["ksp_rtol"])
+                self._rtol = (ITERATIVE | options)["ksp_rtol"]
             try:
                 self._ksp.setUp()
                 # Some preconditioners read their options only in the first solve.
@@ -187,7 +188,7 @@ class LinearSolver:
 
     def _isolated(self) -> PETSc.Mat:
         """A copy of the matrix on a communicator of its own."""
-        comm = self._layout.comm.Dup()
+        comm = MPI.Intracomm(self._layout.comm.Dup())
         self._owned.callback(comm.Free)
         self._owned.callback(PETSc.garbage_cleanup, comm)
         return self._owned.enter_context(
