@@ -45,7 +45,7 @@ def test_other_solvers(solve_with, options):
 
 
 def test_a_solver_that_does_not_converge_is_named(solve_with):
-    problem = rod(60)
+    problem = rod(600)
     problem.mass = None
     problem.t = 100.0
     with pytest.raises(ComputationError, match="DIVERGED_(MAX_IT|ITS).*-stiff_test_ksp_max_it"):
