@@ -20,7 +20,7 @@ from .._parallel.petsc import logged
 from .._small.exponential import orbit
 from .residual import IN_THE_SUM, ROUNDOFF, integral
 
-MOST_STEPS = 192
+MOST_STEPS = 224
 # Ritz values lie somewhat inside the spectrum.
 _INFLATION = 1.04
 _CANDIDATES = 6000

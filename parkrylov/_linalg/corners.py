@@ -24,7 +24,7 @@ _MOST_CORNER_TERMS = 5
 _NEGLIGIBLE = 1e-9
 # Against the excess that is aimed at: an eigenvalue that spoils any proof, and a bound that no
 # smaller one improves on.
-_HOPELESS, _FAR_BELOW = 8.0, 0.01
+_HOPELESS, _FAR_BELOW = 3.0, 0.01
 # A bound against the eigenvalue, and against the bound before.
 _NEAR, _QUICKLY = 1.2, 0.75
 

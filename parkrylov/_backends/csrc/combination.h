@@ -64,13 +64,15 @@ TARGET static void NAME(observe)(const Sweep *s, const Step *step, int64_t node,
   const Pattern *c = &s->outputs;
   if (!has_entries(c, s->fields * node, s->fields * rows)) return;
   for (int64_t row = s->fields * node; row < s->fields * (node + rows); row++)
-    for (int64_t entry = c->starts[row]; entry < c->starts[row + 1]; entry++)
-      for (int64_t k = 0; k < step->x.width; k += LANES) {
-        double *total = step->outputs + c->columns[entry] * s->columns + k;
-        V sum = AT(total);
-        NAME(add)(&sum, c->values + 2 * entry, &step->x, (NAME(Panel)){row, k, 1}, 1);
-        AT(total) = sum;
-      }
+    for (int64_t entry = c->starts[row]; entry < c->starts[row + 1]; entry++) {
+      const double real = c->values[2 * entry], imaginary = c->values[2 * entry + 1];
+      const double *x = place(&step->x, row, 0);
+      double *total = step->outputs + c->columns[entry] * s->columns;
+      const int64_t width = step->x.width;
+      for (int64_t k = 0; k < width; k += LANES) AT(total + k) += real * AT(x + k);
+      for (int64_t k = 0; imaginary != 0 && k < width; k += LANES)
+        AT(total + k) += imaginary * NAME(times_i)(AT(x + k));
+    }
 }
 
 /* y = the step's combination + a coefficient times z, for one field of some nodes. The panels of

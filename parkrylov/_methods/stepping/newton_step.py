@@ -21,7 +21,7 @@ from .step import Cause, Goal, Origin, Rejection, Segment
 
 # Modes that the equation damps live on in the vectors, and need blocks that the solution does
 # not. So a long segment starts only from a state that has had time to lose them.
-_FIRST_STEPS, _MOST_GROWTH = 52, 8.0
+_FIRST_STEPS, _MOST_GROWTH = 52, 10.0
 # Steps are planned for vectors of norm 1, and a few stay in hand.
 _LONGEST = MOST_STEPS - 2 * SWEEP_STEPS
 # In steps: keeping a vector in the basis buffer, and adding it to one output state.
