@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from parkrylov import ComputationError, solve
+from tests.conftest import COMPLEX
 from tests.reduced.stiff_problems import KINDS, assert_close, by_modes, random_problem, shares
 
 TIMES = np.array([0.01, 0.07, 1.0])
@@ -97,7 +98,7 @@ def test_many_random_problems(seed, request, monkeypatch):
 
 def test_multigrid_takes_over_where_the_factors_do_not_fit(comm):
     (K1, K0), n = body(16, 16, 16), 4096
-    b, memory = np.ones(n), 9_000_000 // comm.size
+    b, memory = np.ones(n), 9_000_000 * (1 + COMPLEX) // comm.size
     parts = {"source": b, "rtol": 1e-3, "earliest": 0.1, "method": "stiff", "memory": memory}
     solution = solve([-K0, -K1], None, 1, (1, 2), **parts)
     assert solution.stats.factorizations == 0 and solution.stats.bytes < memory
