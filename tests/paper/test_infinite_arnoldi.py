@@ -167,6 +167,9 @@ def test_a_forgotten_run_leaves_nothing_to_collect(comm):
     assert live() == before + 1 and shell.getRefCount() == 2
     if comm.rank == 0:
         runs.clear()
+    comm.Barrier()
+    # The shell must end on all ranks together, or PETSc's communicator would outlive it on some.
+    runs.clear()
     shell.destroy()
 
 

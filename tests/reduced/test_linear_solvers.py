@@ -113,7 +113,7 @@ def test_a_failure_on_one_group_is_raised_on_all_ranks(comm, monkeypatch):
     if comm.rank == min(comm.size - 1, 2):
         monkeypatch.setattr(pool._Solver, "prepare", fail)
     with pytest.raises(ComputationError, match="no room for the factors"):
-        rod(200).solve()
+        rod(300).solve()
 
 
 class Shell:
