@@ -49,9 +49,14 @@ class Basis:
         self.system, self.size, self._room, self._taken = system, 0, room, taken
         self._structure, self._sketch = structure, sketch
         self._model: Model | None = None
+        self._facts: tuple[Any, ...] = ()
         self.is_whole = False
+        # An orthonormal basis of the vectors in the user's units, and their coordinates in it.
+        self._in_user_units: Basis | None = None
+        self._metric = np.zeros((0, 0), SCALAR)
         self._store = np.empty((system.layout.local_size, 0), SCALAR, order="F")
         self._column_bytes = system.layout.most_rows * SCALAR.itemsize
+        self._column_bytes *= 1 if system.units is None else 2
         # The images of a panel are held twice, and may take a quarter of the room.
         self._panel = int(np.clip(room // (8 * len(system.mats) * self._column_bytes), 4, _PANEL))
         self._projected = np.zeros((len(system.mats), 0, 0), SCALAR)
@@ -82,9 +87,23 @@ class Basis:
 
     def model(self, *facts: Any) -> Model:
         """The small model as it now stands. `facts` are its fields after the signals."""
-        if self._model is None or self._model.size < self.size:
-            self._model = Model(self.system.order, *self._terms(), self.system.forcing, *facts)
+        if self._model is None or self._model.size < self.size or facts != self._facts:
+            parts = self.system.order, *self._terms(), self.system.forcing, *facts
+            self._model, self._facts = Model(*parts, metric=self._updated_metric()), facts
         return self._model
+
+    def _updated_metric(self) -> NDArray[Any] | None:
+        system, old = self.system, self._metric
+        if system.units is None:
+            return None
+        plain = Structure.plain(system)
+        other = self._in_user_units or Basis(system, plain, None, self._room, self._taken)
+        new = [other.append(system.units[:, 0] * x) for x in self.vectors.T[old.shape[1] :]]
+        self._in_user_units, self._metric = other, np.zeros((other.size, self.size), SCALAR)
+        self._metric[: len(old), : old.shape[1]] = old
+        for k, column in enumerate(new, old.shape[1]):
+            self._metric[: len(column), k] = column
+        return self._metric
 
     def _terms(self) -> tuple[Terms, Terms, Terms]:
         while (done := len(self._projected_data)) < self.size:
@@ -174,7 +193,7 @@ class Basis:
         """Become the identity, which leaves huge entries apart from the others."""
         self.size, self._model, self.is_whole = 0, None, True
         self._projected, self._sketched = self._projected[:, :0, :0], self._sketched[:, :, :0]
-        self._projected_data = self._projected_data[:0]
+        self._projected_data, self._metric = self._projected_data[:0], self._metric[:, :0]
         whole, size = self.system.identity.toarray(), self.system.layout.size
         if self._structure.constant_images is not None and size > 1:
             # A reflection that takes the first column to the constant vector.

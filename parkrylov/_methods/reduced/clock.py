@@ -41,10 +41,19 @@ class Clock:
 
     @classmethod
     def of(
-        cls, stiffness: float, order: int, forcing: Forcing, earliest: float, is_singular: bool
+        cls,
+        stiffness: float,
+        order: int,
+        forcing: Forcing,
+        earliest: float,
+        is_singular: bool,
+        share: float = 1.0,
     ) -> "Clock":
-        """With a singular M a residual acts at once, so the shifts reach the first time."""
-        first = 0.01 * max(1 / max(stiffness, 1.0), earliest / 100)
+        """With a singular M a residual acts at once, so the shifts reach the first time.
+
+        A start that the user's norm sees only a `share` of is outgrown so much sooner.
+        """
+        first = 0.01 * max(share / max(stiffness, 1.0), earliest / 100)
         early = np.geomspace(first, 1, int(-np.log10(first) * _TIMES_PER_DECADE))
         count = _OSCILLATING_TIMES if order > 1 else _DRIVEN_TIMES if forcing else _LATE_TIMES
         # Uneven, so that no period hides between them.

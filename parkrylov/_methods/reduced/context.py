@@ -13,6 +13,8 @@ from ..._problem.problem import Problem, Settings
 from ..._results.reduced.estimate import LOOSEST, Promise
 from ..._results.reduced.model import Flow, Model
 from ..._results.reduced.terms import Terms
+from ..._small.exponential import EPSILON
+from ..._small.modes import Modes
 from ..._small.variables import describe, middle, scattered
 from ..piece import Stats
 from .basis import Basis, sketch
@@ -23,10 +25,22 @@ from .pool import Job, Pool
 from .sampling import corners
 from .structure import Constraints, structure_of
 from .system import Site, System
+from .units import Units
 
 
 class NotReducible(ComputationError):
     """No small basis holds the solution. The Krylov method may still succeed."""
+
+
+class Unseen(ComputationError):
+    """The start is below the rounding of what it soon causes in unknowns of a larger unit."""
+
+    def __init__(self, share: float) -> None:
+        super().__init__(
+            f"the units of the unknowns lie so far apart that the solution starts {1 / share:.0e} "
+            "times below what it soon becomes, and rounding in the stiff method exceeds rtol "
+            'there; give an atol, scale the unknowns to like sizes, or use method="krylov"'
+        )
 
 
 class Stopped(Exception):
@@ -43,10 +57,12 @@ class Context:
         stats: Stats,
         stack: ExitStack,
         is_whole: bool = False,
+        units: Units | None = None,
     ):
         """`is_whole` says that the system will not be projected."""
         self.settings, self.is_whole = settings, is_whole
-        self.system = system = System(problem, stats, stack)
+        self.system = system = System(problem, stats, stack, units)
+        problem = system.problem
         # Solvers have one half of what the matrices leave, and bases the other.
         self._fixed_bytes = system.bytes
         self.room = max(settings.memory - self._fixed_bytes, settings.memory // 4) // 2
@@ -77,9 +93,14 @@ class Context:
         # With these in a basis, the relative error vanishes as t goes to 0.
         self.starts = np.vstack([system.initial.values, self._middle_drives.values])
         tolerances = problem.rtol, problem.atol / self.unit
-        self.promise = Promise(self.clock.times, *tolerances, earliest, bool(problem.inputs))
+        share = self._share_of_start()
         # The tolerance for a state of size 1.
-        self.relative = min(sum(tolerances), LOOSEST)
+        self.relative = min(share * problem.rtol + tolerances[1], LOOSEST)
+        if units:
+            if self.relative < 200 * EPSILON < problem.rtol:
+                raise Unseen(share)
+            self.clock = Clock.of(self.stiffness, *timing, max(share, EPSILON))
+        self.promise = Promise(self.clock.times, *tolerances, earliest, bool(problem.inputs))
         self.structure = structure_of(system, weights, self.stiffness, self.relative)
         if system.has_multipliers:
             constraints = Constraints(system, self.pool, Site(self.clock.shifts[0], self.middle))
@@ -107,8 +128,9 @@ class Context:
 
     def add_modes(self, basis: Basis) -> None:
         """Give a basis the modes that grow."""
-        if self.growth.modes.size:
-            basis.extend(self.growth.modes.vectors, 1e-13)
+        for modes in self.growth.modes, self.growth.left_modes:
+            if modes.size:
+                basis.extend(modes.vectors, 1e-13)
 
     def excess_growth(self, point: NDArray[Any], states: NDArray[Any]) -> float:
         """By what factor an error can outgrow these states, at the clock's times."""
@@ -120,13 +142,18 @@ class Context:
 
     def model(self, basis: Basis) -> Model:
         accuracy, earliest = self.relative / 100, self.promise.earliest
-        return basis.model(self.stiffness, accuracy, self.mass.is_singular, earliest, self.is_whole)
+        ceiling = np.inf if basis.is_whole else self.growth.ceiling
+        facts = self.mass.is_singular, earliest, self.is_whole, ceiling
+        return basis.model(self.stiffness, accuracy, *facts)
 
     def flow(self, basis: Basis, point: NDArray[Any]) -> Flow:
         """The solution of the small model at one value of ε."""
         model = self.model(basis)
         with logged("StiffSmallModel"):
-            return model.flow(point)
+            flow = model.flow(point)
+        rate = flow.rates.real.max(initial=0) if isinstance(flow, Modes) else 0.0
+        is_false = not basis.is_whole and self.growth.refutes(rate, point)
+        return self.flow(basis, point) if is_false else flow
 
     def states(self, basis: Basis, point: NDArray[Any]) -> NDArray[Any]:
         """Its values at the clock's times."""
@@ -156,6 +183,16 @@ class Context:
         elif block.shape[1]:
             (block,) = self.pool.solve([Job(Site(self.clock.shifts[-1], point), block)])
         return loads.holding(block.T * peak)
+
+    def _share_of_start(self) -> float:
+        """What the user's norm sees of the first state that is not zero."""
+        system = self.system
+        if system.units is None or system.problem.inputs:
+            return 1.0
+        is_initial = np.pad(system.initial.groups == 0, (0, len(self._middle_drives.groups)))
+        sizes, seen = (system.norms(x) for x in (self.starts.T, system.to_user(self.starts.T)))
+        counted = (sizes > 0) & (is_initial | ~sizes[is_initial].any())
+        return float(np.min(seen[counted] / sizes[counted], initial=1))
 
     def reach(self, terms: Terms) -> NDArray[Any]:
         """About the largest modulus of each coefficient."""

@@ -54,7 +54,7 @@ def examine(context: Context, basis: Basis, point: NDArray[Any], gains: NDArray[
     context.stop_if_asked()
     clock, promise = context.clock, context.promise
     path = context.model(basis).trajectory(context.flow(basis, point), point, clock.times)
-    allowed, ramp = promise.allowed(path.states), clock.ramp * promise.served
+    allowed, ramp = promise.allowed(path.states, path.measured), clock.ramp * promise.served
     shares = np.where(ramp > 0, column_norms(path.residuals) / allowed, 0)
     if not np.isfinite(shares.max() + allowed[-1]):
         return Finding(point, path.states, gains, np.full(len(clock.shifts), np.inf))

@@ -29,7 +29,7 @@ def floor_at(context: Context, basis: Basis, point: NDArray[Any]) -> float:
     model, promise = context.model(basis), context.promise
     path = model.trajectory(context.flow(basis, point), point, promise.times)
     context.check_overflow(point, path.states)
-    relative = promise.allowed(path.states)[-1] / promise.peaks(path.states)[-1]
+    relative = np.min(promise.allowed(path.states, path.measured) / promise.peaks(path.states))
     outgrown = context.excess_growth(point, path.states)
     rounding = 64 * EPSILON if context.is_whole else _rounding(context, basis, point, path)
     rounding += _in_the_flow(context, model, point, path) + EPSILON * outgrown
@@ -100,11 +100,16 @@ def _rounding(context: Context, basis: Basis, point: NDArray[Any], path: Traject
     served = np.flatnonzero(promise.served & (promise.times > 0))
     chosen = np.union1d(served[::-12], served[-3:])
     inside = basis.coordinates(residuals(basis, point, path, np.eye(len(promise.times))[:, chosen]))
+    system, sides = context.system, [inside]
+    if system.units is not None:
+        # Scaling has rounded the entries themselves, which no residual shows.
+        own = EPSILON * abs(system.weights(point) * (system.terms.groups == 0)) @ system.diagonals
+        sides.append(basis.coordinates(own[:, None] / 2 * basis.expand(path.states[:, chosen])))
     operators, sizes = model.at(point)[0][:, : model.size], promise.peaks(path.states)
     # An oscillation resonates with the residual that it leaves.
     frequencies = promise.peaks(path.derivatives[1]) / sizes * (model.order - 1)
     errors = [0.0]
-    for k, residual in zip(chosen, inside.T, strict=True):
+    for k, residual in zip(chosen, np.transpose(sides), strict=True):
         for frequency in {0.0, frequencies[k]}:
             # A shift off the real axis is no rate of a mode that grows.
             shift = (1 + 0.5j) / promise.times[k] + 1j * frequency

@@ -69,11 +69,12 @@ def full_solve(
     basis, lowest = centre.basis, centre.arnoldi(clock.shifts[0])
     counted = clock.bands < len(aims)
     states = np.zeros((0, len(clock.times)))
-    allowed = promise.allowed(states)
+    allowed = promise.allowed(states, states)
     changes = doubts = np.full(len(aims), np.inf if lowest.chains else 0.0)
     # The vectors that one solve may add, and how many the small exponentials can bear.
     parts = len(context.structure.blocks) + system.has_multipliers
-    best, mark, most = np.inf, 0, (_MOST_VECTORS + 20 * (len(aims) - 1)) * min(parts, 3)
+    most = basis.size + (_MOST_VECTORS + 20 * (len(aims) - 1)) * min(parts, 3)
+    best, mark = np.inf, basis.size
     while np.any(doubts > aims):
         context.stop_if_asked()
         size, shifts = basis.size, clock.shifts[np.flatnonzero(doubts > aims)]
@@ -87,7 +88,7 @@ def full_solve(
         before, states = states, context.states(basis, point)
         # The other times are not resolved, and must not raise the allowed error.
         states[:, 1:][:, ~counted[1:]] = 0
-        allowed = promise.allowed(states)
+        allowed = promise.allowed(states, context.model(basis).measured(states))
         change = states - np.pad(before, ((0, basis.size - len(before)), (0, 0)))
         shares = np.where(promise.served, column_norms(change) / allowed, 0)
         if _overflows(shares[promise.served], allowed[promise.served], basis.size == size):

@@ -23,15 +23,15 @@ from .clock import Clock
 from .pool import Job, Pool
 from .sampling import corners
 from .stability import SLIGHT, Stability
-from .structure import ORDINARY, Structure
+from .structure import Structure
 from .system import Site, System
 
 # After so many of Arnoldi's steps it looks at the rates. A small system may take them all.
 _LOOKS, _MOST_STEPS, _SMALL = (30, 60, 90, 180), 90, 400
 # A shift σ is trusted with the rates between these multiples of it.
 _SLOWEST, _FASTEST = 1 / 30, 60.0
-# Relative residuals of a mode: one that is worth a closer look, and one that is exact.
-_ROUGH, _EXACT = 1e-3, 1e-14
+# Relative residuals of a mode: in a cluster that surely grows, worth a closer look, and exact.
+_CLUSTERED, _ROUGH, _EXACT = 3e-2, 1e-3, 1e-14
 # Of one search; and in the basis on which the whole range is scanned.
 _MOST_MODES, _MOST_WATCHED = 12, 48
 _MOST_POINTS, _MOST_SEARCHES = 8, 32
@@ -49,17 +49,18 @@ class Growth:
     ) -> None:
         self._system, self._pool, self._starts = system, pool, starts
         self._shifts = Clock.of(stiffness, system.order, Forcing(), 0.0, False).shifts
-        plain = Structure(np.full(system.layout.local_size, ORDINARY), [ORDINARY])
-        self._new_basis = partial(Basis, system, plain, None, room)
+        self._new_basis = partial(Basis, system, Structure.plain(system), None, room)
         # The growing modes, from the right and from the left.
-        self.modes = self._new_basis()
+        self.modes, self.left_modes = self._new_basis(), self._new_basis()
         # The values of ε at which they grow most, and the largest rate in τ.
         self.hazards: list[NDArray[Any]] = []
         self._rate = 0.0
         self._searched: set[bytes] = set()
+        # Where the projection on the modes grows, but the system does not.
+        self._calm: set[bytes] = set()
         # A second start, for a mode that is lost among many undamped ones.
         self._hint: NDArray[Any] | None = None
-        self.is_excluded = False
+        self.is_excluded = self._has_false_modes = False
 
     def seek(self) -> None:
         stability = Stability(self._system, self._pool)
@@ -69,11 +70,32 @@ class Growth:
         if not self.is_excluded:
             self._survey(stability, self._new_basis())
 
+    @property
+    def ceiling(self) -> float:
+        """A projection's faster growth is its own. Not collective."""
+        return self._doubtful_rate if self.is_excluded or self._has_false_modes else np.inf
+
+    def refutes(self, rate: float, point: NDArray[Any]) -> bool:
+        """Whether a search has just shown, for the first time, that a projection's rate is false.
+
+        Until then such rates are believed, since one may be of a mode that the survey has missed.
+        """
+        if self.ceiling < np.inf or not rate > self._doubtful_rate:
+            return False
+        self.search(point)
+        self._has_false_modes = rate > self._doubtful_rate
+        return self._has_false_modes
+
+    @property
+    def _doubtful_rate(self) -> float:
+        return 2 * SLIGHT + 1.1 * self._rate
+
     def rate_at(self, point: NDArray[Any]) -> float:
         """Of the mode that grows most, or 0."""
-        if not self.modes.size:
+        if not self.modes.size or point.tobytes() in self._calm:
             return 0.0
-        return float(np.clip(_rates(self.modes)(point).real.max(initial=0), 0, self._rate))
+        rates = _rates(self.modes)(point).real
+        return float(min(rates[rates <= self.ceiling].max(initial=0), self._rate))
 
     def search(self, point: NDArray[Any]) -> NDArray[Any]:
         """Keep the modes that grow at `point`. Returns, as columns, some that last."""
@@ -95,7 +117,7 @@ class Growth:
                 for start in self._starts[:4, :, None]:
                     self._keep(*self._ritz(site, start, _MOST_STEPS))
                 if system.assembled and not all(system.hermitian):
-                    self._keep(*self._ritz(site, system.random(), adjoint=True))
+                    self._keep(*self._ritz(site, system.random(), adjoint=True), self.left_modes)
         if not has_found and self.rate_at(point) > SLIGHT:
             self._follow(Site(self._shifts[0], point))
         return np.hstack(lasting)
@@ -108,6 +130,8 @@ class Growth:
         for _ in range(4):
             (block,) = self._pool.solve([Job(site, system.applied(weights, block))])
             self.modes.include(list(block.T), 1e-8)
+        if self.rate_at(site.point) > SLIGHT and not self._keep(*self._ritz(site, block[:, :1])):
+            self._calm.add(site.point.tobytes())
 
     def _survey(self, stability: Stability, watched: Basis) -> None:
         """Search at a few points, and then wherever a small model of what they show is unstable."""
@@ -122,8 +146,10 @@ class Growth:
 
         watch(stability.suspects.astype(SCALAR)[:, : _MOST_WATCHED // 2])
         rim = corners(domain)
-        search_at([rim[0], rim[-1], middle(domain), *stability.extremes][:_MOST_POINTS])
-        known = [*rim, *stability.extremes]
+        extremes = [*stability.weakest(), *stability.extremes]
+        first = {point.tobytes(): point for point in [rim[0], rim[-1], middle(domain), *extremes]}
+        search_at(list(first.values())[:_MOST_POINTS])
+        known = [*rim, *extremes]
         if system.peak(stability.suspects):
             self._hint = stability.suspects.sum(axis=1, keepdims=True)
             self._searched.clear()
@@ -134,11 +160,11 @@ class Growth:
             self.hazards = summits(_rates(self.modes), domain, known, SLIGHT)[:_MOST_POINTS]
             search_at(self.hazards)
 
-    def _keep(self, rates: NDArray[Any], vectors: NDArray[Any]) -> bool:
+    def _keep(self, rates: NDArray[Any], vectors: NDArray[Any], into: Basis | None = None) -> bool:
         growing = np.flatnonzero(rates.real > SLIGHT)[:_MOST_MODES]
         if len(growing):
             self._rate = max(self._rate, rates.real.max())
-            self.modes.include(list(_real_span(vectors[:, growing]).T), 1e-12)
+            (into or self.modes).include(list(_real_span(vectors[:, growing]).T), 1e-12)
         return len(growing) > 0
 
     def _ritz(
@@ -174,11 +200,13 @@ class Growth:
                 is_near = abs(rates) > _SLOWEST * shift * (shift > self._shifts[0])
                 is_near &= abs(rates) < _FASTEST * shift
                 is_open = is_near & (rates.real + doubts > SLIGHT) & (residuals > _EXACT)
-                # An oscillation that is still rough may hide others.
-                is_open &= (residuals < _ROUGH) | (abs(rates.imag) > 2 * abs(rates.real))
+                # An oscillation that is still rough may hide others. A cluster settles slowly.
+                is_sure = rates.real - doubts > SLIGHT
+                is_open &= (residuals < _ROUGH) | (abs(rates.imag) > 2 * abs(rates.real)) | is_sure
                 if is_last or not is_open.any():
                     break
-        rates = np.where(is_near & (residuals < _ROUGH), rates - doubts, -np.inf)
+        is_settled = residuals < np.where(is_sure, _CLUSTERED, _ROUGH)
+        rates = np.where(is_near & is_settled, rates - doubts, -np.inf)
         first = np.lexsort((-abs(values), -rates.real))[:_MOST_MODES]
         return rates[first], states[:k, 0].T @ mixtures[:, first]
 

@@ -36,7 +36,7 @@ class StiffPiece:
     def of(cls, context: Context, basis: Basis, gauge: Gauge | None) -> "StiffPiece":
         """The piece for the basis as it stands. Collective."""
         system, problem = basis.system, basis.system.problem
-        vectors, observed = basis.vectors.copy(order="F"), np.zeros((0, basis.size))
+        vectors, observed = system.to_user(basis.vectors).copy(order="F"), np.zeros((0, basis.size))
         if problem.outputs_transposed is not None:
             transposed = problem.outputs_transposed
             rows = np.flatnonzero(np.diff(transposed.indptr))
@@ -47,8 +47,8 @@ class StiffPiece:
 
     def with_spares(self, basis: Basis) -> "StiffPiece":
         """This piece, keeping for a later run what `basis` holds beyond it. Collective."""
-        outside = np.linalg.svd(basis.coordinates(self._basis))[0][:, self.result.model.size :]
-        spares = basis.expand(outside)
+        known = basis.coordinates(basis.system.from_user(self._basis))
+        spares = basis.system.to_user(basis.expand(np.linalg.svd(known)[0][:, known.shape[1] :]))
         return replace(self, vectors=np.asfortranarray(np.hstack([self._basis, spares])))
 
     @property

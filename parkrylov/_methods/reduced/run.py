@@ -28,6 +28,7 @@ from .full_solve import FullSolution, full_solve, out_of_reach
 from .piece import StiffPiece
 from .sampling import corners, fresh_points, has_all_corners, holds_zero, neighbours, varying
 from .snapshots import snapshots
+from .units import Couplings, Units
 
 _LARGEST_BASIS = 1500
 # The least factor between an estimate and the error that is reported.
@@ -38,6 +39,7 @@ _ACCEPTED, _THRESHOLD, _LEAST_THRESHOLD = 0.9, 0.04, 1e-4
 _MOST_FAILED_CHECKS, _MOST_RESORTS = 6, 6
 # Where errors outgrow the solution by this factor, so many more points are checked.
 _OUTGROWN, _MOST_DELICATE = 10.0, 10
+_FEW_MODES = 24
 # A full solve that takes more rounds with a lone shift would be quicker with two.
 _ROUNDS_PER_DIGIT = 7
 # A system up to this size is taken whole once the basis holds about half of it.
@@ -55,23 +57,41 @@ def run(
         is_first = whole.is_unbalanced(problem)
         if is_first and (piece := whole.squared(problem, settings, stats)):
             return piece
-        try:
-            return _projected(problem, settings, stats, previous)
-        except ComputationError:
-            is_left = whole.is_small(problem) and not is_first
+        errors = []
+        for units in _scalings(problem):
+            try:
+                return _projected(problem, settings, stats, previous, units)
+            except ComputationError as error:
+                # Its frames would hold the memory of the failed run.
+                errors.append(error.with_traceback(None))
+            is_left = whole.is_small(problem) and not is_first and len(errors) == 1
             if is_left and (piece := whole.squared(problem, settings, stats)):
                 return piece
-            raise
+        raise errors[0]
+
+
+def _scalings(problem: Problem) -> Iterator[Units | None]:
+    """The units to try in turn. None stands for the user's."""
+    couplings = Couplings.of(problem)
+    units = couplings.units() if couplings and couplings.are_unbalanced() else None
+    del couplings
+    yield units
+    if units:
+        yield None
 
 
 def _projected(
-    problem: Problem, settings: Settings, stats: Stats, previous: StiffPiece | None
+    problem: Problem,
+    settings: Settings,
+    stats: Stats,
+    previous: StiffPiece | None,
+    units: Units | None,
 ) -> StiffPiece:
     with ExitStack() as stack:
-        context = Context(problem, settings, stats, stack)
+        context = Context(problem, settings, stats, stack, units=units)
         search = _Search(context)
         if previous is not None:
-            search.basis.extend(previous.vectors, 1e-10)
+            search.basis.extend(context.system.from_user(previous.vectors), 1e-10)
             # Or else frequent checkpoints would keep the run from ever ending.
             context.has_news = False
         try:
@@ -204,7 +224,9 @@ class _Search:
         if self._is_good(found):
             self.context.check_overflow(point, found.states)
             return found
-        if self._is_delicate(found) and self._takes_modes(point):
+        # In a cluster each search finds more modes, and a full solve finds those that matter.
+        is_cluster = self.context.growth.modes.size > _FEW_MODES
+        if not is_cluster and self._is_delicate(found) and self._takes_modes(point):
             return None
         failed = found.excesses * self.safety > _ACCEPTED
         full = self._full_solve(point, np.flatnonzero(failed).max() + 1)

@@ -28,6 +28,7 @@ SLIGHT = 2.0
 _LEAST_MASS = 0.05
 _ROUNDING = 64 * EPSILON
 _SAMPLES, _MOST_INDEFINITE = 4096, 3
+_SCANNED, _ROWS_AT_ONCE, _MOST_WEAKEST = 400, 512, 3
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,13 @@ class _Part:
 class Stability:
     def __init__(self, system: System, pool: Pool) -> None:
         self._system, self._pool, domain = system, pool, system.problem.domain
-        points = np.vstack([*corners(domain), scattered(domain, _SAMPLES)])
+        rim = corners(domain)
+        points = np.vstack([*rim, scattered(domain, _SAMPLES)])
         weights = np.array([each.values(points) for each in system.terms.coefficients])
         weights = weights * system.terms.values[:, None]
         # Where each weight is least and largest.
         self.extremes = points[np.union1d(weights.real.argmin(1), weights.real.argmax(1))]
+        self._samples = points[:_SCANNED], weights[:, :_SCANNED], len(rim)
         self._parts = list(self._split(weights)) if system.assembled else []
         # The matrices that have spoilt the proof give these vectors.
         self.suspects = np.zeros((system.layout.local_size, 0))
@@ -65,6 +68,25 @@ class Stability:
         # A constraint may have been written with either sign.
         signs = [np.ones(len(self._masses)), np.where(system.has_mass, 1.0, -1.0)]
         return any(map(self._is_dissipative, signs[: 2 if system.peak(~system.has_mass) else 1]))
+
+    def weakest(self) -> NDArray[Any]:
+        """The values of ε inside the range at which some diagonal entries damp least.
+
+        A window may be a sum of powers, none of which is extreme there.
+        """
+        system, (points, weights, rim) = self._system, self._samples
+        rates = np.full(len(points), -np.inf)
+        for group in range(system.order) if system.assembled else ():
+            terms, rows = system.terms.groups == group, np.flatnonzero(self._masses > 0)
+            for some in np.array_split(rows, len(rows) // _ROWS_AT_ONCE + 1):
+                own = system.diagonals[:, some][terms].T @ weights[terms]
+                own = -own.real / self._masses[some, None]
+                peaks = own.max(axis=1)
+                is_inside = peaks > own[:, :rim].max(axis=1) + SLIGHT
+                np.maximum.at(rates, own.argmax(axis=1)[is_inside], peaks[is_inside])
+        rates = np.max(system.comm.allgather(rates), axis=0)
+        first = np.argsort(-rates, kind="stable")[:_MOST_WEAKEST]
+        return points[first[np.isfinite(rates[first])]]
 
     def _split(self, weights: NDArray[Any]) -> Iterator[_Part]:
         system = self._system

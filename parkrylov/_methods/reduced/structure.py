@@ -55,12 +55,16 @@ class Structure:
     constant_images: NDArray[Any] | None = None
     constraints: Constraints | None = None
 
+    @classmethod
+    def plain(cls, system: System) -> "Structure":
+        return cls(np.full(system.layout.local_size, ORDINARY), [ORDINARY])
+
 
 def structure_of(system: System, weights: NDArray[Any], stiffness: float, rtol: float) -> Structure:
     """`weights` are the largest of each term. Rounding is heeded only where it nears `rtol`."""
-    labels = np.full(system.layout.local_size, ORDINARY)
     if not system.assembled:
-        return Structure(labels, [ORDINARY])
+        return Structure.plain(system)
+    labels = np.full(system.layout.local_size, ORDINARY)
     harmless = max(1e-3 * rtol / EPSILON, 1e6)
     is_rounded = stiffness**system.order > harmless
     if is_rounded:

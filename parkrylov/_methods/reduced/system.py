@@ -26,6 +26,7 @@ from ..._small.forcing import Forcing
 from ..._small.ranges import Powers
 from ..piece import Stats
 from .sums import AssembledSums, ShellSums
+from .units import Units
 
 # A penalty this far above the couplings rings too fast for any clock.
 _CLAMPED = 1e18
@@ -41,7 +42,12 @@ class Site(NamedTuple):
 class System:
     """All methods are collective; `stack` destroys its objects."""
 
-    def __init__(self, problem: Problem, stats: Stats, stack: ExitStack) -> None:
+    def __init__(
+        self, problem: Problem, stats: Stats, stack: ExitStack, units: Units | None = None
+    ) -> None:
+        # The unit of each of this rank's unknowns, as a column, unless they are the user's.
+        self.units = units and units.unknowns[:, None]
+        problem = units.applied(problem) if units else problem
         self.problem, self.stats, self.order = problem, stats, problem.order
         self.layout, self.comm = problem.layout, problem.layout.comm
         rows, start = self.layout.local_size, self.layout.owned.start
@@ -81,7 +87,8 @@ class System:
         if not isinstance(self.sums, AssembledSums):
             return 0
         # The terms as rows and as Mats; their common pattern, and a sum on its way to a solver.
-        entries = 2 * sum(each.nnz for each in self.rows) + 2 * self.sums.pattern.nnz
+        copies = 2 if self.units is None else 3
+        entries = copies * sum(each.nnz for each in self.rows) + 2 * self.sums.pattern.nnz
         return int(largest(self.comm, entries * (SCALAR.itemsize + 4)))
 
     def weights(self, point: NDArray[Any], order: Powers = ()) -> NDArray[Any]:
@@ -93,6 +100,13 @@ class System:
         groups = self.terms.groups
         powers = groups == self.order if np.isinf(site.shift) else site.shift**groups
         return self.weights(site.point) * powers
+
+    def to_user(self, block: NDArray[Any]) -> NDArray[Any]:
+        """Columns in the user's units. Not collective."""
+        return block if self.units is None else block * self.units
+
+    def from_user(self, block: NDArray[Any]) -> NDArray[Any]:
+        return block if self.units is None else block / self.units
 
     def random(self, columns: int = 1) -> NDArray[Any]:
         """Local rows of normal deviates, the same in each run. Not collective."""

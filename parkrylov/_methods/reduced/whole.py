@@ -28,7 +28,7 @@ from .floor import floor_at
 from .piece import StiffPiece
 from .sampling import corners, fresh_points
 from .stability import SLIGHT
-from .structure import ORDINARY, Structure
+from .structure import Structure
 
 # Unknowns, times the order in time.
 _LARGEST = 256
@@ -74,8 +74,7 @@ def squared(problem: Problem, settings: Settings, stats: Stats) -> StiffPiece | 
 
 def _piece(context: Context, problem: Problem, stats: Stats) -> StiffPiece:
     domain = problem.domain
-    plain = Structure(np.full(problem.layout.local_size, ORDINARY), [ORDINARY])
-    basis = Basis(context.system, plain, None, context.room)
+    basis = Basis(context.system, Structure.plain(context.system), None, context.room)
     basis.take_whole()
     rim = corners(domain)
     points = [*rim[:: -(len(rim) // -_POINTS)], *islice(fresh_points(domain), _POINTS)]

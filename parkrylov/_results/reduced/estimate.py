@@ -47,13 +47,15 @@ class Promise:
         so_far = np.maximum.accumulate(np.where(self.served, column_norms(columns), 0)) + _TINY
         return np.full_like(so_far, so_far[-1]) if self.is_uniform else so_far
 
-    def allowed(self, states: NDArray[Any]) -> NDArray[Any]:
+    def allowed(self, states: NDArray[Any], measured: NDArray[Any]) -> NDArray[Any]:
         """The error to aim for, which is infinite at a time that is not served.
 
         An early error may grow with the solution, so `atol` counts in full only at the last peak.
+        `measured` has the norms of the states in the user's units.
         """
         sizes = self.peaks(states)
-        allowed = min(self.rtol + self.atol / sizes[-1], LOOSEST) * sizes + _TINY
+        rtol = self.rtol if measured is states else self.rtol * self.peaks(measured) / sizes
+        allowed = np.fmin(rtol + self.atol / sizes[-1], LOOSEST) * sizes + _TINY
         return np.where(self.served, allowed, np.inf)
 
     def carried(self, errors: NDArray[Any], path: Trajectory) -> NDArray[Any]:
@@ -152,7 +154,7 @@ def history(
         total += prod(map(comb, order, k)) * np.maximum(ratios, least) * own
     if any(order):
         return History(_MARGINS[0] * total, sizes[zero])
-    allowed = np.where(promise.served, promise.allowed(paths[zero].states), 0)
+    allowed = np.where(promise.served, promise.allowed(paths[zero].states, paths[zero].measured), 0)
     room = 0.9 * allowed / total
     margins = np.minimum(np.clip(np.sqrt(room), *_MARGINS), np.maximum(room, 1))
     seen = gauge.seen.max() if promise.is_uniform else np.maximum.accumulate(gauge.seen)

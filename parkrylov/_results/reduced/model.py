@@ -39,6 +39,8 @@ class Trajectory:
     residuals: NDArray[Any]
     # The factor of each load, as rows.
     signals: NDArray[Any]
+    # See `Model.measured`.
+    measured: NDArray[Any]
 
     @property
     def states(self) -> NDArray[Any]:
@@ -68,10 +70,18 @@ class Model:
     earliest: float = 0.0
     # Whether it is the system itself, in units that only squaring is blind to.
     is_squared: bool = False
+    # No mode of the full system grows faster.
+    ceiling: float = np.inf
+    # If the unknowns were scaled, ‖u‖ = ‖`metric` y‖ ≤ ‖y‖.
+    metric: NDArray[Any] | None = None
 
     @property
     def size(self) -> int:
         return self.operators.values.shape[2]
+
+    def measured(self, states: NDArray[Any]) -> NDArray[Any]:
+        """Columns that have the norms of these states in the user's units."""
+        return states if self.metric is None else self.metric @ states
 
     def at(self, point: NDArray[Any], order: Powers = ()) -> tuple[NDArray[Any], ...]:
         """The sums of the operators, loads and initial values, or their Taylor coefficients."""
@@ -100,11 +110,21 @@ class Model:
                 found = projected_modes(*parts, **window, solve=solve)
             elif len(orders) == 1 and self.order == 2:
                 found = self._penalised_modes(point, parts)
-            return found or solve(*parts)
+            return self._stabilised(found or solve(*parts))
         except np.linalg.LinAlgError:
             # A projection can be singular. It fails every test, as an unstable one does.
             lost = np.full((1, *parts[2].shape), np.nan)
             return Descriptor(None, lost[0, :, :0], lost, self.forcing)
+
+    def _stabilised(self, flow: Flow) -> Flow:
+        """The projection of a stable system may have modes that grow, unless it is dissipative.
+
+        They start tiny, so they are made to decay instead. The residual shows what that changes.
+        """
+        if not isinstance(flow, Modes):
+            return flow
+        rates = flow.rates
+        return replace(flow, rates=np.where(rates.real > self.ceiling, -rates.conj(), rates))
 
     def motion(
         self, flow: Flow, point: NDArray[Any], times: NDArray[Any], count: int
@@ -179,7 +199,9 @@ class Model:
                     total = total - sketch @ motion[lead + p][column]
             scale = float(prod(map(factorial, k)))
             derivatives = [scale * each[row] for each in motion[lead:]]
-            result[k] = Trajectory(derivatives, scale * total, signals)
+            result[k] = Trajectory(
+                derivatives, scale * total, signals, self.measured(derivatives[0])
+            )
         return result
 
     def trajectory(self, flow: Flow, point: NDArray[Any], times: NDArray[Any]) -> Trajectory:
@@ -195,6 +217,8 @@ class Model:
             "signals": [each.record() for each in self.forcing.signals],
             "stiffness": self.stiffness,
             "accuracy": self.accuracy,
+            **({"ceiling": self.ceiling} if self.ceiling < np.inf else {}),
+            **({} if self.metric is None else {"metric": self.metric}),
         } | {
             key: getattr(self, key)
             for key in ("is_singular", "earliest", "is_squared")
@@ -211,6 +235,8 @@ class Model:
             bool(record.get("is_singular")),
             record.get("earliest", 0.0),
             bool(record.get("is_squared")),
+            record.get("ceiling", np.inf),
+            record.get("metric"),
         )
         return cls(record["order"], operators, loads, initial, forcing, *numbers, *flags)
 

@@ -167,7 +167,8 @@ class ReducedResult:
 
     def largest_norms(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
         taus = np.union1d(self._scaled(times), self.promise.times if self.gauge else 0.0)
-        norms = np.transpose([column_norms(self._direct(taus, p, (0,) * len(p))) for p in points])
+        states = (self.model.measured(self._direct(taus, p, (0,) * len(p))) for p in points)
+        norms = np.transpose(list(map(column_norms, states)))
         return self.unit * np.maximum.accumulate(norms)[taus.searchsorted(self._scaled(times))]
 
     def _errors(self, point: NDArray[Any], order: Powers) -> History:
@@ -264,7 +265,7 @@ class ReducedResult:
             flow = self.model.flow(point)
             path = self.model.trajectory(flow, point, self.promise.times)
             errors = self.gauge.errors(place_of(self.domain, point), path.residuals)
-            excesses = errors / self.promise.allowed(path.states)
+            excesses = errors / self.promise.allowed(path.states, path.measured)
         if not np.all(excesses <= _FAILED):
             raise ComputationError(
                 f"the stiff method's small model fails at ε = {describe(point)}, which its checks "
@@ -314,8 +315,9 @@ class ReducedResult:
 
         def allowed(x: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
             points = graded(self.domain[0]).from_unit(x)[:, None]
-            starts = [[np.linalg.norm(self.model.initial.sums(1, point))] for point in points]
-            least = np.maximum(np.linalg.norm(values, axis=1), starts).min(axis=0)
+            starts = np.array([self.model.initial.sums(1, point).T for point in points])
+            norms = (np.linalg.norm(self.model.measured(each), axis=1) for each in (values, starts))
+            least = np.maximum(*norms).min(axis=0)
             return _INTERPOLATION * (self.promise.atol + self.promise.rtol * least)
 
         return chebyshev_series(values_at, allowed)
