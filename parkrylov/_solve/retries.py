@@ -1,4 +1,4 @@
-"""Solve on one range, and decide what to try when a run fails. Nothing else starts a run again."""
+"""Solve on one range. If that fails, cut the range or try the other method."""
 
 import re
 from functools import partial
@@ -8,24 +8,18 @@ from .._linalg.mass import SingularMass
 from .._methods.piece import Piece, Stats
 from .._methods.reduced import run as stiff
 from .._methods.reduced.piece import StiffPiece
-from .._methods.stepping.context import Context
-from .._methods.stepping.history import History
 from .._methods.stepping.piece import KrylovPiece
-from .._methods.stepping.refusals import BelowRounding, with_cure
+from .._methods.stepping.refusals import BelowRounding
 from .._methods.stepping.room import NoRoom
-from .._methods.stepping.run import integrate
 from .._parallel.memory import give_back
 from .._problem.problem import Problem, Settings
 from .._small.cells import MAX_PARAMETERS
-from .._small.ranges import Interval
+from .attempts import krylov_piece
 from .choice import SINGULAR, Choice, choose
-from .splitting import even_parts
 from .turns import in_turn
 from .vanishing import Vanishing, check_not_vanishing
 
-_MOST_ATTEMPTS, _MOST_SPLITS = 6, 8
-# Without weights that shrink the norm by this factor, a run rounds more and takes far longer.
-_INDISPENSABLE = 1e5
+_MOST_SPLITS = 8
 _GIVING_UP = ComputationError, SingularMass, Vanishing
 # Advice that is false once both have been tried.
 _OTHER_METHOD = re.compile(r""",? (or )?use method=['"]\w+['"](,( or)?)?""")
@@ -103,7 +97,7 @@ def _by_krylov(
     )
     try:
         check_not_vanishing(problem)
-        return [_krylov_piece(problem, settings, own, resumed, choice.context)]
+        return [krylov_piece(problem, settings, own, resumed, choice.context)]
     except BelowRounding as error:
         parts, choice.context = error.parts, None
         if len(parts) < 2 or splits == _MOST_SPLITS:
@@ -113,55 +107,3 @@ def _by_krylov(
     # One polynomial cannot serve values of ε whose solutions differ by many orders of magnitude.
     solver = partial(_by_krylov, choice=choice, splits=splits + 1)
     return in_turn(problem, settings, [(part, None) for part in parts], solver, stats)
-
-
-def _krylov_piece(
-    problem: Problem,
-    settings: Settings,
-    stats: Stats,
-    previous: KrylovPiece | None,
-    context: Context | None,
-) -> KrylovPiece:
-    """Run until the promise holds to the end, or the run is asked to stop."""
-    if previous and len(previous.history.states) > 1:
-        previous.keep(problem.t_eval)
-        context, history = previous.context_for(problem), previous.history
-    else:
-        context = context or Context(problem, settings)
-        history = History.starting(context, settings.orthogonalization)
-    for _ in range(_MOST_ATTEMPTS):
-        orthogonalization = history.orthogonalization
-        try:
-            if not integrate(context, problem, settings, history, stats):
-                return KrylovPiece(problem, settings, history, context)
-            if history.budget.excess <= 1:
-                history.forget_steps()
-                return KrylovPiece(
-                    problem, settings, history, context if settings.pieces == 1 else None
-                )
-        except BelowRounding as error:
-            if error.axis is not None:
-                if isinstance(problem.domain[error.axis], Interval):
-                    error.parts = even_parts(problem, history.result, error.axis)
-                raise
-            if history.controller and history.controller.newton:
-                # A basis that is not orthogonalised rounds somewhat more.
-                orthogonalization = "window"
-            elif frame := context.frame.with_less_rounding(context.frequency):
-                # The weights overrate the rounding where the solution never feels them.
-                norm, context = context.backend.norm, Context(problem, settings, frame)
-                if context.backend.norm > _INDISPENSABLE * norm:
-                    raise with_cure(error, problem.t_end) from None
-            else:
-                raise with_cure(error, problem.t_end) from None
-            history = History.starting(context, orthogonalization)
-        else:
-            # Errors grew more than the solution did. Start again, knowing by how much.
-            exceeded, history = history, History.starting(context, orthogonalization)
-            history.budget.learn_from(exceeded.budget)
-            history.estimator = exceeded.estimator
-            del exceeded
-    raise ComputationError(
-        f"rtol={problem.rtol:g} could not be met: errors grow far faster than the solution, so "
-        "the problem is ill conditioned; raise rtol or atol, or shorten t"
-    )

@@ -26,6 +26,7 @@ def random_case(seed, kind=None, size=None, method=None):
     if draft.chance(0.15):
         draft.hide_an_unstable_mode()
     draft.draw_data()
+    draft.grow_unevenly(np.random.default_rng([seed, 1]))
     if draft.small.order == 2 and not draft.small.walls and draft.chance(0.4):
         draft.write_in_first_order()
     return draft.case(method)
@@ -158,6 +159,19 @@ class _Draft:
         self.shares = np.append(self.shares, [faint] * count)
         self.model.condition += np.exp(growth)
         self.words.append(f"hidden mode e^{growth:.0f}")
+
+    def grow_unevenly(self, rng):
+        """Now and then, by up to e⁶⁰ more at some values of the first parameter than at others."""
+        small, model, (name, span) = self.small, self.model, next(iter(self.eps.items()))
+        if rng.random() > 0.06 or model.rate > _STIFF or self.shares.min() < 1:
+            return
+        growth = rng.uniform(12, 24 if small.is_driven or small.source else 60)
+        ends = [point[name] for point in self.points[:2]]
+        peak = abs(span.centre) + span.radius if isinstance(span, Disc) else max(map(abs, ends))
+        mass = (small.mass or {"1": np.eye(len(self.shares))})["1"]
+        rise = (growth / self.t) ** small.order * (-1) ** (small.order - 1) * mass / peak
+        small.A[name] = small.A.get(name, 0) + rise
+        self.words.append(f"uneven growth e^{growth:.0f}")
 
     def vector(self, scale=1.0):
         rng, n = self.rng, len(self.shares)

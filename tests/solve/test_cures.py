@@ -73,15 +73,16 @@ def test_oversize_requests_are_refused_before_they_are_allocated():
             use(np.zeros(10**6), np.zeros(10**6))
 
 
-def test_an_uneven_range_is_cut_once():
+def test_an_uneven_range_under_a_source_is_cut_once():
     reports = []
-    hook = {"progress": lambda *report: reports.append(report), "method": "krylov"}
-    sol = solve([0 * np.eye(2), np.diag([1, 0.5])], [1, 1], 1, (0, 45), rtol=1e-6, **hook)
+    options = {"progress": lambda *report: reports.append(report), "method": "krylov"}
+    options |= {"rtol": 1e-6, "source": [0, 1]}
+    sol = solve([0 * np.eye(2), np.diag([1, 0])], [1, 1], 1, (0, 45), **options)
     fractions, words = zip(*reports, strict=True)
     assert list(fractions) == sorted(fractions) and fractions[-1] == 1
     assert len(sol._pieces) > 2 and sum("started again" in each for each in words) == 1
     for eps in (0, 17, 45):
-        exact = np.exp([eps, eps / 2])
+        exact = np.array([np.exp(eps), 2])
         assert np.linalg.norm(sol.array(1, eps) - exact) <= 1e-6 * np.linalg.norm(exact)
 
 

@@ -22,6 +22,7 @@ from .context import Context
 from .refusals import below_rounding, check_overflow
 from .state import State
 from .step import Segment
+from .trend import greatest_rates
 
 
 @dataclass(frozen=True)
@@ -96,24 +97,32 @@ class Budget:
         is_whole = context.fields == 1 and context.agreed(weighted <= ESTIMATOR_SAFETY * plain)
         is_unforced = bool(is_whole) and not (problem.source or problem.inputs)
         errors = CommittedErrors.initial(growth, log_size, is_unforced, error)
+        if trend := context.frame.trend:
+            errors.trend = greatest_rates(trend, context.time_unit)
         return cls(problem.rtol, problem.atol, errors, 1.0 if growth else ESTIMATOR_SAFETY)
 
     @property
     def size(self) -> NDArray[Any]:
-        return np.exp(self.errors.size.logs[-1])
+        return np.exp(self.errors.log_size)
 
     @property
     def tolerance(self) -> NDArray[Any]:
-        return self.atol + self.rtol * self.size
+        return self.tolerance_at(self.errors.size.taus[-1])
+
+    def tolerance_at(self, tau: float) -> NDArray[Any]:
+        size = np.exp(self.errors.log_sizes(np.array([tau]))[0])
+        return self.atol * np.exp(-tau * self.errors.trend) + self.rtol * size
 
     @property
     def for_output_state(self) -> float:
         """The error that an output state may have of its own. It never grows."""
-        return _OUTPUT_STATE * float(self.tolerance.min())
+        # Under a trend the tolerance may fall.
+        caution = self.caution if np.ndim(self.errors.trend) else 1.0
+        return _OUTPUT_STATE * float(self.tolerance.min()) / caution
 
     def rate(self, tau: float, end: float) -> NDArray[Any]:
         """For the segment that starts at τ."""
-        whole = _SEGMENTS * (self.atol + self.rtol * np.maximum(self.size, self.expected))
+        whole = _SEGMENTS * np.maximum(self.tolerance, self.rtol * self.expected)
         errors = self.errors
         # Under a bound, past errors grow until the end, and those to come about half as long.
         exponent = errors.growth.log_norm * (end - tau) if errors.growth else 0.0
@@ -156,9 +165,11 @@ class Budget:
             norms = least_norms(
                 sample.expansion, context.gram(sample.blocks.astype(state.array.dtype))
             )
-            self.errors.size.extend(sample.tau, log_of(norms, sample.scale))
+            self.errors.add_size(sample.tau, log_of(norms, sample.scale))
         gram = context.gram(state.array)
         upper = greatest_norms(state.expansion, gram).max()
+        with np.errstate(over="ignore"):
+            upper *= np.exp(state.tau * np.max(self.errors.trend))
         check_overflow(state.tau * context.time_unit, state.scale, upper)
         even = np.linspace(start, state.tau, _ROWS_PER_SEGMENT + 1)
         taus = np.union1d(even, [stop.tau for stop in segment.stops])
@@ -166,14 +177,15 @@ class Budget:
         errors[-1] += segment.cut
         rounding += sum(np.diff(load.errors(taus)) for load in context.loads)
         self.errors.add(taus[:-1], errors, rounding)
-        self.errors.size.extend(state.tau, log_of(least_norms(state.expansion, gram), state.scale))
+        self.errors.add_size(state.tau, log_of(least_norms(state.expansion, gram), state.scale))
 
     def verify(self, context: Context, segment: Segment) -> bool:
         """Whether the promise has held up to the segment's end. Raises if rounding breaks it."""
         tau = segment.state.tau
         (error, rounding), tolerance = context.agreed((self.errors.at(tau), self.tolerance))
         may_grow = context.inputs and tau < context.problem.t_end / context.time_unit
-        worst = error + max((stop.error for stop in segment.stops), default=0)
+        of_stops = max((stop.error for stop in segment.stops), default=0)
+        worst = error + of_stops
         if context.inputs:
             # Errors never fall, so the last time speaks for all.
             worst, self.excess = error + _OUTPUT_STATE * tolerance.min(), 0.0
@@ -181,11 +193,17 @@ class Budget:
         is_least = self.final is not None and context.agreed(self.errors.are_below_rounding(tau))
         least = np.where(is_least & (worst > tolerance), worst, rounding)
         if np.any(least > _ROUNDING * tolerance) and not may_grow:
-            t, log_size = tau * context.time_unit, self.errors.size.logs[-1]
+            t, log_size = tau * context.time_unit, self.errors.log_size
             raise below_rounding(self.rtol, t, len(context.families), log_size, least / _ROUNDING)
         with np.errstate(divide="ignore", over="ignore"):
             ratios = np.divide(worst, tolerance, out=np.zeros_like(worst), where=worst > 0)
-        self.excess = max(self.excess, float(ratios.max()))
+        # Under a trend the tolerance may dip inside the segment.
+        taus = self.errors.size.taus[:-1] if np.ndim(self.errors.trend) else np.empty(0)
+        for inner in taus[taus > segment.start]:
+            ratios = np.fmax(
+                ratios, (self.errors.at(inner)[0] + of_stops) / self.tolerance_at(inner)
+            )
+        self.excess = max(self.excess, context.agreed(float(ratios.max())))
         return self.excess <= 1
 
     def learn_from(self, exceeded: "Budget") -> None:

@@ -28,6 +28,7 @@ from .frame import Frame
 from .loads import Load, block_norms, load_of
 from .refusals import TOO_MIXED
 from .room import NoRoom, Room, no_room
+from .trend import without_trend
 
 T = TypeVar("T")
 
@@ -62,6 +63,8 @@ class Context:
             of_positions = max(self.frequency / frame.velocity_unit, 1)
             weights = np.tile([of_positions, 1.0], problem.layout.local_size)
             problem = first_order(problem, frame.velocity_unit)
+        if frame.trend:
+            problem = without_trend(problem, frame.trend)
         # It is of the first order, with `fields` rows for each of the user's unknowns.
         self.problem, self.layout, self.time_unit = problem, problem.layout, frame.time_unit
         self.fits = Fits(self.layout.comm, frame.variables, problem.parameter_names)

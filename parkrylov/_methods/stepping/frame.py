@@ -9,12 +9,14 @@ from ..._linalg.bounds import Weighting
 from ..._parallel.collective import on_root
 from ..._problem.problem import Problem
 from ..._problem.scales import power_of_two
+from ..._small.coefficients import Fitted
 from ..._small.fits import best_variables
 from ..._small.variables import Variables
 
 # The tolerance that a second-order problem needs, in units of its rounding as forecast here.
 _ABOVE_ROUNDING = 2000.0
 _FASTER = 32.0
+MOST_TRENDS = 4
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,10 @@ class Frame:
     weighting: Weighting = Weighting.ENERGY
     # The state of a second-order problem holds u' divided by this. It is 0 for the first order.
     velocity_unit: float = 0.0
+    # The state is divided by exp(t · `trend`).
+    trend: Fitted | None = None
+    # How many have been tried.
+    trends: int = 0
 
     @classmethod
     def of(cls, problem: Problem, tolerance: float, frequency: float) -> "Frame":
@@ -46,6 +52,10 @@ class Frame:
         return cls(
             variables, time_unit, velocity_unit=power_of_two(max(needed, 1)) / abs(time_unit)
         )
+
+    def with_trend(self, trend: Fitted | None) -> "Frame":
+        """None gives trends up for good."""
+        return replace(self, trend=trend, trends=self.trends + 1 if trend else MOST_TRENDS)
 
     def with_less_rounding(self, frequency: float) -> "Frame | None":
         """One whose norm overrates the rounding less, if there is one."""

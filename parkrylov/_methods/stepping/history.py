@@ -38,6 +38,7 @@ class History:
         state, error = expanded(backend, context.fits, problem.initial)
         budget = Budget.opened(context, state, error and error * size_of(backend, state))
         result = SteppingResult(frame.variables, frame.time_unit, budget.errors, [state.mark])
+        result.trend = frame.trend
         if problem.outputs_transposed is not None:
             outputs = state.scale * backend.reduce((problem.outputs_transposed.T @ state.array).T)
             H = np.zeros((1, 1), SCALAR)
@@ -62,6 +63,7 @@ class History:
                 "orthogonalization": self.orthogonalization,
                 "caution": self.budget.caution,
                 "excess": self.budget.excess,
+                "trends": frame.trends,
                 **estimator,
             },
         }
@@ -71,11 +73,12 @@ class History:
         result = SteppingResult.from_record(record["result"], problem.domain)
         resume, shape = record["resume"], (result.families, problem.order)
         estimator, weighting = resume.get("estimator"), Weighting[resume["weighting"].upper()]
+        units = record.get("velocity_unit", 0.0), result.trend
         return cls(
             result,
             [State.from_record(state, *shape) for state in record["states"]],
             Budget(problem.rtol, problem.atol, result.errors, resume["caution"], resume["excess"]),
-            Frame(result.variables, result.time_unit, weighting, record.get("velocity_unit", 0.0)),
+            Frame(result.variables, result.time_unit, weighting, *units, resume.get("trends", 0)),
             resume["orthogonalization"],
             estimator and GrowthEstimator.from_record(estimator, *shape),
         )

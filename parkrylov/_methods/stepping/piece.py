@@ -3,6 +3,7 @@
 from bisect import bisect_right, insort
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import groupby
 from typing import Any, ClassVar
 
@@ -95,6 +96,9 @@ class KrylovPiece:
             self._asked = next(iter(places), 0.0), set()
         self._asked[1].update(point.tobytes() for point in points[:_MANY_VALUES])
         for tau, first, values, scale in self._fields(sorted(places), x):
+            if self.result.trend:
+                at = np.array([tau * self.result.time_unit]), points[first:][: values.shape[1]]
+                values = values * self.result.factors(*at)
             for j, column in enumerate(values[time_order :: self._problem.order].T, first):
                 for i in places[tau]:
                     # The caller looks for overflow, on all ranks together.
@@ -162,9 +166,8 @@ class KrylovPiece:
                     yield tau, k, nodes.to_values(state.array), state.scale
 
     def _snapshot(self, state: State) -> Snapshot:
-        polynomials, expansion = self.result.polynomials, state.expansion
-        blocks = state.blocks[:: self._problem.order]
-        return Snapshot(blocks, lambda *at: state.scale * polynomials(expansion, *at))
+        coordinates = partial(self.result.coordinates, state.expansion, state.tau, state.scale)
+        return Snapshot(state.blocks[:: self._problem.order], coordinates)
 
     def _stretches(self, taus: list[float]) -> Iterator[tuple[State, list[float]]]:
         """Each time that is known with its state, and the others with the one to start from."""

@@ -87,7 +87,7 @@ def rounding_ahead(
     # It fades as fast as it has, with a solution that decays.
     thirds, fading = 3 * (end / tau - 1), np.clip(later / earlier, 1e-9, 1 - 1e-9)
     to_come = later * fading * (1 - fading**thirds) / (1 - fading)
-    rounding, log_size = errors.at(tau)[1] * (1 + to_come / sums[-1]), errors.size.logs[-1]
+    rounding, log_size = errors.at(tau)[1] * (1 + to_come / sums[-1]), errors.log_size
     is_even = np.ptp(log_size) <= np.log(_UNEVEN)
     if is_even and not problem.atol and np.any(rounding > 2 * problem.rtol * np.exp(log_size)):
         return below_rounding(problem.rtol, problem.t_end, len(problem.domain), log_size, rounding)

@@ -85,8 +85,7 @@ class Replay:
         spent, rounding = errors.at(tau, since=start)
         # The rounding will be committed again.
         aim = whole * (1 - rounding / np.where(spent > 0, spent, 1))
-        now = np.array([errors.size.taus[-1] if self.context.problem.inputs else tau])
-        tolerance = budget.atol + budget.rtol * np.exp(errors.size.at(now, cells)[0])
+        tolerance = budget.tolerance if self.context.problem.inputs else budget.tolerance_at(tau)
         spare = np.maximum(tolerance - errors.at(tau)[0], 0)
         growth = errors.amplification(np.array([start]), tau, cells)[0]
         return np.array([aim + self.is_loose * spare / growth / 2, (spent + spare) / growth])

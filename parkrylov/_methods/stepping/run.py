@@ -10,6 +10,7 @@ from ..._problem.problem import Problem, Settings
 from ..piece import Stats
 from .context import Context
 from .controller import Controller
+from .frame import MOST_TRENDS
 from .growth_estimator import GrowthEstimator
 from .history import History
 from .keeping import Keeper, bytes_of
@@ -17,6 +18,7 @@ from .refusals import check_prospects, rounding_ahead
 from .room import Room
 from .sampling import times_to_measure
 from .step import Goal, Segment, Times
+from .trend import unevenness
 
 
 def integrate(
@@ -63,6 +65,9 @@ def _march(
         result.segments += filter(None, [segment.outputs])
         context.room.outputs += segment.outputs.bytes if segment.outputs else 0
         context.room.observed = 0
+        may_even_out = history.frame.trends < MOST_TRENDS and not context.loads
+        if may_even_out and (uneven := context.agreed(unevenness(result, end, problem.rtol))):
+            raise uneven
         if not budget.errors.growth:
             history.estimator = history.estimator or GrowthEstimator.after(context, segment)
             history.estimator.follow(context, controller, state.tau, end, budget.errors)

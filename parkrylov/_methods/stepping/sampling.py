@@ -1,7 +1,7 @@
 """When to measure ‖u‖ inside a segment. The tolerance rests on the largest norm that was seen.
 
 A solution that starts from rest may be largest far from any restart, and a small system's may be
-zero at one for some ε.
+zero at one for some ε. Under a trend the tolerance may dip anywhere.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ def times_to_measure(context: Context, size: float) -> Times:
         if load.size * load.area(signal.edges[-1:])[0] > _WORTH_A_LOOK * size:
             kicks = signal.edges[[abs(signal.impulses).argmax()] * bool(signal.impulses.any())]
             peaks += [load.peak[1], *(kicks + soon)]
-    is_dense = context.is_small and (context.loads or context.fields == 2)
+    is_dense = context.frame.trend or (context.is_small and (context.loads or context.fields == 2))
     fractions, peaks = _FRACTIONS if is_dense else np.empty(0), context.agreed(peaks)
 
     def within(start: float, end: float) -> list[float]:

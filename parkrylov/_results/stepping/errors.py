@@ -65,7 +65,8 @@ class CommittedErrors:
     # Where this proves nothing, `gain` stands in: the largest amplification that has been seen.
     growth: GrowthBound
     gain: RunningMaximum
-    # The largest ‖u‖ so far, at its least on each cell.
+    # The largest ‖u‖ so far, at its least on each cell. Under a trend all else here is of v, and
+    # this is of exp(τ · `trend`) v, where `trend` is the greatest rate on each cell.
     size: RunningMaximum
     # Without a source, the solution's own growth shows how errors can grow.
     is_unforced: bool
@@ -75,6 +76,7 @@ class CommittedErrors:
     rounding: NDArray[Any]
     # The amplification of errors that point the way of a growing mode. Rounding does not.
     aligned_gain: RunningMaximum | None = None
+    trend: Any = 0.0
 
     @classmethod
     def initial(
@@ -93,6 +95,19 @@ class CommittedErrors:
         self.starts = np.concatenate([self.starts, starts])
         self.errors = np.concatenate([self.errors, errors])
         self.rounding = np.concatenate([self.rounding, rounding])
+
+    def add_size(self, tau: float, logs: NDArray[Any]) -> None:
+        self.size.extend(tau, logs + tau * self.trend)
+
+    def log_sizes(self, taus: NDArray[Any], cells: slice = slice(None)) -> NDArray[Any]:
+        """The largest ‖u‖ up to each time, in the units of the errors at that time."""
+        rates = self.trend[cells] if np.ndim(self.trend) else 0.0
+        return self.size.at(taus, cells) - np.outer(taus, rates)
+
+    @property
+    def log_size(self) -> NDArray[Any]:
+        """The latest of them."""
+        return self.size.logs[-1] - self.size.taus[-1] * self.trend
 
     def at(
         self, tau: float, cells: slice = slice(None), *, since: float = -np.inf
@@ -125,7 +140,7 @@ class CommittedErrors:
             logs = self.gain.between(starts, tau, cells) + np.log(ESTIMATOR_SAFETY)
             logs = np.maximum(logs, self.growth.drift(tau - starts)[:, None])
             if self.is_unforced:
-                logs = np.maximum(logs, self.size.at(now, cells) - self.size.at(starts, cells))
+                logs = np.maximum(logs, self.log_sizes(now, cells) - self.log_sizes(starts, cells))
         return np.exp(np.minimum(logs, 700))
 
     def record(self) -> dict[str, Any]:
@@ -134,6 +149,7 @@ class CommittedErrors:
             "gain": self.gain.record(),
             "size": self.size.record(),
             **({"aligned_gain": self.aligned_gain.record()} if self.aligned_gain else {}),
+            **({"trend": self.trend} if np.ndim(self.trend) else {}),
             "is_unforced": int(self.is_unforced),
             "starts": self.starts,
             "errors": self.errors,
@@ -149,7 +165,9 @@ class CommittedErrors:
             if key in record
         )
         rows = record["starts"], record["errors"], record["rounding"]
-        return cls(growth, gain, size, bool(record["is_unforced"]), *rows, *aligned)
+        errors = cls(growth, gain, size, bool(record["is_unforced"]), *rows, *aligned)
+        errors.trend = record.get("trend", 0.0)
+        return errors
 
     def _factors(
         self, starts: NDArray[Any], tau: float, cells: slice

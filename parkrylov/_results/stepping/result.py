@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._small.cells import locate_cell
+from ..._small.coefficients import Fitted
 from ..._small.convolution import convolve
 from ..._small.expansion import Expansion
 from ..._small.exponential import orbit_at
@@ -19,6 +20,7 @@ from ..._small.recent import RecentArrays
 from ..._small.signals import Signal
 from ..._small.variables import Variable, Variables, derivative, to_unit
 from .errors import CommittedErrors
+from .trend import with_trend
 
 # Times this close, relatively, are the same time spelled in two ways.
 SAME_TIME = 2 * float(np.finfo(float).eps)
@@ -94,6 +96,8 @@ class SteppingResult:
     verified: float = 0.0
     # Those of the inputs in τ, if there are outputs.
     signals: Sequence[Signal] = ()
+    # If this σ is given, the states, segments and errors are those of v = exp(−t σ(ε)) u.
+    trend: Fitted | None = None
 
     @cached_property
     def domain(self) -> Domain:
@@ -110,16 +114,8 @@ class SteppingResult:
     def outputs(
         self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int = 0
     ) -> NDArray[Any]:
-        # The blocks at these times serve every ε, so one more trace is one small product.
-        expansion = self._kept.get(self._key("expansion"), self._whole_expansion)[0]
-        width = self.segments[0].basis.shape[2]
-        table, count = self.polynomials(expansion, points, order), self._kept.room // 4
-        step, parts = count // (len(expansion) * width) + 1, []
-        for some in (times[k : k + step] for k in range(0, len(times), step)):
-            key = self._key("blocks", some.tobytes(), time_order)
-            (blocks,) = self._kept.get(key, partial(self._blocks, expansion, some, time_order))
-            parts.append((table @ blocks).reshape(len(points), len(some), width))
-        return (parts[0] if len(parts) == 1 else np.hstack(parts)).swapaxes(0, 1)
+        of_v = partial(self._outputs, times, points)
+        return with_trend(self.trend, of_v, times, points, (order, time_order))
 
     def error_table(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
         def on_all_cells() -> tuple[NDArray[Any]]:
@@ -127,9 +123,83 @@ class SteppingResult:
             return (np.array([self.errors.at(tau)[0] + further for _, tau, further in marked]),)
 
         cells = [locate_cell(self.families, x) for x in to_unit(self.variables, points)]
-        return self._kept.get(self._key("errors", times.tobytes()), on_all_cells)[0][:, cells]
+        table = self._kept.get(self._key("errors", times.tobytes()), on_all_cells)[0][:, cells]
+        return table * abs(self.factors(times, points)) if self.trend else table
 
     def error(self, t: float, point: NDArray[Any], order: Powers, time_order: int = 0) -> float:
+        def of_v(*orders: Any) -> NDArray[Any]:
+            return np.full((1, 1), self._error(t, point, *orders))
+
+        at = np.array([t]), point[None], (order, time_order)
+        return float(with_trend(self.trend, of_v, *at, abs).item())
+
+    def factors(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+        """u over v, as times by points."""
+        rates = self.trend.values(points) if self.trend else np.zeros(len(points))
+        return np.exp(np.outer(times, rates))
+
+    def largest_norms(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
+        cells = map(self.cell_of, to_unit(self.variables, points))
+        logs = [self.errors.log_sizes(abs(times / self.time_unit), cell) for cell in cells]
+        return np.exp(np.hstack(logs)) * abs(self.factors(times, points))
+
+    def cell_of(self, x: NDArray[Any]) -> slice:
+        cell = locate_cell(self.families, x)
+        return slice(cell, cell + 1)
+
+    def coordinates(
+        self, expansion: Expansion, tau: float, scale: float, points: NDArray[Any], order: Powers
+    ) -> NDArray[Any]:
+        """A derivative in ε of what multiplies each block of a state, as points by blocks."""
+
+        def of_v(order: Powers, _: int) -> NDArray[Any]:
+            return scale * derivative(self.variables, points, order, expansion.values)[None]
+
+        return with_trend(self.trend, of_v, np.array([tau * self.time_unit]), points, (order, 0))[0]
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "scales": [{"scale": each.scale} for each in self.variables],
+            "time_unit": self.time_unit,
+            "verified": self.verified,
+            "errors": self.errors.record(),
+            "marks": marks_record(self.marks),
+            "outputs": [segment.record() for segment in self.segments],
+            "signals": [signal.record() for signal in self.signals],
+            **({"trend": self.trend.record()} if self.trend else {}),
+        }
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], domain: Domain) -> "SteppingResult":
+        scales = [each["scale"] for each in record.get("scales", ())] or ["linear"] * len(domain)
+        variables = tuple(map(Variable, domain, scales))
+        families = tuple(each.family for each in variables)
+        columns = (record["marks"][key].tolist() for key in ("taus", "degrees", "errors"))
+        marks = [
+            Mark(tau, tuple(degrees), error) for tau, degrees, error in zip(*columns, strict=True)
+        ]
+        segments = [OutputSegment.from_record(each, families) for each in record["outputs"]]
+        errors = CommittedErrors.from_record(record["errors"])
+        signals = [Signal.from_record(each) for each in record.get("signals", ())]
+        trend: Any = Fitted.from_record(record["trend"]) if "trend" in record else None
+        time_unit, verified = record["time_unit"], record["verified"]
+        return cls(variables, time_unit, errors, marks, segments, verified, signals, trend)
+
+    def _outputs(
+        self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int
+    ) -> NDArray[Any]:
+        # The blocks at these times serve every ε, so one more trace is one small product.
+        expansion = self._kept.get(self._key("expansion"), self._whole_expansion)[0]
+        width = self.segments[0].basis.shape[2]
+        table = derivative(self.variables, points, order, expansion.values)
+        step, parts = self._kept.room // 4 // (len(expansion) * width) + 1, []
+        for some in (times[k : k + step] for k in range(0, len(times), step)):
+            key = self._key("blocks", some.tobytes(), time_order)
+            (blocks,) = self._kept.get(key, partial(self._blocks, expansion, some, time_order))
+            parts.append((table @ blocks).reshape(len(points), len(some), width))
+        return (parts[0] if len(parts) == 1 else np.hstack(parts)).swapaxes(0, 1)
+
+    def _error(self, t: float, point: NDArray[Any], order: Powers, time_order: int) -> float:
         place, tau, further = self._marked(abs(t / self.time_unit))
         x = to_unit(self.variables, point[None])[0]
         factor = 1.0
@@ -148,48 +218,6 @@ class SteppingResult:
                 for k, weight in variable.chain(point[axis, None], count).items()
             )
         return float(error)
-
-    def largest_norms(self, times: NDArray[Any], points: NDArray[Any]) -> NDArray[Any]:
-        cells = map(self.cell_of, to_unit(self.variables, points))
-        logs = [self.errors.size.at(abs(times / self.time_unit), cell) for cell in cells]
-        return np.exp(np.hstack(logs))
-
-    def cell_of(self, x: NDArray[Any]) -> slice:
-        cell = locate_cell(self.families, x)
-        return slice(cell, cell + 1)
-
-    def polynomials(
-        self, expansion: Expansion, points: NDArray[Any], order: Powers
-    ) -> NDArray[Any]:
-        """A derivative in ε of each polynomial, as points by blocks."""
-        return derivative(self.variables, points, order, expansion.values)
-
-    def record(self) -> dict[str, Any]:
-        return {
-            "scales": [{"scale": each.scale} for each in self.variables],
-            "time_unit": self.time_unit,
-            "verified": self.verified,
-            "errors": self.errors.record(),
-            "marks": marks_record(self.marks),
-            "outputs": [segment.record() for segment in self.segments],
-            "signals": [signal.record() for signal in self.signals],
-        }
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any], domain: Domain) -> "SteppingResult":
-        scales = [each["scale"] for each in record.get("scales", ())] or ["linear"] * len(domain)
-        variables = tuple(map(Variable, domain, scales))
-        families = tuple(each.family for each in variables)
-        columns = (record["marks"][key].tolist() for key in ("taus", "degrees", "errors"))
-        marks = [
-            Mark(tau, tuple(degrees), error) for tau, degrees, error in zip(*columns, strict=True)
-        ]
-        segments = [OutputSegment.from_record(each, families) for each in record["outputs"]]
-        errors = CommittedErrors.from_record(record["errors"])
-        signals = [Signal.from_record(each) for each in record.get("signals", ())]
-        return cls(
-            variables, record["time_unit"], errors, marks, segments, record["verified"], signals
-        )
 
     @cached_property
     def _kept(self) -> RecentArrays:
