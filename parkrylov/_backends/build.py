@@ -69,14 +69,12 @@ class Survey:
         self.is_lumped = not mass or (not mass.varies and is_diagonal(layout, central))
         self._diagonal = diagonal = _regular_diagonal(layout, central, self.is_lumped)
         terms, self._cancellation = _centred_terms(layout, matrices, diagonal, fits, time_unit)
+        of_mass = none if self.is_lumped or diagonal is None else fits.centred(mass)
         if diagonal is not None:
-            self._inertia = Inertia.of(
-                layout, diagonal, none if self.is_lumped else fits.centred(mass)
-            )
+            self._inertia = Inertia.of(layout, diagonal, of_mass)
         system = None
         if self.is_lumped or self._inertia:
-            scaled = _divided(self._inertia.terms, diagonal) if self._inertia else none
-            system = NodalSystem.of(layout, terms, scaled)
+            system = NodalSystem.of(layout, terms, _divided(of_mass, diagonal))
             if tuned and all(layout.comm.allgather(kernel.library() is not None)):
                 self._system = system = in_levels(well_distributed(system))
         if system and system.fields == 1:
@@ -98,10 +96,9 @@ class Survey:
             given = self._diagonal, outputs_transposed, bounds
             if self.is_lumped:
                 backend = CompiledBackend(layout, self._system, *given)
-            elif self._inertia and not names_a_solver(options_prefix):
-                least, most = interval = self._inertia.interval
-                if most <= MOST_CONDITION * least:
-                    backend = ConsistentBackend(layout, self._system, *given, interval)
+            elif (inertia := self._inertia) and not names_a_solver(options_prefix):
+                if inertia.condition(bounds.weighting == Weighting.ENERGY) <= MOST_CONDITION:
+                    backend = ConsistentBackend(layout, self._system, *given, inertia.interval)
         if backend is None:
             parts = self._terms, self._mass, outputs_transposed
             backend = PetscBackend(layout, *parts, options_prefix, bounds)

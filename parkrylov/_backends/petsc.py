@@ -72,7 +72,8 @@ class PetscBackend(Backend):
             central = (
                 central_mass(layout, self._mass, products) if products else self._mass[0].matrix
             )
-            self._solver = stack.enter_context(mass_solver(layout, central, self._options_prefix))
+            solver = mass_solver(layout, central, self._options_prefix, weights)
+            self._solver = stack.enter_context(solver)
             accuracy += self._solver.error
             if products:
                 self._varying = VaryingMass(products, self._solver)

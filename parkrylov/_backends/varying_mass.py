@@ -47,10 +47,11 @@ def _central_weights(terms: Sequence[Term]) -> list[Any]:
 
 
 class VaryingMass:
-    """Arrays are blocks by this rank's rows. Every call is collective."""
+    """Arrays are blocks by this rank's rows. The norm is that of `central`. All is collective."""
 
     def __init__(self, products: Products, central: MassSolver) -> None:
         self.products, self._central, self._layout = products, central, products.layout
+        self.weights = np.ravel(central.weights)
         self.solves, self._diagonal = 0, np.ones(self._layout.local_size, SCALAR)
         if not any(isinstance(term.matrix, PETSc.Mat) for term in products.terms):
             diagonal = central.matrix.getDiagonal()
@@ -65,7 +66,7 @@ class VaryingMass:
         matrices = [term.coupling(couplings) for term in self.products.terms]
         operator = _Preconditioned(self, [G[:count, :count] for G in matrices if G is not None])
         with self._krylov_solver(operator, count) as (ksp, right, result):
-            right.array[:] = self.preconditioned(blocks).ravel()
+            right.array[:] = (self.weights * self.preconditioned(blocks)).ravel()
             ksp.solve(right, result)
             if operator.failure:
                 raise operator.failure
@@ -75,7 +76,7 @@ class VaryingMass:
                     "by too many decades for the Krylov method; narrow the range, split it with "
                     "pieces=, or use method='stiff'"
                 )
-            blocks[:] = result.array_r.reshape(blocks.shape)
+            blocks[:] = result.array_r.reshape(blocks.shape) / self.weights
 
     def preconditioned(self, blocks: NDArray[Any]) -> NDArray[Any]:
         if not self._central.is_direct:
@@ -103,12 +104,13 @@ class VaryingMass:
         families = next(iter(keys)).polynomial.families
         nodes = Nodes.spread(families, _PROBES.get(len(families), 2), real=SCALAR.kind != "c")
         couplings, spread = {key: key.coupling(nodes) for key in keys}, 1.0
-        blocks = noise(self._layout, len(nodes)).T.astype(SCALAR, order="C")
+        blocks = (noise(self._layout, len(nodes)).T / self.weights).astype(SCALAR, order="C")
 
         products, central = self.products, _central_weights(self.products.terms)
 
         def norms(array: NDArray[Any]) -> NDArray[Any]:
-            return nodes.norms(np.sqrt(summed(self._layout.comm, (abs(array) ** 2).sum(axis=1))))
+            squares = (abs(self.weights * array) ** 2).sum(axis=1)
+            return nodes.norms(np.sqrt(summed(self._layout.comm, squares)))
 
         parts = enumerate(term.coupling(couplings) for term in products.terms)
         found = sum((G @ products.at_once(k, blocks) for k, G in parts), 0 * blocks)
@@ -124,19 +126,19 @@ class VaryingMass:
 
 @dataclass
 class _Preconditioned:
-    """Σ G_i ⊗ M_i, and then the preconditioner."""
+    """Σ G_i ⊗ M_i, and then the preconditioner, on unknowns times their weights."""
 
     mass: VaryingMass
     matrices: list[NDArray[Any]]
     failure: Exception | None = None
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        blocks = x.array_r.reshape(
-            len(self.matrices[0]), self.mass.products.layout.local_size
-        ).copy()
+        mass = self.mass
+        shape = len(self.matrices[0]), mass.products.layout.local_size
+        blocks = x.array_r.reshape(shape) / mass.weights
         try:
-            parts = (G @ self.mass.products.at_once(k, blocks) for k, G in enumerate(self.matrices))
-            y.array[:] = self.mass.preconditioned(sum(parts, 0 * blocks)).ravel()
+            parts = (G @ mass.products.at_once(k, blocks) for k, G in enumerate(self.matrices))
+            y.array[:] = (mass.weights * mass.preconditioned(sum(parts, 0 * blocks))).ravel()
         except Exception as error:
             # PETSc would garble it. All ranks have it, and the NaN ends the iteration.
             self.failure = error

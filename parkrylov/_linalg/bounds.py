@@ -68,7 +68,7 @@ class OperatorBounds:
 
 @dataclass(frozen=True)
 class Mass:
-    """`inertia` is None if there is no M, or no Hermitian one with a positive diagonal."""
+    """`inertia` is None if there is no M, or none that `Inertia.of` takes."""
 
     is_lumped: bool = True
     inertia: Inertia | None = None
@@ -86,7 +86,7 @@ def operator_bounds(
 
     The terms have been divided by the diagonal of M, and `system` is the same by nodes. Outside
     a wave it takes their place. Weights and crude bounds make the rounding look larger, so they are
-    not taken for a relative `tolerance` that is near it.
+    not taken for a relative `tolerance` that is near it, unless M needs them for its units.
     """
     comm, mass = layout.comm, mass or Mass()
     may_prove = weighting == Weighting.ENERGY and (mass.is_lumped or mass.inertia is not None)
@@ -94,6 +94,7 @@ def operator_bounds(
     energy = Energy.of(wave, mass.inertia) if wave else None
 
     diagonal = mass.inertia.diagonal if may_prove and mass.inertia else None
+    needs_weights = bool(mass.inertia and mass.inertia.has_own_units)
     # The system's own numbering may suit the cache and the ranks far better than the user's.
     nodal = system if system and system.fields == 1 else None
     if nodal:
@@ -110,18 +111,21 @@ def operator_bounds(
         sums = magnitudes.sums(energy.weights) if energy else None
         # Where r is small, as in SI units, the velocities outweigh the positions in the 2-norm too.
         spared = max(1 / energy.rate, 1) if energy else 1.0
-        if energy and sums and room_above_rounding(sums, spared) > energy.overrating:
+        if (
+            energy
+            and sums
+            and (needs_weights or room_above_rounding(sums, spared) > energy.overrating)
+        ):
             kind, proof = Weighting.ENERGY, partial(_with_energy, energy, mass.inertia)
         else:
             sums, inertia = _balance(magnitudes, _BALANCING_SWEEPS if weighting else 0), None
             kind = Weighting.NONE if sums.weights is None else Weighting.BALANCE
             if diagonal is not None:
-                of_mass = magnitudes.sums(
-                    weights := np.sqrt(diagonal * largest(comm, 1 / diagonal))
-                )
-                is_mild = of_mass.norm <= _WORTHWHILE * sums.norm
-                is_mild = is_mild and largest(comm, weights) <= MOST_OVERRATED
-                if is_mild and room_above_rounding(of_mass) > 1:
+                weights = np.sqrt(diagonal * largest(comm, 1 / diagonal))
+                of_mass = magnitudes.sums(weights)
+                is_mild = largest(comm, weights) <= MOST_OVERRATED
+                is_mild = is_mild and room_above_rounding(of_mass) > 1
+                if of_mass.norm <= _WORTHWHILE * sums.norm and (is_mild or needs_weights):
                     sums, kind, inertia = of_mass, Weighting.ENERGY, mass.inertia
             room = room_above_rounding(sums) if may_prove else 0.0
             given = layout, terms, sums.weights, Mass(mass.is_lumped, inertia), room

@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._parallel.collective import largest
+from .._parallel.exchange import Halo
 from .._parallel.layout import Layout
 from .._problem.affine import AffineOperator
 from .._small.multipliers import Multiplier
-from .sparse_rows import adjoint, by_rows, row_sums, with_adjoint
+from .sparse_rows import adjoint, by_rows, row_sums, with_adjoint, with_data
 from .spectrum import Spectrum, Verdict
 
 _MOST_CORNER_TERMS = 5
@@ -108,6 +109,16 @@ class Corners:
 
 def in_rows_times(terms: AffineOperator[Any], factors: NDArray[Any]) -> AffineOperator[Any]:
     return terms.mapped(lambda A: by_rows(np.multiply, A, factors))
+
+
+def weighted(layout: Layout, terms: AffineOperator[Any], weights: Any) -> AffineOperator[Any]:
+    """W A W⁻¹."""
+    if weights is None:
+        return terms
+    with Halo(layout, terms.values()) as halo:
+        of_columns = halo.extend(weights)
+    rows = in_rows_times(terms, weights)
+    return rows.mapped(lambda A: with_data(A, A.data / of_columns[halo.localised(A).indices]))
 
 
 def _near_zero(excess: float) -> Verdict:

@@ -18,7 +18,7 @@ from .._parallel.layout import Layout
 from .._problem.affine import AffineOperator
 from .._small.growth import GrowthBound
 from .._small.multipliers import Multiplier
-from .corners import Corners, in_rows_times
+from .corners import Corners, in_rows_times, weighted
 from .inertia import Inertia
 from .nodes import NodalSystem
 from .scaling import RowScaling, symmetrisers
@@ -56,14 +56,18 @@ class Energy:
             wave.parts[0].mapped(lambda K: with_data(K, K.data * wave.rate)),
             wave.parts[1],
         )
-        for D, scaling in _masses(wave, inertia):
-            D = D * largest(comm, 1 / D)
+        for masses, scaling in _masses(wave, inertia):
+            D = masses = masses * largest(comm, 1 / masses)
+            if inertia and inertia.has_own_units:
+                # Row sums would mix the units, so the masses go into the unknowns.
+                stiffness, damping = (weighted(nodes, A, np.sqrt(D)) for A in (stiffness, damping))
+                D = np.ones(len(D))
             terms = in_rows_times(scaling.removed(stiffness) if scaling else stiffness, D)
             skew = largest(comm, _skew_sums(nodes, terms) / D)
             if np.sqrt(skew) <= _MOST_SKEW and largest(comm, D) <= MOST_OVERRATED**2:
                 sums = sum(map(row_sums, stiffness.values()), np.zeros(nodes.local_size))
                 frequency = max(np.sqrt(largest(comm, sums) + 2 * skew), rate)
-                weights = wave.to_user(np.outer(np.sqrt(D), [frequency / rate, 1]))
+                weights = wave.to_user(np.outer(np.sqrt(masses), [frequency / rate, 1]))
                 losses = in_rows_times(scaling.removed(damping) if scaling else damping, D)
                 S, C = Corners.of(nodes, terms, D), Corners.of(nodes, losses, D)
                 return cls(weights, rate, frequency, S, skew, C, scaling)

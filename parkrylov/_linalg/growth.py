@@ -13,16 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._parallel.collective import largest, summed
-from .._parallel.exchange import Halo
 from .._parallel.layout import Layout
 from .._problem.affine import AffineOperator
 from .._small.growth import GrowthBound
 from .._small.multipliers import Multiplier
-from .corners import Corners, in_rows_times
+from .corners import Corners, in_rows_times, weighted
 from .energy import Energy
 from .inertia import Inertia
 from .scaling import symmetrisers
-from .sparse_rows import adjoint, with_data
+from .sparse_rows import adjoint
 
 
 def of_wave(energy: Energy, inertia: Inertia | None, slight: float) -> tuple[GrowthBound, bool]:
@@ -55,10 +54,10 @@ def dissipative(
     least, most = inertia.interval if inertia else (1.0, 1.0)
     if not least:
         return GrowthBound()
-    if inertia:
+    if inertia and not inertia.has_own_units:
         corners = Corners.of(layout, in_rows_times(terms, weights**2), weights**2)
     else:
-        corners = Corners.of(layout, _weighted(layout, terms, weights))
+        corners = Corners.of(layout, weighted(layout, terms, weights))
     return GrowthBound(_rate(corners, least, slight), factor=float(np.sqrt(most / least)))
 
 
@@ -94,13 +93,3 @@ def _rate(corners: Corners, least: float, slight: float) -> float:
     if (rate := corners.by_discs()) > slight * least:
         rate = min(rate, corners.by_lanczos(slight * least))
     return max(rate, 0.0) / least
-
-
-def _weighted(layout: Layout, terms: AffineOperator[Any], weights: Any) -> AffineOperator[Any]:
-    """W A W⁻¹."""
-    if weights is None:
-        return terms
-    with Halo(layout, terms.values()) as halo:
-        of_columns = halo.extend(weights)
-    rows = in_rows_times(terms, weights)
-    return rows.mapped(lambda A: with_data(A, A.data / of_columns[halo.localised(A).indices]))

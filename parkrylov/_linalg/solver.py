@@ -48,12 +48,14 @@ class LinearSolver:
     name = "the matrix"
     # The tolerance at which iterations may stop in the test.
     _tested_to = 0.0
+    # Of the unknowns, as a column, in the norm that the test measures the error in.
+    weights: Any = 1.0
 
     def __init__(self, matrix: PETSc.Mat, columns: Columns, prefix: str) -> None:
         self.matrix, self._columns, self._prefix = matrix, columns, prefix
         self._layout, self._ksp = columns.layout, PETSc.KSP()
         self._options: Options = {}
-        # The relative error in the 2-norm of the solve that tested it.
+        # The relative error of the solve that tested it.
         self.error = np.inf
         # What the factors, the preconditioner and the work vectors take on the fullest rank.
         self.bytes = 0
@@ -222,7 +224,8 @@ class LinearSolver:
         gap, size = np.max(peaks, axis=0)
         if not gap <= (_DIRECT_RESIDUAL if self.is_direct else _ITERATIVE_RESIDUAL) * size:
             raise self._failure(0)
-        error, size = summed(comm, np.linalg.norm([found - probe, probe], axis=(1, 2)) ** 2)
+        pair = self.weights * np.array([found - probe, probe])
+        error, size = summed(comm, np.linalg.norm(pair, axis=(1, 2)) ** 2)
         self.error = float(np.sqrt(error / size))
 
     def _check_memory(self, error: Exception) -> None:

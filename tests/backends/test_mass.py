@@ -8,6 +8,7 @@ from scipy import sparse
 from parkrylov._backends.compiled import kernel
 from parkrylov._backends.protocol import NO_UPDATE, Recurrence
 from parkrylov._linalg.bounds import Weighting
+from parkrylov._linalg.mass import SingularMass
 from tests.backends.systems import backend_of, banded, couplings_of, draw, key, loaded, whole
 
 N, BLOCKS = 45, 11
@@ -63,6 +64,47 @@ def test_products_and_loose_steps(comm, seed, tuned):
             charged = 0.0 if swept.faults is None else swept.faults[j].sum()
             assert error <= charged + 1e-11 and charged <= 1e-4
             assert swept.faults is None or error > 1e-9
+
+
+def in_units(terms, rows, unknowns):
+    return {k: sparse.diags(rows) @ each @ sparse.diags(1 / unknowns) for k, each in terms.items()}
+
+
+@pytest.mark.parametrize("tuned", [True, False])
+@pytest.mark.parametrize("varies", [False, True])
+@pytest.mark.parametrize(("of_rows", "of_unknowns"), [(1e9, 1), (1e-9, 1e9), (1e-3, 1e-14)])
+def test_units_change_neither_the_solver_nor_its_accuracy(
+    comm, of_rows, of_unknowns, varies, tuned
+):
+    rng, A, M = system(2 * varies)
+    couplings, x = couplings_of("linear", 3), draw(rng, N, 3)
+    expected = np.linalg.solve(kronecker(M, couplings), kronecker(A, couplings) @ x.ravel())
+    rows, units = (np.resize([1, unit], N) for unit in (of_rows, of_unknowns))
+    A, M = in_units(A, rows, units), in_units(M, rows, units)
+    with backend_of(comm, A, mass=M, tuned=tuned) as backend:
+        assert backend.path == ("tuned" if tuned and kernel.library() else "plain")
+        assert backend.product_error < 1e-12
+        given, y = loaded(backend, units[:, None] * x), backend.new(3)
+        backend.multiply(given, NO_UPDATE, backend.prepare(couplings), y, [])
+        assert_allclose((whole(backend, y) / units[:, None]).ravel(), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-15])
+def test_units_do_not_decide_whether_a_mass_is_singular(comm, unit):
+    rng, units = np.random.default_rng(0), np.resize([1, unit], N)
+    links = sparse.diags(rng.random((3, N)), (-1, 1, 2), (N, N))
+    singular = sparse.diags(links @ np.ones(N)) - links
+    A, b = {(0,): sparse.eye(N)}, draw(rng, N, 1)
+    with (
+        pytest.raises(SingularMass),
+        backend_of(comm, A, mass=in_units({(0,): singular}, units, units)),
+    ):
+        pass
+    M = singular + sparse.eye(N)
+    with backend_of(comm, A, mass=in_units({(0,): M}, units, units)) as backend:
+        found = backend.solve_mass((units[:, None] * b)[backend.layout.owned], {})
+    found = np.concatenate(comm.allgather(found)) / units[:, None]
+    assert_allclose(found, np.linalg.solve(M.toarray(), b), atol=1e-12)
 
 
 @pytest.mark.parametrize("size", [1e-60, 1e60, np.nan])
