@@ -97,7 +97,8 @@ class Survey:
             if self.is_lumped:
                 backend = CompiledBackend(layout, self._system, *given)
             elif (inertia := self._inertia) and not names_a_solver(options_prefix):
-                if inertia.condition(bounds.weighting == Weighting.ENERGY) <= MOST_CONDITION:
+                in_own_norm = bounds.weighting == Weighting.ENERGY
+                if inertia.condition(in_own_norm) <= MOST_CONDITION:
                     backend = ConsistentBackend(layout, self._system, *given, inertia.interval)
         if backend is None:
             parts = self._terms, self._mass, outputs_transposed

@@ -93,6 +93,12 @@ class Recurrence:
     # If not, `product_norms` may be left at zero.
     measures_products: bool = True
 
+    def completion(self, j: int, basis: Sequence[BlockVector]) -> Update:
+        """What turns L q_j into q_{j+1}. The basis ends with q_j."""
+        H, added, known = self.H, self.sources.at(j), range(1 + j % 2)
+        factors = np.array([*(-H[j - k, j] for k in known), *added.coefficients]) / H[j + 1, j]
+        return Update(1 / H[j + 1, j], [*(basis[-1 - k] for k in known), *added.vectors], factors)
+
 
 @dataclass(frozen=True)
 class Swept:

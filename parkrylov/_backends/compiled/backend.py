@@ -23,11 +23,8 @@ from ..._small.gram import gram_of, gram_of_arrays
 from ..protocol import NO_UPDATE, Backend, Couplings, Recurrence, Sources, Sums, Swept, Update
 from ..vectors import CACHE_LINE, BlockVector, VectorPool
 from . import kernel
-from .numbering import Numbering
+from .numbering import Numbering, row_runs
 from .sweep import COLUMNS, Measured, Prepared, Step, Sweeper
-
-# So many rows stay in cache while they are copied.
-_RUN_ROWS = 512
 
 
 class CompiledBackend(Backend):
@@ -192,46 +189,14 @@ class CompiledBackend(Backend):
 
     def copy_of(self, rows: NDArray[Any]) -> BlockVector:
         """A new vector with these rows, which have the back end's own order and a padded width."""
-        copy = self._roomy(rows.shape[1])
+        copy = self.roomy(rows.shape[1])
         self.sweeper.rows(copy)[:] = rows
         return copy
 
-    def _widened(self, vector: BlockVector | None, blocks: int) -> BlockVector:
-        """The vector, or zero, with so many blocks. It may take a new place."""
-        width = self.pool.padded(blocks)
-        if vector and vector.width == width:
-            return replace(vector, blocks=blocks)
-        if vector and vector.row_length < width and self.pool.stretch(vector.slot, width):
-            wider = BlockVector(vector.slot, blocks, width, width)
-            _spread(self.sweeper.rows(vector)[:, : vector.width], self.sweeper.rows(wider))
-            return wider
-        wider, old = self._roomy(blocks), [vector] if vector else []
-        self.combine([Update(0.0, old, np.ones(len(old)))], [wider])
-        self.pool.free(*old)
-        return wider
-
-    def _roomy(self, blocks: int) -> BlockVector:
+    def roomy(self, blocks: int) -> BlockVector:
         """A new vector whose memory allows for the blocks that later steps may add."""
         width = self.pool.padded(blocks)
         return BlockVector(self.pool.take(width, 2 * (width + CACHE_LINE)), blocks, width, width)
-
-    def _basis(
-        self, first: BlockVector, steps: int, is_kept: bool, is_fleeting: bool
-    ) -> list[BlockVector]:
-        """Where q_j lies, for each j that the steps read or make.
-
-        Unless the basis is kept, a vector takes the place of the last but one that was stored.
-        """
-        stored = [first]
-        for _ in range(steps // (1 + is_fleeting)):
-            is_reused = len(stored) > 1 and not is_kept
-            stored.append(stored[-2] if is_reused else self._roomy(first.blocks))
-        return [v for each in stored for v in (each, stored[1])][:-1] if is_fleeting else stored
-
-    def _sums(self, measured: Measured) -> Sums:
-        squares = measured.squares.sum(axis=1)
-        sums = self.reduce(np.append(squares[[0, -1]], measured.dots[-1]))
-        return Sums(sums[0].real, sums[1].real, sums[2:])
 
     def norms(self, measured: Measured, blocks: int) -> tuple[NDArray[Any], dict[Any, Any]]:
         """Those of the vectors, and bounds on those of each varying term's products."""
@@ -247,6 +212,38 @@ class CompiledBackend(Backend):
                 squares[1 + varying.index(term.multiplier), kind] = own[:, :blocks]
         norms, *products = np.sqrt(self.reduce(squares)).sum(axis=1)
         return norms, dict(zip(varying, products, strict=True))
+
+    def _widened(self, vector: BlockVector | None, blocks: int) -> BlockVector:
+        """The vector, or zero, with so many blocks. It may take a new place."""
+        width = self.pool.padded(blocks)
+        if vector and vector.width == width:
+            return replace(vector, blocks=blocks)
+        if vector and vector.row_length < width and self.pool.stretch(vector.slot, width):
+            wider = BlockVector(vector.slot, blocks, width, width)
+            _spread(self.sweeper.rows(vector)[:, : vector.width], self.sweeper.rows(wider))
+            return wider
+        wider, old = self.roomy(blocks), [vector] if vector else []
+        self.combine([Update(0.0, old, np.ones(len(old)))], [wider])
+        self.pool.free(*old)
+        return wider
+
+    def _basis(
+        self, first: BlockVector, steps: int, is_kept: bool, is_fleeting: bool
+    ) -> list[BlockVector]:
+        """Where q_j lies, for each j that the steps read or make.
+
+        Unless the basis is kept, a vector takes the place of the last but one that was stored.
+        """
+        stored = [first]
+        for _ in range(steps // (1 + is_fleeting)):
+            is_reused = len(stored) > 1 and not is_kept
+            stored.append(stored[-2] if is_reused else self.roomy(first.blocks))
+        return [v for each in stored for v in (each, stored[1])][:-1] if is_fleeting else stored
+
+    def _sums(self, measured: Measured) -> Sums:
+        squares = measured.squares.sum(axis=1)
+        sums = self.reduce(np.append(squares[[0, -1]], measured.dots[-1]))
+        return Sums(sums[0].real, sums[1].real, sums[2:])
 
     def _sketches(self, by_terms: NDArray[Any]) -> dict[Any, NDArray[Any]]:
         sums = {
@@ -271,8 +268,7 @@ class CompiledBackend(Backend):
 
 def _spread(narrow: NDArray[Any], wide: NDArray[Any]) -> None:
     """Copy rows to longer ones that start at the same address, and fill these up with zeros."""
-    run = np.zeros((_RUN_ROWS, wide.shape[1]), wide.dtype)
-    for first in reversed(range(0, len(wide), _RUN_ROWS)):
-        rows = narrow[first : first + _RUN_ROWS]
-        run[: len(rows), : rows.shape[1]] = rows
-        wide[first : first + _RUN_ROWS] = run[: len(rows)]
+    for run in reversed(row_runs(len(wide), wide)):
+        rows = narrow[run].copy()
+        wide[run] = 0
+        wide[run, : rows.shape[1]] = rows

@@ -20,7 +20,7 @@ from ..._parallel.petsc import SCALAR, logged
 from ..protocol import NO_UPDATE, Couplings, Recurrence, Sources, Sums, Swept, Update
 from ..vectors import BlockVector
 from .backend import CompiledBackend
-from .mass import MassSolver, Refinement, Richardson
+from .mass import PolynomialSolver, Refinement, Richardson
 from .sweep import Prepared, Step
 
 # Beyond this ratio of the interval's ends, a factorisation is the better solver.
@@ -71,7 +71,8 @@ class ConsistentBackend(CompiledBackend):
         is_plain = all(term.unit == 1 for term in self._mass.sweeper.patterns.terms)
         is_plain &= bounds.weights is None or bounds.weights.max(initial=0) <= _HEAVIEST
         is_plain = all(layout.comm.allgather(is_plain)) and not self.has_varying_mass
-        self._solver: MassSolver = (Refinement if is_plain else Richardson)(self._mass, interval)
+        kind = Refinement if is_plain else Richardson
+        self._solver: PolynomialSolver = kind(self._mass, interval)
 
     def _open(self, stack: ExitStack) -> None:
         super()._open(stack)
@@ -112,23 +113,20 @@ class ConsistentBackend(CompiledBackend):
         self.combine([Update(1 / self._least)], [y])
 
     def recur(self, recurrence: Recurrence) -> Swept:
-        H, blocks, couplings = recurrence.H, recurrence.blocks, recurrence.couplings
+        blocks, couplings = recurrence.blocks, recurrence.couplings
         total = recurrence.total
         total = total if total and total.blocks >= blocks else self._widened(total, blocks)
         basis = [self._widened(recurrence.first, blocks)]
         products, outputs, sketches, faults, squares = [], [], [], [], []
         for j in recurrence.steps:
-            x, y = basis[-1], self._roomy(blocks)
+            x, y = basis[-1], self.roomy(blocks)
             measured = self.product(x, y, couplings, recurrence.observes, recurrence.sketched)
             faults.append(self._solve(y, couplings, recurrence.allowed(j)))
             of_terms, of_mass = self.norms(measured, blocks)[1], self._mass_products(y, couplings)
             products.append({key: of_terms[key] + of_mass.get(key, 0) for key in of_terms})
             outputs.append(measured.outputs[0, :blocks])
             sketches.append(measured.sketches[0])
-            added = recurrence.sources.at(j)
-            vectors = [x, *basis[-2:-1] * (j % 2), *added.vectors]
-            factors = np.r_[-H[j, j], [-H[j - 1, j]] * (j % 2), added.coefficients] / H[j + 1, j]
-            steps = [Step.updating(y, Update(1 / H[j + 1, j], vectors, factors))]
+            steps = [Step.updating(y, recurrence.completion(j, basis))]
             if not j % 2:
                 gained = Update(1.0, [x, y], recurrence.coordinates[j : j + 2])
                 steps.append(Step.updating(total, gained))

@@ -11,6 +11,7 @@ others, Cache blocking of distributed-memory parallel matrix power kernels.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -60,12 +61,17 @@ class Levels:
         The first phase needs no halo. Phase p + 1 needs that of step p, which can leave after
         phase p.
         """
-        sizes = np.diff(self.starts)
-        typical = (sizes**2).sum() / max(sizes.sum(), 1)
-        width = int(np.clip(round(strip_nodes / (typical or 1)), steps, sizes.shape[1] + steps))
+        bands = self.starts.shape[1] - 1
+        width = min(max(round(strip_nodes / self._band_nodes), steps), bands + steps)
         if (steps, width) not in self._wavefronts:
             self._wavefronts[steps, width] = self._phases(steps, width)
         return self._wavefronts[steps, width]
+
+    @cached_property
+    def _band_nodes(self) -> float:
+        """In the part of a level and a band that a typical node lies in."""
+        sizes = np.diff(self.starts)
+        return float((sizes**2).sum() / max(sizes.sum(), 1)) or 1.0
 
     def _phases(self, steps: int, width: int) -> list[NDArray[np.int64]]:
         levels, bands = len(self.starts), self.starts.shape[1] - 1

@@ -4,8 +4,9 @@ Such a matrix has its spectrum in a short interval: [1/2, 5/2] for linear tetrah
 So a polynomial on that interval inverts it, with no factorisation and few reductions.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import accumulate
 from math import ceil, log
 from typing import Any, Protocol
 
@@ -32,7 +33,7 @@ _MOST_CORRECTIONS = 12
 _STALLED = "the iteration for the mass matrix stalled; use tuned=False"
 
 
-class MassSolver(Protocol):
+class PolynomialSolver(Protocol):
     def solve(self, rows: NDArray[Any], couplings: Prepared, allowed: float) -> NDArray[Any]:
         """In place, on nodes by padded blocks. The norm of each block's residual. Collective.
 
@@ -84,12 +85,11 @@ class Richardson:
         return self._identities[blocks]
 
     def _next_sweep(self, residuals: NDArray[Any], aim: float, live: int) -> tuple[int, int]:
-        """Its steps, if any, and its blocks. The last blocks are small, and done first."""
+        """Its steps, if any, and its blocks."""
         if not residuals.sum() > aim:
             return 0, live
         if not self._mass.varying:
-            needed = int(np.sum(np.cumsum(residuals[::-1]) > _DROPPED * aim))
-            live = min(self._mass.pool.padded(max(needed, 1)), live)
+            live = min(self._mass.pool.padded(_unfinished(residuals.tolist(), aim)), live)
         steps = np.log(residuals[:live].sum() / (aim - residuals[live:].sum())) / self._rate
         return int(np.clip(2 * np.ceil(steps / 2), 2, _LONGEST_SWEEP)), live
 
@@ -108,14 +108,15 @@ class Refinement:
 
     def solve(self, rows: NDArray[Any], couplings: Prepared, allowed: float) -> NDArray[Any]:
         mass, job, columns = self._mass, self._job, COLUMNS * rows.shape[1]
-        lanes, weights = np.gcd(mass.pool.register * COLUMNS, columns), mass.sweeper.weights
+        lanes = np.gcd(mass.pool.register * COLUMNS, columns)
         stride = -(-columns // (2 * lanes)) * 2 * lanes
-        right_side, other = self._floats(stride), self._floats(stride)
-        if weights is not None and not job.metric:
-            job.set(metric=weights**2)
+        # Two float32 take the room of one double.
+        length = stride // (2 * COLUMNS)
+        right_side, other = mass.roomy(length), mass.roomy(length)
         residual = kernel.new("Vector", data=rows.ctypes.data, stride=rows.strides[0] // 8)
         job.set(lanes=lanes, stride=stride, nodes=len(rows), residual=residual, scale=1.0)
         job.set(right_side=right_side.slot.address, other=other.slot.address)
+        job.set(metric=mass.sweeper.metric)
         residuals = self._corrected([], np.array([columns]))
         if not np.isfinite(size := residuals.sum()):
             # The rows have overflowed, which the caller must go on seeing.
@@ -130,7 +131,7 @@ class Refinement:
             if len(corrections) == _MOST_CORRECTIONS:
                 raise ComputationError(_STALLED)
             widths = mass.layout.comm.bcast(self._widths(residuals, aim, 2 * lanes))
-            correction = self._floats(stride)
+            correction = mass.roomy(length)
             job.correction = correction.slot.address
             found = self._corrected([right_side, *[other, correction] * (len(widths) // 2)], widths)
             residuals[: len(found)] = found
@@ -141,20 +142,15 @@ class Refinement:
         mass.pool.free_all()
         return residuals
 
-    def _floats(self, stride: int) -> BlockVector:
-        length = stride // (2 * COLUMNS)
-        return BlockVector(self._mass.pool.take(length, 2 * length + 8), 0, length, length)
-
     def _widths(self, residuals: NDArray[Any], aim: float, register: int) -> NDArray[np.int64]:
-        """The columns of each step. The last blocks are small, and done first."""
+        """The columns of each step."""
         sizes = np.add.reduceat(residuals, range(0, len(residuals), register // COLUMNS)).tolist()
-        left = aim
-        while sizes[-1] <= left - (1 - _DROPPED) * aim:
-            left -= sizes.pop()
+        live = _unfinished(sizes, aim)
+        left = aim - sum(sizes[live:])
         widths: list[int] = []
-        for count in range(len(sizes), 0, -1):
+        for count in range(live, 0, -1):
             # The first step needs no product.
-            steps = log(max(2 * sizes[count - 1] * len(sizes) / left, 1)) / self._rate - 1
+            steps = log(max(2 * sizes[count - 1] * live / left, 1)) / self._rate - 1
             steps = 2 * min(max(ceil(steps / 2), 1), self._most_pairs)
             widths += [min(register * count, COLUMNS * len(residuals))] * (steps - len(widths))
         return np.array(widths, np.int64)
@@ -167,6 +163,11 @@ class Refinement:
         for job.first_step, its_read in _sweeps(read or [None]):
             mass.sweeper.run_wavefront("refine", job, its_read, 4 * job.stride, mass.counts)
         return np.sqrt(mass.reduce(squares.reshape(-1, COLUMNS).sum(axis=1)))
+
+
+def _unfinished(residuals: Sequence[float], aim: float) -> int:
+    """How many of the first residuals need more steps. The last are small, and done first."""
+    return max(sum(tail > _DROPPED * aim for tail in accumulate(reversed(residuals))), 1)
 
 
 def _sweeps(steps: list[Any]) -> Iterator[tuple[int, list[Any]]]:

@@ -1,6 +1,6 @@
 """The back end's own numbering of the unknowns, and the way to it from the user's and back."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,7 +15,6 @@ from ..._parallel.exchange import Exchange, Halo
 from . import kernel
 from .levels import Levels
 
-# Of the rows that are copied at a time, so that they stay in cache.
 _RUN_BYTES = 1 << 17
 
 
@@ -96,10 +95,6 @@ class Numbering:
         for exchange in filter(None, (self.halo, self._across_ranks)):
             stack.enter_context(exchange)
 
-    def renumbered(self, matrix: sparse.csr_matrix) -> sparse.csr_matrix:
-        """One of the system's matrices, with local columns in any order."""
-        return self.halo.localised(matrix)
-
     def of_user_matrix(self, matrix: sparse.csr_matrix) -> sparse.csr_matrix:
         """A matrix with a row for each unknown, such as Cᵀ."""
         return scattered(matrix, self._places, self.rows)
@@ -110,7 +105,7 @@ class Numbering:
         if self._across_ranks:
             given, blocks = blocks, np.empty((len(out), blocks.shape[1]), blocks.dtype)
             self._across_ranks.send(given, blocks)
-        for run in _runs(len(out), out):
+        for run in row_runs(len(out), out):
             out[run] = 0
             np.multiply(
                 blocks.take(self._from_user[run], 0), factor, out=out[run, : blocks.shape[1]]
@@ -123,12 +118,13 @@ class Numbering:
         if self._across_ranks:
             rows = self._across_ranks.fetch(rows)
         cuts = np.cumsum([array.shape[1] for array in out])
-        for run in _runs(len(out[0]), rows):
+        for run in row_runs(len(out[0]), rows):
             parts = np.hsplit(rows.take(self._to_user[run], 0)[:, columns], cuts[:-1])
             for array, part in zip(out, parts, strict=True):
                 array[run] = part
 
 
-def _runs(count: int, like: NDArray[Any]) -> Iterator[slice]:
+def row_runs(count: int, like: NDArray[Any]) -> list[slice]:
+    """So many rows like these, in runs that stay in cache while they are copied."""
     rows = max(_RUN_BYTES // (like.shape[1] * like.itemsize), 64)
-    return (slice(first, first + rows) for first in range(0, count, rows))
+    return [slice(first, first + rows) for first in range(0, count, rows)]

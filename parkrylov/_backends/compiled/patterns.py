@@ -44,7 +44,7 @@ class Patterns:
 
     @classmethod
     def of(
-        cls, system: NodalSystem, renumbered: Callable[[sparse.csr_matrix], sparse.csr_matrix]
+        cls, system: NodalSystem, localised: Callable[[sparse.csr_matrix], sparse.csr_matrix]
     ) -> "Patterns":
         """Not collective: each rank groups the terms as suits its own rows."""
         terms: list[Term] = []
@@ -56,7 +56,7 @@ class Patterns:
                     column[_within(pattern, matrix)] = matrix.data
                 arrays = {
                     "starts": np.pad(pattern.indptr.astype(np.int64), (0, _LEAD), "edge"),
-                    "columns": renumbered(pattern).indices.astype(np.int32, copy=False),
+                    "columns": localised(pattern).indices.astype(np.int32, copy=False),
                     "values": values,
                 }
                 counts = {"terms": len(members), "first_term": len(terms), "field": field}

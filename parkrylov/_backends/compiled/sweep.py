@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from math import gcd
 from typing import Any
 
@@ -89,9 +89,9 @@ class Sweeper:
         numbering: Numbering,
         outputs_transposed: sparse.csr_matrix | None,
     ) -> None:
-        self.numbering, self.patterns = numbering, Patterns.of(system, numbering.renumbered)
+        self.numbering, self.patterns = numbering, Patterns.of(system, numbering.halo.localised)
         self._nodes, self.fields = system.nodes.local_size, system.fields
-        self._lanes, self._wavefront = kernel.lanes(), cache(numbering.levels.wavefront)
+        self._lanes = kernel.lanes()
         self._operator = {
             "is_complex": COLUMNS == 2,
             "fields": system.fields,
@@ -110,11 +110,13 @@ class Sweeper:
                 columns=rows.indices.astype(np.int32),
                 values=rows.data.astype(complex).view(float),
             )
+        # A column for the local rows, and its squares.
         self.weights: NDArray[Any] | None = None
+        self.metric: NDArray[Any] | None = None
 
     def weigh(self, weights: NDArray[Any]) -> None:
-        """Take this column of weights for the local rows."""
-        self.weights, self._operator["metric"] = weights, weights**2
+        self.weights, self.metric = weights, weights**2
+        self._operator["metric"] = self.metric
 
     @cached_property
     def _noise(self) -> NDArray[Any]:
@@ -198,8 +200,8 @@ class Sweeper:
         counts: Counts,
     ) -> None:
         """Have this function of the kernel take steps, each of which reads one vector's halo."""
-        halo = self.numbering.halo
-        interior, *phases = self._wavefront(len(read), _STRIP_BYTES // node_bytes)
+        halo, levels = self.numbering.halo, self.numbering.levels
+        interior, *phases = levels.wavefront(len(read), _STRIP_BYTES // node_bytes)
         for x, tasks in zip(read, phases, strict=True):
             if x is None or halo.layout.comm.size == 1:
                 _run_tasks(function, job, interior)
