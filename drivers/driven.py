@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 import parkrylov
 
-from .model import Model, vector_from_rows
+from .model import Model, rows_of, vector_from_rows
 from .ranks import root_only
 
 
@@ -71,7 +71,7 @@ class DrivenModel(Model):
 def integrated(model: Any, t: float, eps: Any) -> PETSc.Vec:
     """u(t) by scipy's DOP853 on rank 0. Collective; the caller destroys the result."""
     comm, mats = model.comm, [model.mass, *model.terms.values(), model.damping]
-    blocks = [comm.gather(_rows(mat)) for mat in mats if mat is not None]
+    blocks = [comm.gather(rows_of(mat)) for mat in mats if mat is not None]
     vectors = [
         comm.gather(x) for x in (model.u0.array_r.real, model.source.array_r.real, model.held)
     ]
@@ -112,8 +112,3 @@ def _integrate(
         z = run.y[:, -1]
     u[free] = z[: len(free)]
     return u
-
-
-def _rows(mat: PETSc.Mat) -> sparse.csr_matrix:
-    indptr, indices, data = mat.getValuesCSR()
-    return sparse.csr_matrix((data.real, indices, indptr), (len(indptr) - 1, mat.getSize()[1]))

@@ -1,5 +1,6 @@
 """An assembled problem, which owns its PETSc objects."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -73,15 +74,27 @@ class Model:
 
     def destroy(self) -> None:
         """Collective."""
-        for owned in (*self.terms.values(), self.u0, self.da, self.mass, self.source, self.outputs):
-            if owned is not None:
-                owned.destroy()
+        for thing in (*self.terms.values(), self.u0, self.da, self.mass, self.source, self.outputs):
+            if thing is not None:
+                thing.destroy()
 
     def __enter__(self) -> "Model":
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.destroy()
+
+
+def owned(stack: ExitStack, thing: Any) -> Any:
+    """The PETSc object, which `stack` will destroy."""
+    stack.callback(thing.destroy)
+    return thing
+
+
+def rows_of(mat: PETSc.Mat) -> sparse.csr_matrix:
+    """The real part of this rank's rows."""
+    indptr, indices, data = mat.getValuesCSR()
+    return sparse.csr_matrix((data.real, indices, indptr), (len(indptr) - 1, mat.getSize()[1]))
 
 
 def matrix_from_rows(

@@ -21,6 +21,7 @@ import parkrylov
 
 from . import arguments
 from .ranks import say
+from .reference import check_points
 from .running import launch
 
 NAMES = ("thermal_block", "microthruster", "anemometer")
@@ -123,15 +124,6 @@ def errors(system: System, solution: Any, points: list[Any]) -> NDArray[Any]:
     return world.allreduce(table).reshape(2, len(points), -1)
 
 
-def points_to_check(ranges: Any, inner: int) -> list[Any]:
-    """The ends or corners, and seeded random points, even in log ε where ε is positive."""
-    bounds = np.atleast_2d(ranges)
-    (lo, hi), shares = bounds.T, np.random.default_rng(0).random((inner, len(bounds)))
-    inside = lo * (hi / lo) ** shares if np.all(lo > 0) else lo + (hi - lo) * shares
-    points = [*product(*bounds.tolist()), *map(tuple, inside.tolist())]
-    return [point[0] for point in points] if np.ndim(ranges) == 1 else points
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
@@ -152,7 +144,7 @@ def main() -> None:
     )
     if options.several:
         _say_sobol(solution, model.t)
-    points = points_to_check(model.eps, options.random)
+    points = check_points(model.eps, options.random, logarithmic=bool(np.min(model.eps) > 0))
     true, reported = errors(model, solution, points)
     say(f"true / reported error over ‖u‖ against Radau IIA, at t / {model.t:g} =")
     say(f"  {'ε':<36}" + "".join(f"{share:>19g}" for share in CHECKED_TIMES))

@@ -14,7 +14,7 @@ from slepc4py import SLEPc
 
 from parkrylov import ComputationError, InputError
 
-from .model import Model
+from .model import Model, owned
 
 Reference = Callable[[Model, float, Any], PETSc.Vec]
 
@@ -37,17 +37,17 @@ def exponential(model: Model, t: float, eps: Any, tolerance: float = 1e-14) -> P
         return model.u0.copy()
     u = model.u0.duplicate()
     with ExitStack() as stack:
-        A = _owned(stack, model.matrix_at(eps))
+        A = owned(stack, model.matrix_at(eps))
         A.scale(t)
         if model.mass is not None:
-            context = _OverMass(A, _owned(stack, _solver(model.mass)), _owned(stack, u.duplicate()))
-            A = _owned(stack, PETSc.Mat().createPython(A.getSizes(), context, comm=A.comm))
+            context = _OverMass(A, owned(stack, _solver(model.mass)), owned(stack, u.duplicate()))
+            A = owned(stack, PETSc.Mat().createPython(A.getSizes(), context, comm=A.comm))
             A.setUp()
-        mfn = _owned(stack, SLEPc.MFN().create(A.comm))
+        mfn = owned(stack, SLEPc.MFN().create(A.comm))
         mfn.setOperator(A)
         # The default type can return nonsense on a nearly undamped wave, without a word.
         mfn.setType(SLEPc.MFN.Type.EXPOKIT)
-        _owned(stack, mfn.getFN()).setType(SLEPc.FN.Type.EXP)
+        owned(stack, mfn.getFN()).setType(SLEPc.FN.Type.EXP)
         mfn.setDimensions(min(30, u.size))
         mfn.setTolerances(tolerance, 1_000_000)
         mfn.solve(model.u0, u)
@@ -72,13 +72,13 @@ def dissipative(model: Model, t: float, eps: Any) -> PETSc.Vec:
         return -gamma * np.expm1(25 * (1 - 1 / x)) / (1 - x)
 
     with ExitStack() as stack:
-        before, term, work = (_owned(stack, u.duplicate()) for _ in range(3))
-        shifted = _owned(stack, model.matrix_at(eps))
+        before, term, work = (owned(stack, u.duplicate()) for _ in range(3))
+        shifted = owned(stack, model.matrix_at(eps))
         shifted.multAdd(model.u0, model.source, work)
         shifted.aypx(-gamma, model.mass, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        solver = _owned(stack, _solver(shifted))
+        solver = owned(stack, _solver(shifted))
         solver.solve(work, term)
-        after = _owned(stack, u.duplicate())
+        after = owned(stack, u.duplicate())
         before.zeroEntries()
         for k, coefficient in enumerate(chebinterpolate(g, 50)):
             u.axpy(coefficient, term)
@@ -92,12 +92,12 @@ def dissipative(model: Model, t: float, eps: Any) -> PETSc.Vec:
     return u
 
 
-def check_points(ranges: Any, inner: int = 1) -> list[Any]:
+def check_points(ranges: Any, inner: int = 1, logarithmic: bool = False) -> list[Any]:
     """The ends or corners of `ranges`, and `inner` seeded random points between them."""
     bounds = np.atleast_2d(np.asarray(ranges, float))
-    lo, hi = bounds.T
-    inside = (lo + (hi - lo) * np.random.default_rng(0).random((inner, len(bounds)))).tolist()
-    points = sorted({*product(*bounds.tolist()), *map(tuple, inside)})
+    (lo, hi), shares = bounds.T, np.random.default_rng(0).random((inner, len(bounds)))
+    inside = lo * (hi / lo) ** shares if logarithmic else lo + (hi - lo) * shares
+    points = sorted({*product(*bounds.tolist()), *map(tuple, inside.tolist())})
     return [point[0] for point in points] if np.ndim(ranges) == 1 else points
 
 
@@ -141,8 +141,3 @@ def _solver(matrix: PETSc.Mat) -> PETSc.KSP:
     solver.setTolerances(rtol=1e-15, atol=0.0, max_it=100_000)
     solver.setErrorIfNotConverged(True)
     return solver
-
-
-def _owned(stack: ExitStack, thing: Any) -> Any:
-    stack.callback(thing.destroy)
-    return thing

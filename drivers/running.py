@@ -30,7 +30,7 @@ def launch(main: Callable[[], None]) -> None:
             print(f"error: {error}", file=sys.stderr, flush=True)
         world.barrier()
         codes = {parkrylov.InputError: 2, parkrylov.Interrupted: 75}
-        sys.exit(codes.get(type(error), 1))
+        sys.exit(next((code for kind, code in codes.items() if isinstance(error, kind)), 1))
     except Exception:
         if world.size == 1:
             raise

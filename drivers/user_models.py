@@ -16,6 +16,7 @@ from scipy.special import factorial
 
 from . import advection as grid_advection
 from . import public_models
+from .model import rows_of
 
 # The unknown that a sensor reads.
 _SENSOR = 77
@@ -74,7 +75,7 @@ def medium(side: int) -> System:
 def advection(side: int) -> System:
     """The model of `drivers.advection`, on side³ inner nodes, with one sensor."""
     with grid_advection.assemble(side, comm=MPI.COMM_SELF) as model:
-        A = [sparse.csr_matrix(A.getValuesCSR()[::-1], A.size).real for A in model.terms.values()]
+        A = list(map(rows_of, model.terms.values()))
         return System(A, model.u0.array_r.real.copy(), 0.5, (0.0, 2.0), outputs=_sensor(side**3))
 
 

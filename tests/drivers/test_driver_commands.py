@@ -7,10 +7,12 @@ import pytest
 from matplotlib.image import imread
 
 import parkrylov
+from drivers import running
 
 pytestmark = pytest.mark.once
 
 ROOT = Path(__file__).parents[2]
+DECAY = [-np.eye(2), np.eye(2)], np.ones(2), 1.0, (0, 1)
 
 
 @pytest.fixture
@@ -79,3 +81,8 @@ def test_bad_input_is_reported_once_with_no_traceback(python, words, complaint):
     assert done.returncode == 2
     assert done.stderr.count(complaint) == 1
     assert "Traceback" not in done.stderr
+
+
+def test_every_kind_of_bad_input_exits_with_2():
+    with pytest.raises(SystemExit, match="2"):
+        running.launch(lambda: parkrylov.solve(*DECAY, mass=np.diag([1.0, 0]), method="krylov"))

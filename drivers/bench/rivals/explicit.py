@@ -11,13 +11,13 @@ from petsc4py import PETSc
 from scipy import sparse
 from slepc4py import SLEPc
 
-from drivers.model import vector_from_rows
+from drivers.model import owned, vector_from_rows
 from drivers.user_models import System
 
 from ..cases import Setting
 from ..systems import Problem
 from . import mass
-from .rival import Pencil, Rival, Solve, knob, owned
+from .rival import Pencil, Rival, Solve, knob
 
 # Past this many products in one call the restarted method has stalled, and each restart is costly.
 _MOST_PRODUCTS = 600

@@ -14,12 +14,12 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.linalg import expm
 
-from drivers.model import matrix_from_rows, vector_from_rows
+from drivers.model import matrix_from_rows, owned, vector_from_rows
 from drivers.public_models import System
 
 from ..cases import Setting
 from ..systems import Problem
-from .rival import Pencil, Rival, Solve, direct, direct_solvers, knob, linear_solver, owned
+from .rival import Pencil, Rival, Solve, direct, direct_solvers, knob, linear_solver
 
 
 class ShiftInvert(Rival):

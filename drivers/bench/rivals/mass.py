@@ -10,10 +10,10 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
-from drivers.model import matrix_from_rows
+from drivers.model import matrix_from_rows, owned
 
 from ..cases import Setting
-from .rival import direct, direct_solvers, linear_solver, owned
+from .rival import direct, direct_solvers, linear_solver
 
 # The mass has a unit diagonal, so Jacobi's preconditioner is in it already.
 ITERATIVE: dict[str, Setting] = {

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from drivers.model import matrix_from_rows
+from drivers.model import matrix_from_rows, owned
 
 from ..cases import Setting
 from ..systems import Problem
@@ -66,11 +66,6 @@ class Pencil:
 
 def knob(name: str, *values: Any) -> list[Setting]:
     return [{name: value} for value in values]
-
-
-def owned(stack: ExitStack, thing: Any) -> Any:
-    stack.callback(thing.destroy)
-    return thing
 
 
 def linear_solver(stack: ExitStack, matrix: PETSc.Mat, options: Setting) -> PETSc.KSP:
