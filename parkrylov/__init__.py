@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from ._solve.paper import infinite_arnoldi
     from ._solve.second_order import solve_second_order
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ComputationError",
