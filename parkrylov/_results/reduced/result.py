@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import ComputationError
+from ..._small.descriptor import Descriptor
 from ..._small.exponential import EPSILON
 from ..._small.interpolation import MOST_NODES, chebyshev_series, evaluate
 from ..._small.ranges import Domain, Interval, Powers
@@ -114,6 +115,14 @@ class ReducedResult:
             loads[:, : model.size].T * self.unit / sizes,
             initial * self.unit / span ** powers[:-1, None],
         )
+
+    def impulses(self, point: NDArray[Any]) -> NDArray[Any]:
+        """For each output, the weight in τ of the impulses at 0 that the constant load causes."""
+        model = self.model
+        flow = model.flow(point) if model.is_singular and model.size else None
+        if not isinstance(flow, Descriptor):
+            return np.zeros(len(self.observed))
+        return self.unit * abs(self.observed @ flow.direct[1:, : model.size, 0].T).sum(axis=1)
 
     def error(self, t: float, point: NDArray[Any], order: Powers, time_order: int = 0) -> float:
         if self.model.size == 0:
