@@ -3,9 +3,13 @@
 import ast
 import subprocess
 import sys
+from collections.abc import Mapping
 from importlib.util import resolve_name
+from inspect import signature
+from operator import attrgetter
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import parkrylov
@@ -82,6 +86,9 @@ def test_the_names_of_the_results():
     sol = parkrylov.solve(*problem, 1.0, (0, 1), outputs=[1.0])
     with parkrylov.infinite_arnoldi(*problem, steps=2) as run:
         found = [public(sol), public(sol.output_statistics(1.0)), set(sol.stats), public(run)]
+    found += [public(sol.output_statistics(1.0, np.linspace(0, 1, 3))), public(sol.check(0.5))]
+    found += [public(sol.fit(1.0, [0.6], 0.01)), public(sol.stats) - public(Mapping) - found[2]]
+    found += [public(parkrylov.Disc(0, 1)), public(parkrylov.LogRange(1, 2))]
     expected = [
         "array check derivative eps error fit mean output_error output_statistics outputs "
         "reduced_model response save stats t t_eval variance velocity",
@@ -89,5 +96,50 @@ def test_the_names_of_the_results():
         "block_steps blocks bytes error_kind factorizations messages method orthogonalization "
         "path products reason reductions restarts seconds solves steps traffic",
         "H array coefficient coefficients destroy error extend scale steps",
+        "mean quantile sobol_first sobol_total std variance",
+        "eps passed reported step_responses t tolerance true uncertainty",
+        "chi_square covariance eps samples sigma std",
+        "add",
+        "centre radius",
+        "hi lo",
     ]
     assert found == [set(words(names)) for names in expected]
+
+
+# Programs give these by name, and those before the star also by position.
+ARGUMENTS = {
+    "solve": """A u0 t eps * rtol atol t_eval earliest mass source outputs inputs fixed labels
+        output_names coordinates method orthogonalization tuned memory pieces checkpoint
+        checkpoint_every wall_time progress options_prefix comm""",
+    "solve_second_order": "mass damping stiffness u0 t eps v0 * keywords",
+    "resume": """path * t t_eval signals A mass damping memory checkpoint checkpoint_every
+        wall_time progress options_prefix comm""",
+    "load": "path * A mass damping memory comm",
+    "load_outputs": "path *",
+    "read_matrix": "path * model comm",
+    "read_vector": "path * model comm",
+    "infinite_arnoldi": "A u0 * steps scale t eps rtol truncation memory comm",
+    "Solution.__call__": "self t eps *",
+    "Solution.array": "self t eps order *",
+    "Solution.check": "self eps *",
+    "Solution.derivative": "self t eps order *",
+    "Solution.error": "self t eps order *",
+    "Solution.fit": "self t data sigma signals prior *",
+    "Solution.mean": "self t distribution * rtol",
+    "Solution.output_error": "self t eps signals time_order *",
+    "Solution.output_statistics": "self t distribution * rtol signals of",
+    "Solution.outputs": "self t eps order time_order *",
+    "Solution.reduced_model": "self eps *",
+    "Solution.response": "self signals t eps order time_order *",
+    "Solution.save": "self path states *",
+    "Solution.variance": "self t distribution * rtol",
+    "Solution.velocity": "self t eps *",
+}
+
+
+def test_the_names_of_the_arguments():
+    for name, expected in ARGUMENTS.items():
+        found = signature(attrgetter(name)(parkrylov)).parameters
+        leading = [key for key, each in found.items() if each.kind is each.POSITIONAL_OR_KEYWORD]
+        ordered, named = map(words, expected.split("*"))
+        assert (leading, set(found) - set(leading)) == (ordered, set(named)), name

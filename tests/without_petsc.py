@@ -43,6 +43,7 @@ def decay_record():
 
 
 def evaluate():
+    from parkrylov._results.quantities import statistics_of
     from parkrylov._results.reduced.result import ReducedResult
     from parkrylov._results.tiling import Tiling
     from parkrylov._small.ranges import Interval
@@ -57,7 +58,7 @@ def evaluate():
     assert_allclose(tiling.outputs(0.5, eps, 1)[:, 0], -np.exp(-0.5 * eps), 1e-9)
     errors = tiling.error(0.5, eps)
     assert np.all((errors > 0) & (errors < 1e-10))
-    statistics = tiling.output_statistics(1.0)
+    statistics = statistics_of(tiling, 1.0, None, None, None, None)
     assert_allclose(statistics.mean, np.exp(-1) - np.exp(-3), 1e-9)
     assert_allclose(statistics.quantile(0.5), 2 * np.exp(-2), 1e-8)
 

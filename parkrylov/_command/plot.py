@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .._errors import InputError
 from .._files.outputs import load_outputs
 from .._results.outputs import Outputs
-from .._small.ranges import Disc, LogRange
+from .._small.ranges import Disc, LogInterval
 from .._store.description import has_states
 from .._store.outline import read_outline
 from .job import Job
@@ -82,7 +82,7 @@ def _sweeps(sol: Outputs) -> list[_Sweep]:
             rim = part.centre + part.radius * np.exp(1j * np.radians(angles))
             lines.append((f"angle of {name} on the rim, in degrees", angles, False, rim))
         else:
-            wide = isinstance(part, LogRange) or 0 < 100 * part.lo <= part.hi
+            wide = isinstance(part, LogInterval) or 0 < 100 * part.lo <= part.hi
             values = (np.geomspace if wide else np.linspace)(part.lo, part.hi, _VALUES)
             lines.append((name, values, wide, values))
     middle = [line[-1][_VALUES // 2] for line in lines]

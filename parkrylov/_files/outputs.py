@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._parallel.record import Record, Rows
-from .._results.costs import Stats
+from .._results.costs import stats_from
 from .._results.lift import LiftedResult, Weights
 from .._results.outputs import Outputs
 from .._results.reduced.result import ReducedResult
@@ -57,7 +57,7 @@ def load_outputs(path: PathLike) -> Outputs:
         is_driven=any("signal" in each for each in problem.get("inputs", []) + (walls or [])),
     )
     steps = {run["name"]: results(run) for run in record.get("step_responses", [])}
-    stats = Stats.from_record(record["stats"])
+    stats = stats_from(record["stats"])
     return Outputs(tiling, steps, names, t_eval, int(problem["starts"][-1]), stats)
 
 

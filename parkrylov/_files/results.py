@@ -8,7 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._errors import InputError
-from .._methods.piece import Piece, Stats, StepResponse
+from .._methods.piece import Piece, StepResponse
 from .._methods.reduced.piece import StiffPiece
 from .._methods.stepping.piece import KrylovPiece
 from .._parallel.collective import collective, on_root
@@ -20,6 +20,7 @@ from .._problem.problem import Problem, Settings
 from .._problem.sums import Summands
 from .._problem.superposition import superposed
 from .._problem.terms import comm_of
+from .._results.costs import stats_from
 from .._solution.solution import Solution
 from .._store import format1
 from .._store.description import domain_from, require_states
@@ -77,7 +78,7 @@ def load(
         StepResponse(s["name"], s["atol"], pieces(s, replace(stepped[s["name"]], atol=s["atol"])))
         for s in record.get("step_responses", [])
     ]
-    return Solution(problem, pieces(record, free), Stats.from_record(record["stats"]), steps)
+    return Solution(problem, pieces(record, free), stats_from(record["stats"]), steps)
 
 
 def _piece_class(path: PathLike, method: str) -> type[Piece]:

@@ -85,6 +85,12 @@ def lift_terms(system: System) -> tuple[Weights, NDArray[Any]]:
     return Weights(keys, names), np.stack(columns, axis=1)
 
 
+def lift_factor(system: System, vectors: NDArray[Any]) -> NDArray[Any]:
+    """The R for which ‖Σ c_j ℓ_j‖ is ‖R c‖, from this rank's rows of the ℓ_j."""
+    factors = system.layout.comm.allgather(np.linalg.qr(vectors, "r") if len(vectors) else vectors)
+    return np.asarray(np.linalg.qr(np.vstack(factors), "r"))
+
+
 def _driving(system: System, wall: Input, signal: Signal) -> Iterator[Input]:
     """The inputs by which a wall's signal and its derivatives drive the free rows."""
     vectors = [forces(system, wall, k) for k in range(system.order + 1)]
@@ -108,9 +114,8 @@ def _tolerances(problem: Problem) -> tuple[float, float]:
     if not problem.walls:
         return problem.rtol, problem.atol
     weights, vectors = lift_terms(problem)
-    comm = problem.layout.comm
-    factors = comm.gather(np.linalg.qr(vectors, "r") if len(vectors) else vectors)
-    least = on_root(comm, lambda: least_norm(weights, np.vstack(factors or []), problem.domain))
+    factor = lift_factor(problem, vectors)
+    least = on_root(problem.layout.comm, lambda: least_norm(weights, factor, problem.domain))
     rtol = problem.rtol / 2 if least else problem.rtol
     return rtol, problem.atol + rtol * least
 

@@ -8,10 +8,10 @@ from mpi4py import MPI
 from scipy import sparse
 
 from .._parallel.collective import on_root
-from .._small.centring import monomial_in_x
 from .._small.coefficients import Coefficient, Monomial, constant
 from .._small.families import Family
 from .._small.fits import fit
+from .._small.monomials import monomial_in_x
 from .._small.multipliers import Multiplier, in_multipliers
 from .._small.variables import Variables
 from .affine import AffineOperator

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._parallel.noise import noise
 from .._parallel.petsc import product
-from .._results.statistics import safe_norms
+from .._small.gram import safe_norms
 from .._small.variables import middle
 from .affine import AffineOperator
 from .problem import Problem

@@ -60,6 +60,10 @@ def checked_points(eps: Values, domain: Domain, names: Sequence[str] = ()) -> ND
     The arrays in a dictionary by name are broadcast against each other.
     """
     names = parameter_names(len(domain), names)
+    table: Any = eps
+    # A table whose columns have these names, as one of pandas, may hold them in any order.
+    if len(names) > 1 and hasattr(table, "keys") and set(table.keys()) == set(names):
+        eps = {name: table[name] for name in names}
     if isinstance(eps, Mapping):
         points = _broadcast(list(map(_numbers, in_order(eps, names, "eps"), names)))
     else:
@@ -123,6 +127,20 @@ def checked_rtol(rtol: float | None, default: float) -> float:
     return float(rtol)
 
 
+def as_numbers(given: Any, name: str) -> NDArray[Any]:
+    """Real or complex doubles, with NaN for a masked entry."""
+    try:
+        values = np.asarray(given)
+        if values.dtype.kind in "SUb":
+            raise TypeError
+        values = values.astype(complex if values.dtype.kind == "c" else float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a number or an array of numbers, not {given!r:.200}"
+        ) from None
+    return np.where(given.mask, np.nan, values) if np.ma.is_masked(given) else values
+
+
 def clipped(points: NDArray[Any], domain: Domain) -> NDArray[Any]:
     """The points, moved in where they lie a rounding outside an interval."""
     columns = [
@@ -177,15 +195,9 @@ def _broadcast(columns: list[NDArray[Any]]) -> NDArray[Any]:
 
 
 def _numbers(given: ArrayLike, name: str) -> NDArray[Any]:
-    try:
-        values = np.asarray(given)
-        if values.dtype.kind in "SUb":
-            raise TypeError
-        values = values.astype(complex if values.dtype.kind == "c" else float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a number or an array of numbers, not {given!r}") from None
+    values = as_numbers(given, name)
     if not np.isfinite(values).all():
-        raise InputError(f"{name} must be finite, but holds NaN, Inf or None")
+        raise InputError(f"{name} must be finite, but holds NaN, Inf, None or a masked entry")
     return values
 
 

@@ -38,10 +38,6 @@ class Stats(Mapping[str, Any]):
     traffic: int = 0
     seconds: float = 0.0
 
-    @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "Stats":
-        return cls(**{name: value for name, value in record.items() if name in cls()})
-
     def add(self, other: "Stats") -> None:
         """Count in another part of the same run."""
         for name, value in other.items():
@@ -62,3 +58,8 @@ class Stats(Mapping[str, Any]):
 
     def __len__(self) -> int:
         return len(fields(self))
+
+
+def stats_from(record: dict[str, Any]) -> Stats:
+    """Entries of a later release are left out."""
+    return Stats(**{name: value for name, value in record.items() if name in Stats()})

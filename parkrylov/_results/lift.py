@@ -3,7 +3,7 @@
 Nothing here is collective.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from math import factorial, prod
 from typing import Any
@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from .._small.coefficients import Coefficient
 from .._small.exponential import EPSILON
+from .._small.gram import safe_norms
 from .._small.ranges import Disc, Domain, Powers
 from .._small.signals import Signal
 from .._small.variables import from_unit, graded
 from .result import Result
-from .statistics import safe_norms
 
 # The search for the least norm: samples in each round, rounds, and how fast the box shrinks.
 _SAMPLES, _ROUNDS, _SHRINKING = 256, 60, 0.6
@@ -63,10 +63,7 @@ class Weights:
 
     @cached_property
     def _derivatives(self) -> dict[int, list[Signal]]:
-        chains = {j: [signal] for j, (_, signal) in enumerate(self.terms) if signal}
-        for chain in [*chains.values()] * 2:
-            chain.append(replace(chain[-1], impulses=0 * chain[-1].impulses).derivative())
-        return chains
+        return {j: [g, g.slope, g.slope.slope] for j, (_, g) in enumerate(self.terms) if g}
 
 
 @dataclass(frozen=True)
@@ -128,7 +125,7 @@ def _telling_times(weights: Weights) -> NDArray[Any]:
 
 def least_norm(weights: Weights, factor: NDArray[Any], domain: Domain) -> float:
     """The least over ε of the lift's largest norm in time. ‖Σ c_j ℓ_j‖ is ‖`factor` c‖."""
-    factors = np.linalg.qr(factor, "r") * weights.in_time(_telling_times(weights))[:, None]
+    factors = factor * weights.in_time(_telling_times(weights))[:, None]
     variables, zero = tuple(map(graded, domain)), (0,) * len(domain)
     discs = np.array([isinstance(part, Disc) for part in domain])
     rng, best, least, most = np.random.default_rng(0), np.zeros(len(domain)), np.inf, 0.0

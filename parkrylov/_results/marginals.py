@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._errors import ComputationError, InputError
 from .._small.names import in_order, parameter_names
-from .._small.ranges import Disc, Domain, LogRange, Range
+from .._small.ranges import Disc, Domain, LogInterval, Range
 from .arguments import checked_points, slack
 
 # Nodes, and their probabilities.
@@ -169,6 +169,11 @@ def panel_edges() -> NDArray[Any]:
 
 def _marginal(given: Any, part: Range, rtol: float, name: str) -> Marginal:
     if _is_array(given) and (samples := joint_samples(given, (part,), [name])) is not None:
+        if samples.imag.any():
+            raise InputError(
+                f"the samples of {name} are complex, and cannot stand beside the law of another "
+                "parameter; draw that one too, and give samples of all"
+            )
         values, counts = np.unique(samples.real, return_counts=True)
         return Atoms(values, counts / counts.sum())
     if isinstance(part, Disc):
@@ -185,7 +190,7 @@ def _marginal(given: Any, part: Range, rtol: float, name: str) -> Marginal:
     if given is None:
         from scipy.stats import loguniform, uniform  # here, as it takes a while to import
 
-        given = loguniform(lo, hi) if isinstance(part, LogRange) else uniform(lo, hi - lo)
+        given = loguniform(lo, hi) if isinstance(part, LogInterval) else uniform(lo, hi - lo)
     law = Law(given, name)
     lo, hi = np.nextafter(lo - slack(part), -np.inf), hi + slack(part)
     outside = 1 - (atoms := law.atoms(lo, hi))[1].sum() if law.discrete else law.outside(lo, hi)

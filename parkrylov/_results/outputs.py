@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike, NDArray
 
 from .._small.names import Names, parameter_names
-from .._small.ranges import Disc, LogRange
+from .._small.ranges import as_given
 from .arguments import Order, Values
 from .calibration.fit import Fit, fit
 from .costs import Stats
@@ -49,8 +49,7 @@ class Outputs:
     @property
     def eps(self) -> Any:
         """The range as it was given; a list of several, or a dictionary if they are named."""
-        domain, names = self._tiling.domain, self._names.parameters
-        ranges = [p if isinstance(p, Disc | LogRange) else (p.lo, p.hi) for p in domain]
+        ranges, names = list(map(as_given, self._tiling.domain)), self._names.parameters
         if names:
             return dict(zip(names, ranges, strict=True))
         return ranges[0] if len(ranges) == 1 else ranges

@@ -14,10 +14,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._errors import ComputationError, InputError
-from .arguments import checked_levels, checked_rtol
+from .._small.gram import safe_norms
+from .arguments import checked_levels, checked_rtol, clipped
 from .marginals import Area, Marginal, joint_samples
-from .statistics import OutputStatistics, output_statistics, safe_norms
-from .surrogate import Function
+from .propagation import laws_of, propagated
+from .quantiles import points_of
+from .statistics import OutputStatistics, output_statistics
+from .surrogate import Function, Surrogate
 from .tiling import Driven, Tiling, Traces
 
 _SAMPLES = 1 << 14
@@ -25,6 +28,8 @@ _MOST_VALUES = 1 << 27
 _MOST_FITTED = 2000
 # How far a fit may miss a sample, in units of its tolerance, which holds for a mean square.
 _MATCH = 30.0
+# The values of ε at which a fit of the traces is tried.
+_TRIALS = 32
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,8 +100,6 @@ def statistics_of(
     of: Callable[[NDArray[Any]], ArrayLike] | None,
 ) -> OutputStatistics | SampleStatistics:
     samples = joint_samples(distribution, tiling.domain, tiling.names)
-    if samples is None and of is None:
-        return tiling.output_statistics(t, distribution, rtol=rtol, driven=driven)
     if not (of is None or callable(of)):
         raise InputError(f"of must be a function of a trace, such as lambda y: y.max(), not {of!r}")
     traces, rtol = tiling.traces(t, driven), checked_rtol(rtol, tiling.rtol)
@@ -104,12 +107,10 @@ def statistics_of(
         quantity = _Quantity(traces, traces, of)
         return SampleStatistics(quantity(samples), quantity.shape)
 
-    laws = tiling.laws(distribution, rtol)
-    outputs = None
-    if not any(isinstance(law, Area) for law in laws):
-        # The outputs are smooth, and their fit is cheaper than most results.
-        with suppress(ComputationError):
-            outputs = tiling.output_statistics(t, distribution, rtol=rtol, driven=driven)._surrogate
+    laws = laws_of(tiling, distribution, rtol)
+    if of is None:
+        return propagated(traces, laws, rtol)
+    outputs = _stand_in(traces, laws, rtol)
     if outputs is None:
         return _sampled(_Quantity(traces, traces, of), laws)[0]
 
@@ -125,6 +126,30 @@ def statistics_of(
         if np.all(abs(misses) <= _MATCH * smooth._tolerances):
             return smooth
     return found
+
+
+def _stand_in(traces: Traces, laws: list[Marginal], rtol: float) -> Surrogate | None:
+    """A fit of the traces, which is cheaper than most results, if it serves at every ε.
+
+    Its error is relative to the mean square over ε, so it loses the traces that are far smaller.
+    """
+    if any(isinstance(law, Area) for law in laws):
+        return None
+    try:
+        found = propagated(traces, laws, rtol)._surrogate
+    except ComputationError:
+        return None
+    tiling, rng = traces.tiling, np.random.default_rng(0)
+    shares = np.linspace(1 / _SAMPLES, 1 - 1 / _SAMPLES, _TRIALS)
+    points = points_of(found.axes, np.transpose([rng.permutation(shares) for _ in laws]))
+    points = clipped(points, tiling.domain)
+    exact = traces(points).reshape(_TRIALS, -1, tiling.output_count).swapaxes(0, 1)
+    fitted = found.values(points, found.coefficients).reshape(len(exact), -1, _TRIALS)
+    norms = tiling.largest_norms(traces.times.ravel(), points if len(laws) > 1 else points[:, 0])
+    rtol = max(rtol, tiling.rtol)
+    allowed = tiling.in_outputs(tiling.atol + rtol * norms, points) + rtol * abs(exact).max(axis=0)
+    allowed = sum((each.errors(points) for each in traces.added), allowed)
+    return found if np.all(abs(fitted.swapaxes(1, 2) - exact) <= _MATCH * allowed) else None
 
 
 class _Quantity:
@@ -170,7 +195,7 @@ def _sampled(
     # At the middles of their cells, the points of one parameter are the midpoint rule.
     shares = (np.floor(shares * _SAMPLES) + 0.5) / _SAMPLES
 
-    def points_of(which: int) -> NDArray[Any]:
+    def drawn(which: int) -> NDArray[Any]:
         columns = [
             law.disc.centre + law.disc.radius * np.sqrt(share) * np.exp(2j * np.pi * turn)
             if isinstance(law, Area)
@@ -184,9 +209,9 @@ def _sampled(
         return points
 
     def exchanged() -> list[NDArray[Any]]:
-        second = points_of(1)
+        second = drawn(1)
         mixed = (np.where(axis, second, first) for axis in np.eye(len(laws), dtype=bool))
         return [quantity(second), *map(quantity, mixed)]
 
-    first = points_of(0)
+    first = drawn(0)
     return SampleStatistics(quantity(first), quantity.shape, exchanged), first

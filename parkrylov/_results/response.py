@@ -14,13 +14,15 @@ from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from .._errors import ComputationError, InputError
+from .._small.gram import TINY
 from .._small.increments import Increments
 from .._small.names import in_order
 from .._small.ranges import Powers
 from .._small.signals import Signal
+from .._small.variables import scattered
 from .._small.waveforms import signal_of
 from .arguments import checked_times
-from .statistics import TINY
+from .reduced.result import ReducedResult
 from .tiling import Tiling
 
 _TERMS, _FIRST_PANELS, _MOST_PANELS = 24, 32, 50_000
@@ -31,6 +33,10 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
 _SHARE_OF_RTOL, _SHARE_OF_ERROR = 0.05, 0.25
 # A panel this short against its end, or against the whole span, is not split.
 _SHORTEST, _EARLIEST = 1e-12, 1e-30
+# A share of the run that is shorter than any mode's life.
+_JUST_AFTER = 1e-60
+# An impulse this small against the step response is rounding.
+_ROUNDING = 1e-12
 _MOST_ENTRIES = 1 << 22
 # The fractions of the span at which the error of S is looked at.
 _LOOKS = np.r_[0, 4.0 ** np.arange(-10, -2), np.arange(1, 17) / 16]
@@ -59,11 +65,31 @@ def responses(
     for step in steps.values():
         checked_times(times, step.t_reached, step.t_end)
     end = float(max(times.flat, key=abs, default=0.0))
-    return [
-        Response(step, signal_of(given, end, f"the signal of {name!r}"), times.ravel(), time_order)
-        for (name, step), given in zip(steps.items(), signals, strict=True)
-        if given is not None
-    ]
+    found = []
+    for (name, step), given in zip(steps.items(), signals, strict=True):
+        if given is not None:
+            signal = signal_of(given, end, f"the signal of {name!r}")
+            _refuse_impulses(name, step)
+            found.append(Response(step, signal, times.ravel(), time_order))
+    return found
+
+
+def _singular(step: Tiling) -> list[ReducedResult]:
+    """The results whose M is singular."""
+    return [r for r in step.results if isinstance(r, ReducedResult) and r.model.is_singular]
+
+
+def _refuse_impulses(name: str, step: Tiling) -> None:
+    """A step in a constraint may cause an impulse, which the tolerance does not cover."""
+    for result in _singular(step):
+        points = scattered(result.domain, 1)
+        norm = result.largest_norms(np.array([result.t_reached]), points).item()
+        allowed = (step.atol + max(step.rtol, _ROUNDING) * norm) * step.row_norms.ravel()
+        if np.any(result.impulses(points[0]) > allowed):
+            raise InputError(
+                f"a constraint makes an output follow the rate of the input {name!r}, which a "
+                "step response cannot tell; give the signal to solve, or leave out that output"
+            )
 
 
 class Response:
@@ -76,6 +102,8 @@ class Response:
         self._step, self._times, self._time_order = step, abs(times), time_order
         self._sign, self._span = -1.0 if step.t_end < 0 else 1.0, abs(signal.end)
         self._signal = signal.window(0, signal.end, self._sign)
+        # Under a singular M, S may jump at 0, and is taken from the right.
+        self._first = _JUST_AFTER * abs(step.t_reached) * bool(_singular(step))
         self._edges = np.linspace(0, self._span, _FIRST_PANELS + 1)
         self._recent: tuple[Any, NDArray[Any]] = None, np.zeros(0)
 
@@ -101,6 +129,7 @@ class Response:
             series, tails = self._series(point, order)
             own = np.maximum.accumulate(self._own_errors(_LOOKS * self._span, point, order))
             changes = 2 * np.einsum("k,nkpy->py", np.arange(_TERMS), abs(series))
+            changes += abs(series[0, 0]) * bool(self._first)
             found.append(variations * (own[later, 0] + tails) + misfits * changes)
         return np.stack(found, axis=1)
 
@@ -143,10 +172,14 @@ class Response:
         count = _MOST_ENTRIES // len(flat) + 1
         parts = [self._weights(k, count) @ flat for k in range(0, len(self._times), count)]
         total = np.concatenate(parts).reshape(len(self._times), *series.shape[2:])
-        if self._time_order == 2:
-            # S(0) = 0, but a first-order system has S'(0) ≠ 0.
-            slopes = self._sign * self._signal.derivative().values(self._times, "left")
-            total = total + slopes[:, None, None] * self._sampled(np.zeros(1), points, order, 1)
+        # S and its rate may jump at 0, which passes on derivatives of g.
+        signal = self._signal
+        for k in range(1, self._time_order + 1):
+            signal, jump = (
+                signal.slope,
+                self._sampled(np.zeros(1), points, order, self._time_order - k),
+            )
+            total = total + self._sign**k * signal.values(self._times, "left")[:, None, None] * jump
         return total
 
     def _weights(self, first: int, count: int) -> NDArray[Any]:
@@ -157,7 +190,8 @@ class Response:
             lo, hi = (times[rows] - self._edges[panels + k] for k in (1, 0))
             weights = np.zeros((len(times), key[1] - 1, _TERMS), self._signal.series.dtype)
             weights[rows, panels] = self._increments.moments(lo, hi)
-            weights[times == 0, 0] = self._signal.values(0.0)
+            # At 0 the outputs have not felt the signal, but their rates are those just after.
+            weights[times == 0, 0] = self._signal.values(0.0) * bool(self._time_order)
             # The time of S runs against that of g.
             self._recent = key, (weights * (-1.0) ** np.arange(_TERMS)).reshape(len(times), -1)
         return self._recent[1]
@@ -169,7 +203,8 @@ class Response:
     def _sampled(
         self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int
     ) -> NDArray[Any]:
-        return self._step.values(self._sign * times.clip(0, self._span), points, order, time_order)
+        times = np.maximum(np.minimum(times, self._span), self._first)
+        return self._step.values(self._sign * times, points, order, time_order)
 
     def _own_errors(self, times: NDArray[Any], points: NDArray[Any], order: Powers) -> NDArray[Any]:
         errors = self._step.errors(self._sign * times, points, order, self._time_order)

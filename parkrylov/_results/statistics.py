@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._small.gram import TINY, safe_norms
 from .arguments import checked_levels
 from .quantiles import quantiles
 from .segments import Segment
 from .surrogate import Function, Surrogate, fit
-
-TINY = float(np.finfo(float).tiny)
 
 
 @dataclass(frozen=True, repr=False)
@@ -115,10 +114,3 @@ def _unexplained_without(surrogate: Surrogate, axis: int) -> NDArray[Any]:
     table[groups, surrogate.places[flat, axis]] = terms[flat]
     table -= (masses @ table)[:, None]
     return np.vstack([within, *(np.sqrt(masses)[:, None] * table)])
-
-
-def safe_norms(rows: NDArray[Any]) -> NDArray[Any]:
-    """The 2-norm of each column, safe from overflow and underflow."""
-    sizes = abs(rows)
-    peaks = sizes.max(axis=0, initial=TINY)
-    return peaks * np.sqrt(np.sum((sizes / peaks) ** 2, axis=0))

@@ -1,7 +1,7 @@
-"""Outputs, errors and statistics over a range of ε that several results cover between them."""
+"""Outputs and errors over a range of ε that several results cover between them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 from math import perm, prod
 from typing import Any, TypeAlias
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._errors import ComputationError, InputError
 from .._small.coefficients import Coefficient
-from .._small.ranges import Disc, Domain, Powers
+from .._small.ranges import Domain, Powers
 from .._small.sizes import require_memory
 from .arguments import (
     Order,
@@ -19,20 +19,12 @@ from .arguments import (
     by_tile,
     checked_order,
     checked_points,
-    checked_rtol,
     checked_time_order,
     checked_times,
     clipped,
 )
-from .marginals import Marginal, marginals
 from .result import Result
-from .segments import Segment, segments
-from .statistics import OutputStatistics, output_statistics
 
-# Where the solution is far smaller than its own error, a fit this much better than that is enough.
-# That takes a polynomial in ε: other solutions are rough at the size of their error.
-_SHARE_OF_ERROR = 0.01
-_DRAWS = 64
 # A table is held so many times over while it is made.
 _COPIES = 2
 
@@ -44,7 +36,7 @@ Driven: TypeAlias = Callable[[NDArray[Any]], Sequence[Any]] | None
 class Tiling:
     """Results whose domains tile `domain`. Nothing here is collective.
 
-    The outputs, errors and statistics are those of `Solution`, and check their arguments.
+    The outputs and errors are those of `Solution`, and check their arguments.
     """
 
     results: Sequence[Result]
@@ -74,7 +66,17 @@ class Tiling:
     @property
     def output_count(self) -> int:
         """For a caller that needs outputs."""
-        return self._row_norms().shape[1]
+        return self.row_norms.shape[1]
+
+    @property
+    def row_norms(self) -> NDArray[Any]:
+        """Those of the C_i, as terms by outputs."""
+        if self.output_norms is None:
+            raise InputError(
+                "this solution has no outputs; give the matrix C to solve as outputs=C "
+                "(--outputs in the command)"
+            )
+        return self.output_norms.reshape(max(len(self.coefficients), 1), -1)
 
     def outputs(
         self,
@@ -108,26 +110,6 @@ class Tiling:
         errors = sum((each.errors(flat) for each in added if errors.size), errors)
         errors[np.isnan(errors)] = np.inf
         return errors.reshape(*times.shape, *points.shape[:-1], count)
-
-    def output_statistics(
-        self,
-        t: ArrayLike,
-        distribution: Any = None,
-        *,
-        rtol: float | None = None,
-        driven: Driven = None,
-    ) -> OutputStatistics:
-        outputs = self.traces(t, driven)
-        count, times, added = self.output_count, outputs.times, outputs.added
-        rtol = checked_rtol(rtol, self.rtol)
-        polynomial = self.polynomial and all(isinstance(c, tuple) for c in self.coefficients)
-        axes = replace(self, polynomial=polynomial and not added).axes(
-            self.laws(distribution, rtol)
-        )
-        draws = clipped(_draws(axes), self.domain)
-        floors = np.outer(self.floors(times.ravel(), axes), self.gains(draws).mean(axis=0))
-        floors = sum((each.errors(draws[:3]).mean(axis=1) for each in added), floors)
-        return output_statistics(outputs, axes, rtol, floors.reshape(*times.shape, count))
 
     def traces(self, t: ArrayLike, driven: Driven = None) -> "Traces":
         times = checked_times(t, self.t_reached, self.t_end, self.earliest)
@@ -198,44 +180,17 @@ class Tiling:
         """A real problem has a real solution, even where a complex build has stored it."""
         return np.asarray(values if self.scalar.kind == "c" else values.real, self.scalar)
 
-    def laws(self, distribution: Any, rtol: float) -> list[Marginal]:
-        """The distribution of each parameter."""
-        return marginals(distribution, self.domain, max(rtol, self.rtol), self.names)
-
-    def axes(self, laws: list[Marginal]) -> list[list[Segment]]:
-        """The segments of each parameter in the part of `domain` that the results cover."""
-        axes = []
-        for axis, (law, whole) in enumerate(zip(laws, self.domain, strict=True)):
-            cuts = [-np.inf, np.inf]
-            if not isinstance(whole, Disc) and whole.radius > 0:
-                parts: list[Any] = [result.domain[axis] for result in self.results]
-                outer = {whole.lo: -np.inf, whole.hi: np.inf}
-                cuts = [outer.get(end, end) for part in parts for end in (part.lo, part.hi)]
-            spans_zero = isinstance(whole, Disc) or whole.lo * whole.hi <= 0
-            axes.append(segments(law, cuts, graded=not (self.polynomial or spans_zero)))
-        return axes
-
-    def floors(self, times: NDArray[Any], axes: list[list[Segment]]) -> NDArray[Any]:
-        """For each time, an error of the state that is not worth going below."""
-        likely = [max(row, key=lambda segment: segment.mass) for row in axes]
-        point = np.array([[segment.nodes[np.argmax(segment.weights)] for segment in likely]])
-        ((tile, _),) = self.by_tile(point)
-        result = self.results[tile]
-        point, order = clipped(point, result.domain)[0], (0,) * len(axes)
-        errors = np.array([result.error(t, point, order) for t in times.tolist()])
-        return self.atol + (_SHARE_OF_ERROR if self.polynomial else 1) * errors
-
     def gains(self, points: NDArray[Any]) -> NDArray[Any]:
         """A bound on the 2-norm of each row of C(ε), as points by outputs."""
         weights = [each.values(points) for each in self.coefficients] or [np.ones(len(points))]
-        return np.abs(weights).T @ self._row_norms()
+        return np.abs(weights).T @ self.row_norms
 
     def _combined(
         self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int
     ) -> NDArray[Any]:
         """A derivative of Σ θ_i C_i u, by Leibniz's rule."""
         series = np.stack([each.taylor(points, order) for each in self.coefficients], axis=-1)
-        shape = len(times), len(points), *self._row_norms().shape
+        shape = len(times), len(points), *self.row_norms.shape
         total = np.zeros((*shape[:2], shape[3]), self.scalar)
         for k in np.ndindex(series.shape[:-2]):
             if series[k].any():
@@ -249,7 +204,7 @@ class Tiling:
         self, times: NDArray[Any], points: NDArray[Any], order: Powers, time_order: int
     ) -> NDArray[Any]:
         """A derivative of all the C_i u, as times by points by rows."""
-        shape = len(times), len(points), self._row_norms().size
+        shape = len(times), len(points), self.row_norms.size
         require_memory(shape, self.scalar.itemsize * _COPIES)
         values = np.empty(shape, self.scalar)
         if values.size and len(self.results) == 1:
@@ -260,15 +215,6 @@ class Tiling:
                     self.results[tile].outputs(times, points[chosen], order, time_order)
                 )
         return values
-
-    def _row_norms(self) -> NDArray[Any]:
-        """As terms by outputs."""
-        if self.output_norms is None:
-            raise InputError(
-                "this solution has no outputs; give the matrix C to solve as outputs=C "
-                "(--outputs in the command)"
-            )
-        return self.output_norms.reshape(max(len(self.coefficients), 1), -1)
 
 
 @dataclass(frozen=True)
@@ -302,16 +248,6 @@ class Traces:
         errors = tiling.errors(self.times.ravel(), points, (0,) * len(point))
         errors = tiling.in_outputs(errors, points)
         return sum((each.errors(points) for each in self.added), errors).ravel()
-
-
-def _draws(axes: list[list[Segment]]) -> NDArray[Any]:
-    """Some values of ε from its distribution, the same in each call."""
-    rng, columns = np.random.default_rng(0), []
-    for row in axes:
-        chances = np.concatenate([segment.mass * segment.weights for segment in row])
-        nodes = np.concatenate([segment.nodes for segment in row])
-        columns.append(rng.choice(nodes, _DRAWS, p=chances / chances.sum()))
-    return np.stack(columns, axis=1)
 
 
 def check_finite(values: NDArray[Any]) -> None:

@@ -69,15 +69,8 @@ def convolve(
     return result
 
 
-def convolve_modes(
-    rates: NDArray[Any], signal: Signal, times: ArrayLike, start: float = 0.0
-) -> NDArray[Any]:
-    """y as rates by times, for H = diag(`rates`) of any stiffness and v of all ones."""
-    return ModalConvolution(signal, times, start)(rates)
-
-
 class ModalConvolution:
-    """`convolve_modes` as a function of the rates, with all else done once."""
+    """From rates to y as rates by times, for H = diag(rates) of any stiffness and v of all ones."""
 
     def __init__(self, signal: Signal, times: ArrayLike, start: float = 0.0) -> None:
         signal, times, self._sign = _forwards(signal, times, start)

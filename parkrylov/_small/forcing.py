@@ -1,6 +1,6 @@
 """The signals that drive a small system, in a time τ that runs from 0 to 1."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -28,8 +28,7 @@ class Forcing:
     @cached_property
     def slopes(self) -> "Forcing":
         """The derivatives of the signals without their impulses."""
-        smooth = (replace(each, impulses=0 * each.impulses) for each in self.signals)
-        return Forcing(tuple(each.derivative() for each in smooth))
+        return Forcing(tuple(each.slope for each in self.signals))
 
     @cached_property
     def _convolutions(self) -> Recent:

@@ -1,4 +1,4 @@
-"""The inner products of the columns of a tall array."""
+"""The inner products and the norms of the columns of a tall array."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+TINY = float(np.finfo(float).tiny)
 # So many entries stay in cache between their weighting and their product.
 _RUN_ENTRIES = 1 << 15
 
@@ -42,3 +43,10 @@ def squares_of(array: NDArray[Any], weights: NDArray[Any] | None = None) -> NDAr
         part = array[first : first + rows]
         squares += metric[first : first + rows] @ (part * part.conj()).real
     return squares
+
+
+def safe_norms(rows: NDArray[Any]) -> NDArray[Any]:
+    """The 2-norm of each column, safe from overflow and underflow."""
+    sizes = abs(rows)
+    peaks = sizes.max(axis=0, initial=TINY)
+    return peaks * np.sqrt(np.sum((sizes / peaks) ** 2, axis=0))

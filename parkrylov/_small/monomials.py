@@ -1,14 +1,15 @@
-"""A coefficient as a sum of monomials, where it is a polynomial and that form loses few digits."""
+"""A coefficient as monomials in ε, where that loses few digits, and such a monomial in x."""
 
 from functools import reduce
 from itertools import product
+from math import comb, prod
 from typing import TypeAlias
 
 import numpy as np
 
 from .coefficients import Coefficient, Formula, Monomial, constant
 from .expressions import Tree
-from .ranges import Domain, largest_moduli
+from .ranges import Domain, Powers, largest_moduli
 from .variables import scattered
 
 # Centring a monomial of a higher degree on its range leaves no digit.
@@ -38,6 +39,18 @@ def expanded(coefficient: Coefficient, domain: Domain) -> Weights:
     except _NoPolynomial:
         pass
     return {coefficient: 1.0}
+
+
+def monomial_in_x(domain: Domain, powers: Powers) -> dict[Powers, complex]:
+    """The nonzero coefficients of ε^powers in the x of ε = centre + radius · x."""
+    coefficients = {
+        lower: prod(
+            comb(p, k) * part.centre ** (p - k) * part.radius**k
+            for part, p, k in zip(domain, powers, lower, strict=True)
+        )
+        for lower in product(*(range(p + 1) for p in powers))
+    }
+    return {lower: value for lower, value in coefficients.items() if value != 0}
 
 
 def _expand(tree: Tree, one: Monomial) -> Weights:

@@ -29,11 +29,19 @@ class Interval:
 
 
 @dataclass(frozen=True)
-class LogRange(Interval):
-    """The positive values from `lo` to `hi`, which by default are uniform in log ε."""
+class LogInterval(Interval):
+    """A `LogRange` that has been checked."""
 
     def __str__(self) -> str:
         return f"{super().__str__()} (logarithmic)"
+
+
+@dataclass(frozen=True)
+class LogRange:
+    """The positive values from `lo` to `hi`, which by default are uniform in log ε."""
+
+    lo: float
+    hi: float
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,13 @@ Domain: TypeAlias = tuple[Range, ...]
 Powers: TypeAlias = tuple[int, ...]
 
 
+def as_given(part: Range) -> Disc | LogRange | tuple[float, float]:
+    """The range as a user states it."""
+    if isinstance(part, Disc):
+        return part
+    return LogRange(part.lo, part.hi) if isinstance(part, LogInterval) else (part.lo, part.hi)
+
+
 def largest_moduli(domain: Domain) -> list[float]:
     """The largest |ε| in each range."""
     return [abs(part.centre) + part.radius for part in domain]
@@ -66,7 +81,7 @@ def split(domain: Domain, axis: int, count: int) -> list[Domain]:
     whole = domain[axis]
     assert isinstance(whole, Interval)
     inner = [whole.centre + whole.radius * (2 * k / count - 1) for k in range(1, count)]
-    if isinstance(whole, LogRange):
+    if isinstance(whole, LogInterval):
         inner = np.geomspace(whole.lo, whole.hi, count + 1).clip(whole.lo, whole.hi).tolist()
     ends = sorted({whole.lo, *inner, whole.hi})
     return [(*domain[:axis], type(whole)(*pair), *domain[axis + 1 :]) for pair in pairwise(ends)]
@@ -87,11 +102,11 @@ def corners_of(domain: Domain, axes: Sequence[int]) -> tuple[NDArray[Any], NDArr
 def range_record(part: Range) -> dict[str, Any]:
     if isinstance(part, Disc):
         return {"centre": part.centre, "radius": part.radius}
-    scale = {"scale": "logarithmic"} if isinstance(part, LogRange) else {}
+    scale = {"scale": "logarithmic"} if isinstance(part, LogInterval) else {}
     return {"lo": part.lo, "hi": part.hi, **scale}
 
 
 def range_from(record: dict[str, Any]) -> Range:
     if "radius" in record:
         return Disc(record["centre"], record["radius"])
-    return (LogRange if "scale" in record else Interval)(record["lo"], record["hi"])
+    return (LogInterval if "scale" in record else Interval)(record["lo"], record["hi"])

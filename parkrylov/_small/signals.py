@@ -47,11 +47,6 @@ class Signal:
         """The inner times at which g or a derivative jumps, in ascending order."""
         return self.edges[self.breaks]
 
-    @property
-    def jumps(self) -> tuple[NDArray[Any], NDArray[Any]]:
-        """The times at which g jumps, and the limit from the right less that from the left."""
-        return self.edges[self.steps != 0], self.steps[self.steps != 0]
-
     @cached_property
     def steps(self) -> NDArray[Any]:
         """The jump at each edge. One within the error of the pieces beside it counts as none."""
@@ -78,6 +73,11 @@ class Signal:
         misfits = self.misfits * (2 * (self.degree + 4) / self._widths)
         return Signal(self.edges, series, misfits, self.breaks, self.steps)
 
+    @cached_property
+    def slope(self) -> "Signal":
+        """The derivative of g without its impulses."""
+        return replace(self, impulses=0 * self.impulses).derivative()
+
     def error(self, times: ArrayLike) -> NDArray[Any]:
         """A bound on ∫|g − the user's function| from 0 to each time, as far as samples show."""
         return self._passed(np.diff(self.edges) * self.misfits, times)
@@ -95,7 +95,7 @@ class Signal:
 
     def variation(self, times: ArrayLike) -> NDArray[Any]:
         """The total variation from 0 to each time. It does not count g(0) as a jump."""
-        return self._derivative.area(times)
+        return self.slope.area(times)
 
     def refined(self, times: NDArray[Any]) -> "Signal":
         """The same function, with further edges at these times."""
@@ -147,10 +147,6 @@ class Signal:
         misfits = record.get("misfits", np.zeros(len(edges) - 1))
         impulses = record.get("impulses", np.zeros(len(edges)))
         return cls(edges, record["series"], misfits, breaks, impulses, record["text"])
-
-    @cached_property
-    def _derivative(self) -> "Signal":
-        return self.derivative()
 
     @cached_property
     def _widths(self) -> NDArray[Any]:

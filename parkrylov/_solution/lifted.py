@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .._methods.piece import Piece, Snapshot
 from .._parallel.collective import summed
 from .._parallel.record import Record
-from .._problem.constraints import lift_terms
+from .._problem.constraints import lift_factor, lift_terms
 from .._problem.problem import Problem
 from .._results.lift import LiftedResult
 from .._small.ranges import Powers
@@ -25,8 +25,7 @@ def sensors_of(problem: Problem) -> Record:
     if problem.walls:
         vectors = lift_terms(problem)[1]
         found["lift"] = vectors[:0].T if outputs is None else summed(comm, (outputs.T @ vectors).T)
-        factors = comm.allgather(np.linalg.qr(vectors, "r") if len(vectors) else vectors)
-        found["lift_factor"] = np.linalg.qr(np.vstack(factors), "r")
+        found["lift_factor"] = lift_factor(problem, vectors)
     return found
 
 

@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 
 from .._methods.piece import Piece, Snapshot
 from .._parallel.collective import check_same, collective, largest, on_root, summed
+from .._parallel.petsc import SCALAR
 from .._results.arguments import clipped
 from .._results.marginals import Marginal, joint_samples
+from .._results.propagation import axes_of, floors_of, laws_of
 from .._results.segments import Segment
-from .._results.statistics import TINY, safe_norms
 from .._results.surrogate import Function, Surrogate, fit
 from .._results.tiling import Tiling
+from .._small.gram import TINY, safe_norms
 from .._small.ranges import Domain
 
 # The weight of a part of the distribution, and the mean and the deviation under it.
@@ -33,7 +35,7 @@ def state_moments(
     """This rank's rows of the mean and of the standard deviation. Collective."""
     with collective(comm):
         samples = joint_samples(distribution, tiling.domain, tiling.names)
-        laws = tiling.laws(distribution, rtol) if samples is None else []
+        laws = laws_of(tiling, distribution, rtol) if samples is None else []
     (samples,) = check_same(comm, samples)
     parts = (
         _under_laws(comm, tiling, pieces, t, laws, rtol)
@@ -47,7 +49,8 @@ def state_moments(
         mean = mean + new * shift
         std = np.hypot(np.sqrt(old) * std, np.sqrt(new) * own_std)
         std = np.hypot(std, np.sqrt(old * new) * abs(shift))
-    return mean, std
+    # The laws of a real problem are even about the real axis, even on a disc. Samples need not be.
+    return mean.real if samples is None and SCALAR.kind != "c" else mean, std
 
 
 def _under_samples(
@@ -74,7 +77,7 @@ def _under_laws(
     for piece in pieces:
         tile = replace(tiling, results=[piece.result], polynomial=is_polynomial([piece]))
         with collective(comm):
-            axes = tile.axes(laws)
+            axes = axes_of(tile, laws)
         share = comm.bcast(np.prod([sum(segment.mass for segment in row) for row in axes]))
         if share > 0:
             yield share, *_piece_moments(comm, tile, piece, t, axes, rtol)
@@ -95,7 +98,7 @@ def _piece_moments(
     gram = summed(comm, local)
 
     def moments() -> tuple[NDArray[Any], Any]:
-        floor = tile.floors(np.array([t]), axes)[0] / scale
+        floor = floors_of(tile, np.array([t]), axes)[0] / scale
         surrogate = _fit_coordinates(snapshot, piece.domain, gram, axes, rtol, floor)
         return surrogate.mean(), np.linalg.qr(surrogate.deviations(), "r")
 

@@ -173,8 +173,7 @@ class Solution(Outputs):
             problem.layout.comm, self._tiling, self._lifted, times.item(), distribution, rtol
         )
         with collective(problem.layout.comm), np.errstate(over="ignore"):
-            # A real problem has a real mean, even over a disc.
-            found = {"mean": mean if SCALAR.kind == "c" else mean.real, "std": std}
+            found = {"mean": self._tiling.typed(mean), "std": std}
             rows = [std**2 if name == "variance" else found[name] for name in names]
             for each in rows:
                 check_finite(each)

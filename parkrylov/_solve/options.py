@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._parallel.petsc import as_scalars
-from .._small.ranges import Disc, Domain, Interval, LogRange, Range
+from .._small.ranges import Disc, Domain, Interval, LogInterval, LogRange, Range
 
 ORTHOGONALIZATIONS = "auto", "none", "window", "full"
 # A result cannot be trusted to more digits than a few sums keep.
@@ -143,7 +143,7 @@ def _checked_range(given: Any) -> Range:
         assert isinstance(ends, Interval)
         if ends.lo <= 0:
             raise InputError(f"{given!r} must be positive; give a range that holds 0 as (lo, hi)")
-        return LogRange(ends.lo, ends.hi)
+        return LogInterval(ends.lo, ends.hi)
     if not _is_range(given) or len(given) != 2:
         raise InputError(
             f"eps must be a range, (lo, hi), a LogRange or a Disc, or a list or a dictionary with "

@@ -6,10 +6,10 @@ from numpy.polynomial import chebyshev
 from numpy.testing import assert_allclose
 
 from parkrylov._small.cells import locate_cell
-from parkrylov._small.centring import monomial_in_x
 from parkrylov._small.expansion import Expansion
 from parkrylov._small.extremes import greatest_norms, least_norms
 from parkrylov._small.families import Chebyshev, Taylor
+from parkrylov._small.monomials import monomial_in_x
 from parkrylov._small.multipliers import Multiplier, in_multipliers
 from parkrylov._small.polynomials import Polynomial
 from parkrylov._small.ranges import Disc, Interval

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import expm
 
 from parkrylov import InputError
-from parkrylov._small.convolution import convolve, convolve_modes
+from parkrylov._small.convolution import ModalConvolution, convolve
 from parkrylov._small.signals import Signal
 from parkrylov._small.waveforms import first_difference, signal_of
 
@@ -26,7 +26,7 @@ def test_a_smooth_signal(given, end):
 
 def test_a_square_wave_of_many_periods():
     signal = signal_of("3*square(t, 0.001, 0.25)", 3.0)
-    times, sizes = signal.jumps
+    times, sizes = (each[signal.steps != 0] for each in (signal.edges, signal.steps))
     assert_allclose(times, np.add.outer(np.arange(3000), [0, 0.25]).ravel()[1:] / 1000, 1e-15)
     assert_array_equal(sizes, np.tile([3, -3], 3000)[1:])
     assert (signal.degree, len(signal.series)) == (0, 6000)
@@ -125,7 +125,7 @@ def test_the_response_to_a_sine_and_to_a_table(sign):
     phase = [np.sin(9 * start), np.cos(9 * start)]
     for H, respond in [
         (dense, lambda g: convolve(dense, v, g, times, start)),
-        (np.diag(rates), lambda g: convolve_modes(rates, g, times, start)),
+        (np.diag(rates), lambda g: ModalConvolution(g, times, start)(rates)),
     ]:
         expected = [driven(H, v, [[0, 9], [-9, 0]], phase, s) for s in times]
         assert_allclose(respond(sine).T, expected, 1e-10, 1e-13)
@@ -135,7 +135,7 @@ def test_the_response_to_a_sine_and_to_a_table(sign):
 def test_modes_of_any_stiffness():
     rates, s = -np.logspace(0, 12, 40) * (1 + 0.5j), np.array([1e-12, 1e-6, 0.4, 1])
     expected = (np.exp(7j * s) - np.exp(np.outer(rates, s))) / (7j - rates[:, None])
-    found = convolve_modes(rates, signal_of("exp(7j*t)", 1.0), s)
+    found = ModalConvolution(signal_of("exp(7j*t)", 1.0), s)(rates)
     assert_allclose(found * rates[:, None], expected * rates[:, None], atol=1e-13)
 
 
@@ -145,7 +145,7 @@ def test_each_impulse_counts_once_however_the_run_is_cut(sign):
     cuts, slope = sign * np.r_[0, 0.1 + 0.2, 0.35, 0.7 - 0.1, 0.7, 0.95], signal.derivative()
     for respond in (
         lambda s, start: convolve(np.zeros((1, 1)), np.ones(1), slope, [s], start),
-        lambda s, start: convolve_modes(np.zeros(1), slope, [s], start),
+        lambda s, start: ModalConvolution(slope, [s], start)(np.zeros(1)),
     ):
         found = np.cumsum(list(map(respond, np.diff(cuts), cuts)))
         assert_allclose(found, signal.values(cuts[1:] - sign * 1e-9) - signal.values(0), atol=1e-15)

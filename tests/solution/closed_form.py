@@ -45,6 +45,9 @@ class FormulaPiece:
         self.evaluations += len(points)
         return np.array([self.values(t, points, order) for t in times])
 
+    def largest_norms(self, times, points):
+        return np.linalg.norm([self.values(t, points) for t in times], axis=-1)
+
     def error_table(self, times, points):
         return np.zeros((len(times), len(points)))
 

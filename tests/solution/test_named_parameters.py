@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.special import exp1
 
 from parkrylov import InputError, LogRange, solve
+from parkrylov._small.ranges import LogInterval
 from tests.solution.closed_form import whole
 
 LO, HI = 0.02, 2.0
@@ -39,7 +40,7 @@ def test_outputs_and_their_derivatives(sol):
 
 
 def test_a_log_range_is_log_uniform_and_is_split_by_decades(sol):
-    assert sol._pieces[0].domain[0] == LogRange(LO, pytest.approx(0.2))
+    assert sol._pieces[0].domain[0] == LogInterval(LO, pytest.approx(0.2))
     decades, fixed = np.log(HI / LO), {"c": stats.randint(0, 1)}
     mean = (exp1(LO) - exp1(HI)) / decades
     assert whole(sol.mean(1, fixed, rtol=1e-7))[0] == pytest.approx(mean, 1e-7)

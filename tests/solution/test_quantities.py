@@ -1,5 +1,7 @@
 """Statistics of the user's own quantity, under samples, and under laws with gaps."""
 
+from collections import UserList
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +9,7 @@ from scipy import stats
 
 import parkrylov
 from parkrylov import Disc, InputError
+from parkrylov._parallel.petsc import SCALAR
 from tests.solution.closed_form import formula_solution, whole
 from tests.solution.models import METHODS, Modes
 
@@ -83,3 +86,43 @@ def test_quantiles_under_a_law_with_gaps(comm, counts):
     rising, folded = sol.output_statistics(1, law).quantile(levels).T
     assert_allclose(rising, np.exp(law.ppf(levels)), 1e-7)
     assert_allclose(law.cdf(0.45 + folded**0.5) - law.cdf(0.45 - folded**0.5), levels, atol=1e-6)
+
+
+@pytest.mark.once
+def test_a_limit_among_the_small_values_of_a_wide_output(comm):
+    sol = formula_solution(comm, lambda t, a: [np.exp(a * t)], (0, 30), rtol=1e-6)
+    passed = sol.output_statistics(1, of=lambda y: y[0] > np.exp(3))
+    assert passed.mean == pytest.approx(0.9, abs=1e-4)
+
+
+def test_no_sample_loses_its_imaginary_part(comm):
+    sol, z = formula_solution(comm, lambda t, z, b: [z], Disc(0, 1), (0, 1)), np.r_[0.5j, 0.7j, 0.3]
+    samples = np.c_[z, z.real]
+    if SCALAR.kind == "c":
+        assert_allclose(whole(sol.mean(1, samples)), z.mean())
+    else:
+        with pytest.raises(InputError, match="is complex"):
+            sol.mean(1, samples)
+    assert_allclose(whole(sol.mean(1, samples.real)), 0.1)
+    with pytest.raises(InputError, match="are complex"):
+        sol.output_statistics(1, [z, None])
+
+
+@pytest.mark.once
+def test_samples_keep_their_mask_and_the_names_of_their_columns(comm):
+    class Table(UserList):
+        """Like a frame of pandas: an array whose columns have names."""
+
+        def keys(self):
+            return ["eps[1]", "eps[0]"]
+
+        def __getitem__(self, name):
+            return np.array(self)[:, self.keys().index(name)]
+
+        def __array__(self, *_, **__):
+            return np.array(self.data)
+
+    sol, rows = formula_solution(comm, lambda t, a, b: [a], (0, 1), (0, 1)), [[0.1, 0.8]] * 3
+    assert_allclose(sol.output_statistics(1, Table(rows)).mean, 0.8)
+    with pytest.raises(InputError, match="masked"):
+        sol.output_statistics(1, np.ma.masked_greater(rows, 0.5))

@@ -108,3 +108,27 @@ def test_bad_input():
         blind = OPEN.solve(rtol=1e-3, outputs=None)
     with pytest.raises(InputError, match="no outputs"):
         blind.response(["t", "t"], 1, 1)
+
+
+def constrained(row, outputs, t=1.0):
+    """x' = −k x + y, and 0 = row · (x, y) + g."""
+    A = {"k": np.diag([-1.0, 0]), "1": [[0, 1.0], row]}
+    parts = {"mass": np.diag([1.0, 0]), "inputs": [([0, 1], None)], "outputs": outputs}
+    return solve(A, None, t, {"k": (1, 2)}, **parts)
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("end", [1.0, -0.5])
+def test_an_output_that_follows_its_input_at_once(end):
+    sol, t = constrained([0, -1], [0, 1], end), end * np.array([0.3, 1])
+    for k, exact in enumerate([np.cos(3 * t), -3 * np.sin(3 * t), -9 * np.cos(3 * t)]):
+        assert_allclose(sol.response("cos(3*t)", t, 1.5, time_order=k)[:, 0], exact, atol=1e-7)
+    assert sol.output_error(t, 1.5, "cos(3*t)").max() < 1e-7
+    assert sol.response("cos(3*t)", [0, end], 1.5)[0] == 0
+
+
+@pytest.mark.once
+def test_an_output_that_follows_the_rate_of_its_input_is_refused():
+    assert_allclose(constrained([-1, 0], [1, 0]).response("sin(t)", 1, 1.5), np.sin(1), 1e-7)
+    with pytest.raises(InputError, match="rate of the input 'g0'"):
+        constrained([-1, 0], [0, 1]).response("sin(t)", 1, 1.5)

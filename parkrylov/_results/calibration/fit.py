@@ -12,6 +12,7 @@ from scipy.special import chdtrc
 
 from ..._errors import InputError
 from ..._small.names import parameter_names
+from ..arguments import as_numbers
 from ..tiling import Driven, Tiling, Traces
 from .misfit import Misfit, Space
 from .posterior import draw
@@ -147,13 +148,7 @@ def _checked_sigma(sigma: Any, values: NDArray[Any], shape: tuple[int, ...]) -> 
 
 
 def _numbers(given: Any, name: str) -> NDArray[Any]:
-    try:
-        values = np.ma.asarray(given)
-        if values.dtype.kind in "SUb":
-            raise TypeError
-        values = values.astype(complex if values.dtype.kind == "c" else float).filled(np.nan)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a number or an array of numbers") from None
+    values = as_numbers(given, name)
     return values if np.nan_to_num(values).imag.any() else values.real
 
 

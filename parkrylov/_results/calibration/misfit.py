@@ -13,7 +13,7 @@ from scipy import linalg
 
 from ..._errors import InputError
 from ..._small.names import parameter_names
-from ..._small.ranges import Disc, Interval, LogRange
+from ..._small.ranges import Disc, Interval, LogInterval
 from ..._small.variables import Variable, from_unit, to_unit
 from ..marginals import Law, joint_samples, one_for_each
 from ..tiling import Tiling, Traces
@@ -53,7 +53,7 @@ class Space:
         )
         self._is_logarithmic = np.array([each.scale != "linear" for each in self.variables])
         self._is_flat = np.array(
-            [isinstance(domain[k], LogRange) and laws[k] is None is samples for k in self.axes]
+            [isinstance(domain[k], LogInterval) and laws[k] is None is samples for k in self.axes]
         )
 
     def __len__(self) -> int:
