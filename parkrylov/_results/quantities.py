@@ -30,6 +30,8 @@ _MOST_FITTED = 2000
 _MATCH = 30.0
 # The values of ε at which a fit of the traces is tried.
 _TRIALS = 32
+# A relative error of the traces that is lost in that of the sampling.
+_UNSEEN = 1e-6
 
 
 @dataclass(frozen=True, repr=False)
@@ -146,7 +148,7 @@ def _stand_in(traces: Traces, laws: list[Marginal], rtol: float) -> Surrogate | 
     exact = traces(points).reshape(_TRIALS, -1, tiling.output_count).swapaxes(0, 1)
     fitted = found.values(points, found.coefficients).reshape(len(exact), -1, _TRIALS)
     norms = tiling.largest_norms(traces.times.ravel(), points if len(laws) > 1 else points[:, 0])
-    rtol = max(rtol, tiling.rtol)
+    rtol = max(rtol, tiling.rtol, _UNSEEN)
     allowed = tiling.in_outputs(tiling.atol + rtol * norms, points) + rtol * abs(exact).max(axis=0)
     allowed = sum((each.errors(points) for each in traces.added), allowed)
     return found if np.all(abs(fitted.swapaxes(1, 2) - exact) <= _MATCH * allowed) else None

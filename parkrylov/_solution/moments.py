@@ -49,7 +49,7 @@ def state_moments(
         mean = mean + new * shift
         std = np.hypot(np.sqrt(old) * std, np.sqrt(new) * own_std)
         std = np.hypot(std, np.sqrt(old * new) * abs(shift))
-    # The laws of a real problem are even about the real axis, even on a disc. Samples need not be.
+    # Under a law, a real problem has a real mean, even over a disc. Under samples it need not.
     return mean.real if samples is None and SCALAR.kind != "c" else mean, std
 
 
