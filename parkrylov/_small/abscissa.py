@@ -20,12 +20,13 @@ def summits(
     domain: Domain,
     known: list[NDArray[Any]],
     least: float,
+    effort: float = 1.0,
 ) -> list[NDArray[Any]]:
     """The points at which the largest real part has a peak above `least`, the highest first.
 
     Beside the `known` points, it looks at the centres of boxes. A box is cut in three while any
     rate moves fast enough to rise within it, so a narrow window is found from far away. On a disc
-    the peak lies on the rim.
+    the peak lies on the rim. `effort` scales the number of boxes.
     """
     axes = [k for k, part in enumerate(domain) if part.radius > 0]
     points, heights = list(known), [rates_at(each).real.max(initial=-np.inf) for each in known]
@@ -58,7 +59,7 @@ def summits(
 
     for x in np.linspace(-0.8, 0.8, 5) if len(axes) == 1 else [0.0] * bool(axes):
         look(np.full(len(domain), x), np.full(len(domain), 0.2 if len(axes) == 1 else 1.0))
-    while boxes and len(points) - len(known) < _MOST_BOXES / np.sqrt(len(axes)):
+    while boxes and len(points) - len(known) < effort * _MOST_BOXES / np.sqrt(len(axes)):
         *_, x, widths, axis = heappop(boxes)
         step = (np.arange(len(x)) == axis) * widths * 2 / 3
         for side in (-1, 0, 1):

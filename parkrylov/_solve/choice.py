@@ -7,7 +7,7 @@ import numpy as np
 from .._krylov.residual import ROUNDOFF
 from .._linalg.fill import bandwidth
 from .._linalg.mass import SingularMass
-from .._methods.reduced.whole import is_unbalanced
+from .._methods.reduced import whole
 from .._methods.stepping.context import Context
 from .._methods.stepping.refusals import MOST_STEPS
 from .._methods.stepping.room import NoRoom
@@ -16,7 +16,7 @@ from .._parallel.petsc import SCALAR
 from .._problem.problem import Problem, Settings
 from .._small.cells import MAX_PARAMETERS
 from .._small.ranges import Disc
-from .costs import TINY, Traits, krylov_seconds, krylov_steps, stiff_seconds
+from .costs import TINY, Traits, krylov_seconds, krylov_steps, stiff_seconds, whole_seconds
 
 # With less of its weight in a negative diagonal, an operator oscillates more than it damps.
 _DAMPED = 0.1
@@ -56,13 +56,14 @@ def choose(problem: Problem, settings: Settings) -> Choice:
     if context.survey.bounds.damping is None:
         is_tiny = problem.layout.size <= TINY
         return Choice("krylov", "a matrix has no entries to factorise", is_tiny, context)
-    if is_unbalanced(problem):
-        return Choice("stiff", "the unknowns are few, and their units lie far apart", True)
-    return _by_cost(problem, context)
+    reason, traits = whole.reason_for(problem), _traits(problem, context)
+    is_long = krylov_seconds(traits) > max(_SHORT, whole_seconds(traits))
+    if reason == whole.UNBALANCED or (reason and is_long):
+        return Choice("stiff", reason, True)
+    return _by_cost(problem, context, traits)
 
 
-def _by_cost(problem: Problem, context: Context) -> Choice:
-    traits = _traits(problem, context)
+def _by_cost(problem: Problem, context: Context, traits: Traits) -> Choice:
     by_krylov, least = krylov_seconds(traits), stiff_seconds(traits, 1)
     is_reducible = traits.is_damped or traits.size <= TINY
     # The stiff method rounds a phase more than the Krylov method does.

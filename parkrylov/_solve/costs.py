@@ -46,6 +46,11 @@ def krylov_seconds(traits: Traits) -> float:
     return krylov_steps(traits) * step * bases * with_mass
 
 
+def whole_seconds(traits: Traits) -> float:
+    """Of the stiff method, where it takes a small system as it stands."""
+    return 0.2 + 3e-8 * traits.size**3
+
+
 def stiff_seconds(traits: Traits, width: float) -> float:
     """For this bandwidth, which is about the size of the largest front in a factorisation."""
     size, spread = traits.size, max(traits.parameters, 1)

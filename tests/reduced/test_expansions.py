@@ -78,14 +78,14 @@ def test_random_problem(seed, request):
 
 @pytest.mark.once
 def test_the_mass_that_a_chain_loses_early_is_counted(costly, monkeypatch):
-    monkeypatch.setattr("parkrylov._methods.reduced.run._SMALL_SYSTEM", 30)
+    monkeypatch.setattr("parkrylov._methods.reduced.search._SMALL_SYSTEM", 30)
     assert max(late_shares(2012, 240)) <= 1
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2000, 2200))
 def test_many_random_problems(seed, request, monkeypatch):
-    monkeypatch.setattr("parkrylov._methods.reduced.run._SMALL_SYSTEM", 30)
+    monkeypatch.setattr("parkrylov._methods.reduced.search._SMALL_SYSTEM", 30)
     if seed % 4 < 2:
         request.getfixturevalue("costly")
     if seed % 5 < 2:

@@ -169,3 +169,23 @@ def test_dissipation_is_proven_and_needs_no_search(kind, monkeypatch):
         A, np.ones(30), 1, (-0.9 * (kind != "chain"), 0.9), mass=mass, method="stiff", rtol=1e-3
     )
     assert solution.stats.method == "stiff"
+
+
+@pytest.mark.slow
+def test_a_cluster_that_grows_in_a_window_beside_a_markov_chain():
+    # No projection of the chain is sure to be stable, and the window is a sum of powers.
+    rng, count, layers = np.random.default_rng(3), 10, 45
+    rates = 10 ** rng.uniform(-1, 5, (count, count)) * (rng.random((count, count)) < 0.2)
+    chain, last = np.pad(rates - np.diag(rates.sum(axis=0)), (0, 1)), np.diag(np.eye(count + 1)[-1])
+    blocks = [chain + (12 - 400 * 0.7**2) * last, 800 * 0.7 * last, -400 * last]
+    across = 0.3 * sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (layers, layers))
+    A = [sparse.kron(sparse.eye(layers), block) for block in blocks]
+    A[0] = A[0] + sparse.kron(across, sparse.eye(count + 1))
+    profile, start = rng.random(layers), np.r_[rng.random(count), 1e-7]
+
+    def exact(t, value):
+        small = sum(value**k * block for k, block in enumerate(blocks))
+        return np.kron(linalg.expm(t * across.toarray()) @ profile, linalg.expm(t * small) @ start)
+
+    solution = solve(A, np.kron(profile, start), 1, (0, 1), method="stiff", rtol=1e-4)
+    assert_holds(solution, exact, [0.7, 0.66, 0.2], 1e-4)

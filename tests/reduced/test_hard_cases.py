@@ -5,7 +5,7 @@ import pytest
 from scipy import fft, sparse
 
 from parkrylov import ComputationError, Disc, InputError, solve
-from tests.reduced.stiff_problems import Problem, assert_promise, diffusion, rod, transport
+from tests.reduced.stiff_problems import Problem, assert_promise, rod, transport
 
 
 def test_triangular_with_more_ranks_than_rows():
@@ -73,17 +73,6 @@ def test_an_oscillatory_model_is_refused_or_left_to_the_other_method():
     with pytest.raises(ComputationError, match='too oscillatory.*method="krylov"'):
         solve(A, u0, 1.0, (0, 1), method="stiff")
     assert solve(A, u0, 1.0, (0, 1), rtol=1e-4).stats.method == "krylov"
-
-
-def test_a_tolerance_below_rounding_is_refused():
-    stiff = 1e9 * diffusion(np.arange(20) < 19, np.ones(20))
-    with pytest.raises(ComputationError, match="rounding.*make rtol"):
-        solve([stiff, -np.eye(20)], np.arange(20), 1.0, (0, 1), method="stiff", rtol=1e-12)
-
-
-def test_too_little_memory_is_refused():
-    with pytest.raises(ComputationError, match="raise memory"):
-        rod(600).solve(memory=100_000)
 
 
 @pytest.mark.real_only

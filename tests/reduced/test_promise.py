@@ -32,7 +32,7 @@ def test_larger_random_problem(seed):
 @pytest.mark.parametrize("seed", range(1000, 1300))
 def test_many_random_problems(seed, monkeypatch):
     # Or else many of them would be taken whole, which tests no estimate.
-    monkeypatch.setattr("parkrylov._methods.reduced.run._SMALL_SYSTEM", 30)
+    monkeypatch.setattr("parkrylov._methods.reduced.search._SMALL_SYSTEM", 30)
     try:
         assert max(random_shares(seed, largest=110)) <= 1
     except ComputationError as error:
@@ -45,7 +45,7 @@ def test_an_error_that_a_wave_carries_on():
 
 
 def test_full_solves_keep_their_digits_with_many_shifts(monkeypatch):
-    monkeypatch.setattr("parkrylov._methods.reduced.run._SMALL_SYSTEM", 30)
+    monkeypatch.setattr("parkrylov._methods.reduced.search._SMALL_SYSTEM", 30)
     assert max(random_shares(1087, largest=110)) <= 1
 
 

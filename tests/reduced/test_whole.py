@@ -42,3 +42,21 @@ def test_rounding_that_grows_in_a_narrow_window_is_refused():
     A = {"1": -np.eye(2), "40*(1 - (60*(eps - 0.37))**2)": mode}
     with pytest.raises(parkrylov.ComputationError):
         parkrylov.solve(A, [1, -1e9], 1, (0, 1), rtol=1e-5, method="stiff")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_wave_of_a_few_hundred_unknowns_over_many_periods(order):
+    n, t = 140, 300.0
+    K = n * n * (2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1))
+    one, u0 = np.eye(n), 1.0 * (np.arange(n) < 50)
+    if order == 2:
+        sol = parkrylov.solve_second_order(one, None, [K, one], u0, t, (0, 0.01), rtol=1e-6)
+    else:
+        A = np.kron([[0, 1], [0, 0]], one) - np.kron([[0, 0], [1, 0]], K)
+        A = [A, np.kron([[0, 0], [-1, 0]], one)]
+        sol = parkrylov.solve(A, np.r_[u0, 0 * u0], t, (0, 0.01), rtol=1e-6)
+    squares, shapes = np.linalg.eigh(K + 0.004 * one)
+    exact = shapes @ (np.cos(np.sqrt(squares) * t) * (u0 @ shapes))
+    assert sol.stats.method == "stiff" and not sol.stats.steps
+    assert np.linalg.norm(sol.array(t, 0.004)[:n] - exact) <= 1e-6 * np.linalg.norm(u0)

@@ -1,5 +1,6 @@
-"""An orthonormal basis that grows, and the projection of the system on it."""
+"""An orthonormal basis that grows, and its small model."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,28 +8,16 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ..._errors import ComputationError
-from ..._parallel.memory import format_size
 from ..._parallel.petsc import SCALAR, logged
 from ..._results.reduced.model import Model
-from ..._results.reduced.terms import Terms
-from .structure import MULTIPLIERS, ORDINARY, Structure, scales_of
+from .projection import Projection, inner
+from .structure import MULTIPLIERS, ORDINARY, Structure
 from .system import System
 
-_SKETCH_ROWS = 48
 # Vectors that are multiplied at a time.
-_PANEL, _WIDE_PANEL = 32, 64
+_PANEL = 64
 # What is left of a unit vector below this is rounding.
 _NEGLIGIBLE = 1e-14
-
-
-def sketch(system: System, weights: NDArray[Any]) -> sparse.csc_matrix:
-    """Random sums of rows, each row scaled by the diagonal of this weighted sum of operators."""
-    rows = system.layout.local_size
-    values = system.random(2).real / scales_of(system, weights)[:, None]
-    buckets = (abs(system.random(2).real) * 1e9).astype(int) % _SKETCH_ROWS
-    return sparse.csc_matrix(
-        (values.ravel(), buckets.ravel(), 2 * np.arange(rows + 1)), (_SKETCH_ROWS, rows)
-    )
 
 
 class Basis:
@@ -47,7 +36,7 @@ class Basis:
         Without a sketch, its model tells nothing of residuals.
         """
         self.system, self.size, self._room, self._taken = system, 0, room, taken
-        self._structure, self._sketch = structure, sketch
+        self._structure = structure
         self._model: Model | None = None
         self._facts: tuple[Any, ...] = ()
         self.is_whole = False
@@ -57,13 +46,8 @@ class Basis:
         self._store = np.empty((system.layout.local_size, 0), SCALAR, order="F")
         self._column_bytes = system.layout.most_rows * SCALAR.itemsize
         self._column_bytes *= 1 if system.units is None else 2
-        # The images of a panel are held twice, and may take a quarter of the room.
-        self._panel = int(np.clip(room // (8 * len(system.mats) * self._column_bytes), 4, _PANEL))
-        self._projected = np.zeros((len(system.mats), 0, 0), SCALAR)
-        self._data = np.vstack([system.loads.values, system.initial.values]).T
-        self._projected_data = np.zeros((0, self._data.shape[1]), SCALAR)
-        self._sketched_loads = system.summed(self._sketched_rows(system.loads.values.T))
-        self._sketched = np.zeros((len(system.mats), len(self._sketched_loads), 0), SCALAR)
+        self._new_projection = partial(Projection, system, structure.constant_images, sketch, room)
+        self._projection = self._new_projection()
         if structure.constant_images is not None:
             self._append(np.ones(system.layout.local_size))
         if system.has_multipliers:
@@ -71,11 +55,6 @@ class Basis:
             images = (system.product(k, system.initial.values.T) for k in range(len(system.mats)))
             for column in np.hstack([system.loads.values.T, *images]).T:
                 self.append(column * system.is_multiplier)
-
-    def _sketched_rows(self, block: NDArray[Any]) -> NDArray[Any]:
-        return (
-            np.zeros((0, block.shape[1]), SCALAR) if self._sketch is None else self._sketch @ block
-        )
 
     @property
     def vectors(self) -> NDArray[Any]:
@@ -88,7 +67,12 @@ class Basis:
     def model(self, *facts: Any) -> Model:
         """The small model as it now stands. `facts` are its fields after the signals."""
         if self._model is None or self._model.size < self.size or facts != self._facts:
-            parts = self.system.order, *self._terms(), self.system.forcing, *facts
+            parts = (
+                self.system.order,
+                *self._projection.on(self.vectors),
+                self.system.forcing,
+                *facts,
+            )
             self._model, self._facts = Model(*parts, metric=self._updated_metric()), facts
         return self._model
 
@@ -105,26 +89,13 @@ class Basis:
             self._metric[: len(column), k] = column
         return self._metric
 
-    def _terms(self) -> tuple[Terms, Terms, Terms]:
-        while (done := len(self._projected_data)) < self.size:
-            with logged("StiffBasis"):
-                self._project(done, min(done + self._panel, self.size))
-        system = self.system
-        operators = np.concatenate([self._projected, self._sketched], axis=1)
-        loads, initial = np.hsplit(self._projected_data, [len(system.loads.values)])
-        return (
-            system.terms.holding(operators * system.terms.values[:, None, None]),
-            system.loads.holding(np.vstack([loads, self._sketched_loads]).T),
-            system.initial.holding(initial.T),
-        )
-
     def expand(self, coordinates: NDArray[Any]) -> NDArray[Any]:
         """Z times `coordinates`, which may be only the leading ones. Not collective."""
         return _times(self._store[:, : len(coordinates)], coordinates)
 
     def coordinates(self, block: NDArray[Any]) -> NDArray[Any]:
         """Zᴴ times `block`."""
-        return self.system.summed(_inner(self.vectors, block))
+        return self.system.summed(inner(self.vectors, block))
 
     def applied(self, weights: NDArray[Any], motion: list[NDArray[Any]]) -> NDArray[Any]:
         """Σ_p T_p Z `motion`[p], for the terms with these weights."""
@@ -136,9 +107,9 @@ class Basis:
         by_term, small[0] = np.array(motion)[system.terms.groups] * weights[:, None, None], 0
         total = system.combination(weights, np.hsplit(self.expand(small), len(motion)))
         total += images[0].T @ by_term[:, 0]
-        wanted = np.einsum("kj,kjc->c", self._projected[:, 0, : len(small)], by_term)
+        wanted = np.einsum("kj,kjc->c", self._projection.operators[:, 0, : len(small)], by_term)
         first = self._store[:, :1]
-        return total + first * (wanted - system.summed(_inner(first, total)))
+        return total + first * (wanted - system.summed(inner(first, total)))
 
     def append(self, column: NDArray[Any]) -> NDArray[Any]:
         """Add the new part of a vector, unless that is mere rounding. Returns its coordinates."""
@@ -172,7 +143,7 @@ class Basis:
         with logged("StiffBasis"):
             while True:
                 # One reduction gives the norm too.
-                products = self.system.summed(_inner(both, new))
+                products = self.system.summed(inner(both, new))
                 overlaps, norm = products[:-1], np.sqrt(products[-1].real)
                 if not np.isfinite(norm):
                     raise ComputationError("a product or a linear solve gave NaN or Inf")
@@ -192,8 +163,7 @@ class Basis:
     def take_whole(self) -> None:
         """Become the identity, which leaves huge entries apart from the others."""
         self.size, self._model, self.is_whole = 0, None, True
-        self._projected, self._sketched = self._projected[:, :0, :0], self._sketched[:, :, :0]
-        self._projected_data, self._metric = self._projected_data[:0], self._metric[:, :0]
+        self._projection, self._metric = self._new_projection(), self._metric[:, :0]
         whole, size = self.system.identity.toarray(), self.system.layout.size
         if self._structure.constant_images is not None and size > 1:
             # A reflection that takes the first column to the constant vector.
@@ -204,8 +174,8 @@ class Basis:
     def include(self, vectors: list[NDArray[Any]], threshold: float) -> None:
         """Add the span of many vectors of any size, down to this share of each."""
         self._reserve(min(self.size + len(vectors), self.system.layout.size), spare=1.25)
-        for start in range(0, len(vectors), _WIDE_PANEL):
-            block = np.array(vectors[start : start + _WIDE_PANEL]).T
+        for start in range(0, len(vectors), _PANEL):
+            block = np.array(vectors[start : start + _PANEL]).T
             norms = self.system.norms(block)
             usable = np.isfinite(norms) & (norms > 0)
             block /= np.where(usable, norms, 1)
@@ -263,7 +233,7 @@ class Basis:
     def _outside(self, block: NDArray[Any]) -> tuple[NDArray[Any], ...]:
         """The part of `block` outside the basis, its singular values and right vectors."""
         block = block - self.expand(self.coordinates(block))
-        squares, vectors = np.linalg.eigh(self.system.summed(_inner(block, block)))
+        squares, vectors = np.linalg.eigh(self.system.summed(inner(block, block)))
         return block, np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]
 
     def _keep(self, new: NDArray[Any]) -> None:
@@ -277,7 +247,7 @@ class Basis:
         # While it moves, the basis is held twice.
         fitting = (self._room - self._taken) // self._column_bytes - self._store.shape[1]
         if columns > fitting:
-            needed = format_size(2 * (self._taken + 2 * columns * self._column_bytes))
+            needed = self.system.budget_for(self._taken + 2 * columns * self._column_bytes)
             raise ComputationError(
                 f"the stiff method's basis has reached {columns} vectors and needs at least "
                 f"{needed} on each rank, with its solvers; raise memory, use more ranks, or "
@@ -289,45 +259,6 @@ class Basis:
         store = np.empty((len(self._store), capacity), SCALAR, order="F")
         store[:, : self.size] = self.vectors
         self._store = store
-
-    def _project(self, old: int, size: int) -> None:
-        system, new, terms = self.system, self._store[:, old:size], len(self.system.mats)
-        projected = np.zeros((terms, size, size), SCALAR)
-        projected[:, :old, :old] = self._projected
-        images = [system.product(term, new) for term in range(terms)]
-        unsymmetric = [term for term in range(terms) if not system.hermitian[term]]
-        if system.assembled:
-            images += [system.product(term, new, adjoint=True) for term in unsymmetric]
-        if (exact := self._structure.constant_images) is not None and old == 0:
-            for image, first in zip(images, [*exact[0], *exact[1, unsymmetric]], strict=True):
-                image[:, 0] = first
-        joined = np.concatenate([image.T for image in images]).T
-        local = np.vstack([_inner(self._store[:, :size], joined), self._sketched_rows(joined)])
-        parts = np.array(np.hsplit(system.summed(local), len(images)))
-        projected[:, :, old:] = parts[:terms, :size]
-        rows = parts[:terms, :old].copy()
-        if system.assembled:
-            rows[unsymmetric] = parts[terms:, :old]
-        else:
-            # A shell need not have a transpose.
-            for k in unsymmetric:
-                rows[k] = system.summed(_inner(system.product(k, self.vectors[:, :old]), new))
-        projected[:, old:, :old] = rows.conj().transpose(0, 2, 1)
-        if exact is not None:
-            projected[:, 0, old:] = system.summed(exact[1].conj() @ new)
-        for term in np.flatnonzero(system.hermitian):
-            projected[term, old:, old:] += projected[term, old:, old:].conj().T
-            projected[term, old:, old:] /= 2
-            projected[term, old:, :old] = projected[term, :old, old:].conj().T
-        self._projected = projected
-        self._sketched = np.concatenate([self._sketched, parts[:terms, size:]], axis=2)
-        data = system.summed(_inner(new, self._data))
-        self._projected_data = np.vstack([self._projected_data, data])
-
-
-def _inner(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
-    """leftᴴ right, with no copy of `left`."""
-    return (right.conj().T @ left).conj().T
 
 
 def _times(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:

@@ -17,11 +17,12 @@ from ..._small.exponential import EPSILON
 from ..._small.modes import Modes
 from ..._small.variables import describe, middle, scattered
 from ..piece import Stats
-from .basis import Basis, sketch
+from .basis import Basis
 from .clock import Clock
 from .growth import Growth
 from .mass import Mass
 from .pool import Job, Pool
+from .projection import sketch
 from .sampling import corners
 from .structure import Constraints, structure_of
 from .system import Site, System
@@ -61,11 +62,10 @@ class Context:
     ):
         """`is_whole` says that the system will not be projected."""
         self.settings, self.is_whole = settings, is_whole
-        self.system = system = System(problem, stats, stack, units)
+        self.system = system = System(problem, settings.set_aside, stats, stack, units)
         problem = system.problem
         # Solvers have one half of what the matrices leave, and bases the other.
-        self._fixed_bytes = system.bytes
-        self.room = max(settings.memory - self._fixed_bytes, settings.memory // 4) // 2
+        self.room = max(settings.memory - system.bytes, settings.memory // 4) // 2
         self.pool = Pool(system, settings.options_prefix, self.room, stack)
         self.middle = middle(problem.domain)
         self._points = [*corners(problem.domain), *scattered(problem.domain, 16)]
@@ -168,7 +168,7 @@ class Context:
 
     def count_bytes(self, bases: int) -> None:
         stats = self.system.stats
-        stats.bytes = max(stats.bytes, bases + self.pool.bytes + self._fixed_bytes)
+        stats.bytes = max(stats.bytes, bases + self.pool.bytes + self.system.bytes)
 
     def stop_if_asked(self) -> None:
         if self.settings.should_stop() and self.has_news:

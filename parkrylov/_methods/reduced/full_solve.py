@@ -131,7 +131,8 @@ def out_of_reach(context: Context, point: NDArray[Any], excess: float) -> Comput
     if context.growth.rate_at(point) > np.log(_MUCH_GROWTH):
         return ill_conditioned(context, point)
     if _is_rounding(context, excess):
-        return below_rounding(point, excess)
+        # The floor that a finished run charges lies well above such a stall.
+        return below_rounding(point, 10 * excess)
     return NotReducible(
         "the model is too oscillatory to reduce, or its projection is unstable: at "
         f"ε = {describe(point)} the error stays at {excess:.1e} times the tolerance; "

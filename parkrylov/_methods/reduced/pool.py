@@ -240,7 +240,7 @@ class Pool:
         elif peak > 1.6 * self._room + _NOISE and layout.size > NARROW:
             raise ShortOfMemory(
                 f"the linear solver for σM − A(ε) takes {format_size(peak)} on each rank, and the "
-                f"run needs at least {format_size(3 * peak)}; raise memory, or use more ranks"
+                f"run needs about {system.budget_for(1.5 * peak)}; raise memory, or use more ranks"
                 + ", or leave the choice of the solver to parkrylov"
                 * self.is_direct
             )

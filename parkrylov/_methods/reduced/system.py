@@ -17,6 +17,7 @@ from ..._linalg.columns import Columns
 from ..._linalg.sparse_rows import with_data
 from ..._parallel.collective import largest, summed
 from ..._parallel.exchange import Halo
+from ..._parallel.memory import format_size
 from ..._parallel.petsc import SCALAR, as_mat
 from ..._problem.affine import AffineOperator
 from ..._problem.problem import Problem
@@ -43,8 +44,9 @@ class System:
     """All methods are collective; `stack` destroys its objects."""
 
     def __init__(
-        self, problem: Problem, stats: Stats, stack: ExitStack, units: Units | None = None
+        self, problem: Problem, set_aside: int, stats: Stats, stack: ExitStack, units: Units | None
     ) -> None:
+        """`set_aside` are the bytes of the user's budget that others hold."""
         # The unit of each of this rank's unknowns, as a column, unless they are the user's.
         self.units = units and units.unknowns[:, None]
         problem = units.applied(problem) if units else problem
@@ -80,9 +82,13 @@ class System:
             self.sums = ShellSums(self.mats, stack)
         self.has_multipliers = self.assembled and self.peak(self.is_multiplier) > 0
         self.hermitian = self._hermitian_operators()
+        self.bytes, self._set_aside = self._count_bytes(), set_aside
 
-    @property
-    def bytes(self) -> int:
+    def budget_for(self, room: float) -> str:
+        """The memory that leaves this room to the solvers, and to the bases. Not collective."""
+        return format_size(1.005 * (self._set_aside + self.bytes + 2 * room))
+
+    def _count_bytes(self) -> int:
         """Of the copies of the matrices on the fullest rank, roughly."""
         if not isinstance(self.sums, AssembledSums):
             return 0

@@ -30,38 +30,52 @@ from .sampling import corners, fresh_points
 from .stability import SLIGHT
 from .structure import Structure
 
-# Unknowns, times the order in time.
-_LARGEST = 256
+UNBALANCED = "the unknowns are few, and their units lie far apart"
+OSCILLATING = "the unknowns are few, and they oscillate for many periods"
+# Unknowns, times the order in time: the most, and those that cost less than a scaled projection.
+LARGEST, _ALWAYS = 512, 256
+# By the order, so few are quickly projected in full.
+_FEW = {1: 64, 2: 200}
+# With more damping than this, few modes of a structure last.
+_LASTING = 20.0
 # A projection hardly survives if a diagonal scaling would shrink the norm by this factor.
 _UNBALANCED = 1e6
-# The rounding is measured at so many corners, and as many points inside.
-_POINTS = 4
+# The rounding is measured at so many corners, and as many points inside. Past this size, at fewer.
+_POINTS, _CHEAP = 4, 100
 
 
 def is_small(problem: Problem) -> bool:
-    return problem.order * problem.layout.size <= _LARGEST
+    return problem.order * problem.layout.size <= LARGEST
 
 
-def is_unbalanced(problem: Problem) -> bool:
-    """Whether it is small, and its unknowns are in units that lie far apart. Collective."""
-    layout, point, sums = problem.layout, middle(problem.domain), (problem.matrices, problem.mass)
-    if not is_small(problem) or any(each.has_shells for each in sums):
-        return False
+def reason_for(problem: Problem) -> str:
+    """`UNBALANCED` or `OSCILLATING` if no projection is worth a try; else nothing. Collective."""
+    if not is_small(problem) or problem.has_shells:
+        return ""
+    layout, point, span = problem.layout, middle(problem.domain), abs(problem.t_end)
     zero = np.zeros((layout.local_size, layout.size))
-    own = (sum((abs(part).toarray() for part in each.parts_at(point)), zero) for each in sums)
-    A, M = (np.vstack(layout.comm.allgather(rows)) for rows in own)
+    sums = problem.matrices, problem.damping, problem.mass
+    own = (sum((part.toarray() for part in each.parts_at(point)), zero) for each in sums)
+    A, C, M = (np.vstack(layout.comm.allgather(rows)) for rows in own)
+    with np.errstate(all="ignore"):
+        masses = M.diagonal()[:, None] if problem.mass else 1
+        rates = A / masses * span**problem.order, C / masses * span
+        return on_root(layout.comm, lambda: _reason(*rates, problem.order))
 
-    def decide() -> bool:
-        # Rates below 1/t do no harm.
-        with np.errstate(all="ignore"):
-            rates = A / (M.diagonal()[:, None] if problem.mass else 1)
-            rates = rates * abs(problem.t_end) ** problem.order + np.eye(len(A))
-        if not np.isfinite(rates).all():
-            return False
-        balanced, _ = scipy.linalg.matrix_balance(rates, permute=False)
-        return bool(rates.max() > _UNBALANCED * balanced.max())
 
-    return on_root(layout.comm, decide)
+def _reason(rates: NDArray[Any], damping: NDArray[Any], order: int) -> str:
+    if not np.isfinite(rates).all():
+        return ""
+    # Rates below 1/t do no harm.
+    size, moduli = order * len(rates), abs(rates) + np.eye(len(rates))
+    balanced, _ = scipy.linalg.matrix_balance(moduli, permute=False)
+    if size <= _ALWAYS and moduli.max() > _UNBALANCED * balanced.max():
+        return UNBALANCED
+    # Traces give the mean square of the frequencies, and the mean rate of decay.
+    square = (np.trace(rates) if order == 2 else -np.sum(rates * rates.T)).real / len(rates)
+    is_lasting = np.trace(damping).real < _LASTING * len(rates)
+    # A projection needs about two vectors for each radian.
+    return OSCILLATING if is_lasting and size > _FEW[order] and 4 * square > size**2 else ""
 
 
 def squared(problem: Problem, settings: Settings, stats: Stats) -> StiffPiece | None:
@@ -76,10 +90,12 @@ def _piece(context: Context, problem: Problem, stats: Stats) -> StiffPiece:
     domain = problem.domain
     basis = Basis(context.system, Structure.plain(context.system), None, context.room)
     basis.take_whole()
-    rim = corners(domain)
-    points = [*rim[:: -(len(rim) // -_POINTS)], *islice(fresh_points(domain), _POINTS)]
+    rim, effort = corners(domain), min(_CHEAP / (problem.order * basis.size), 1.0)
+    inside = islice(fresh_points(domain), int(np.ceil(_POINTS * effort**2)))
+    points = [*rim[:: -(len(rim) // -_POINTS)], *inside]
     # Rounding may grow far more in a narrow window of ε than at those.
-    points += summits(partial(_rates, context.model(basis)), domain, rim, SLIGHT)[:_POINTS]
+    rates = partial(_rates, context.model(basis))
+    points += summits(rates, domain, rim, SLIGHT, effort**3)[:_POINTS]
     floor = max(floor_at(context, basis, point) for point in points)
     # There is no residual, and no series in ε is trusted.
     zeros, place = np.zeros(len(context.clock.times)), place_of(domain, context.middle)
