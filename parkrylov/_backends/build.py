@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._errors import InputError
-from .._linalg.bounds import Mass, OperatorBounds, Weighting, operator_bounds
+from .._linalg.bounds import Mass, OperatorBounds, Weighting, norm_of_moduli, operator_bounds
 from .._linalg.inertia import Inertia
 from .._linalg.mass import SINGULAR_MASS, SingularMass
 from .._linalg.nodes import NodalSystem
@@ -54,8 +54,8 @@ class Survey:
         none: AffineOperator[Any] = AffineOperator({})
         self._layout, mass = layout, mass or none
         self._terms, self._mass = _terms(matrices, fits, time_unit), _terms(mass, fits)
-        misfits = map(fits.of, (*matrices.coefficients, *mass.coefficients))
-        self._misfit = max((fit.error / fit.size for fit in misfits if fit.size), default=0.0)
+        # The error of the coefficients' fits, relative to the norm of the operator.
+        self._misfit = _greatest_misfit(matrices, fits) + _greatest_misfit(mass, fits)
         self._system, self._inertia, self._cancellation = None, None, 1.0
         self.is_lumped, is_weighted = not mass, weighting and weights is not None
         self.bounds = (
@@ -82,6 +82,9 @@ class Survey:
             terms = system.parts[0]
         given = system, tolerance / self._cancellation, Mass(self.is_lumped, self._inertia)
         self.bounds = operator_bounds(layout, terms, weighting, *given)
+        if self.bounds.norm and (errors := _fit_errors(matrices, diagonal, fits, time_unit)):
+            share = norm_of_moduli(layout, errors, self.bounds.weights) / self.bounds.norm
+            self._misfit = share + _greatest_misfit(mass, fits)
 
     @logged("Setup")
     def backend(
@@ -104,8 +107,8 @@ class Survey:
             parts = self._terms, self._mass, outputs_transposed
             backend = PetscBackend(layout, *parts, options_prefix, bounds)
         backend.misfit = self._misfit
-        backend.product_error += self._misfit * backend.norm
         backend.product_error *= self._cancellation
+        backend.product_error += self._misfit * backend.norm
         return backend
 
 
@@ -115,6 +118,21 @@ def _terms(operator: AffineOperator[Any], fits: Fits, factor: float = 1.0) -> li
         for coefficient, matrix in zip(operator.coefficients, operator.values(), strict=True)
     ]
     return [term for term in terms if term.weights]
+
+
+def _greatest_misfit(operator: AffineOperator[Any], fits: Fits) -> float:
+    found = map(fits.of, operator.coefficients)
+    return max((fit.error / fit.size for fit in found if fit.size), default=0.0)
+
+
+def _fit_errors(
+    matrices: AffineOperator[Any], mass_diagonal: NDArray[Any] | None, fits: Fits, time_unit: float
+) -> AffineOperator[Multiplier]:
+    """Entry by entry, the most that the fits change the operator. It has one term, or none."""
+    pairs = zip(map(fits.of, matrices.coefficients), matrices.values(), strict=True)
+    parts = [abs(fit.error * time_unit * matrix) for fit, matrix in pairs if fit.error]
+    total = AffineOperator({fits.one: sum(parts[1:], parts[0])} if parts else {})
+    return _divided(total, mass_diagonal)
 
 
 def _regular_diagonal(layout: Layout, mass: Any, is_lumped: bool) -> NDArray[Any] | None:

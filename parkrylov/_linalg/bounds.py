@@ -138,6 +138,13 @@ def operator_bounds(
     return OperatorBounds(found, kind, sums.norm, damping, variation=sums.variation, proof=proof)
 
 
+def norm_of_moduli(layout: Layout, terms: AffineOperator[Multiplier], weights: Any) -> float:
+    """A bound in the weighted norm on Σ |A_i|. Collective."""
+    with Halo(layout, terms.values()) as halo:
+        given = np.ones(layout.local_size) if weights is None else weights
+        return _Magnitudes(terms, halo).sums(given).norm
+
+
 def _with_energy(
     energy: Energy, inertia: Inertia | None, bounds: OperatorBounds, span: float
 ) -> OperatorBounds:

@@ -16,7 +16,7 @@ from .variables import scattered
 HIGHEST_DEGREE = 64
 _MOST_TERMS = 64
 # The monomials may exceed their sum by this factor, as those of (T − 300)² do near T = 300.
-_MOST_CANCELLATION = 1e4
+_MOST_CANCELLATION = 32.0
 
 Weights: TypeAlias = dict[Coefficient, complex]
 

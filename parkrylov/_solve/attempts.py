@@ -1,5 +1,7 @@
 """Run the Krylov method on one range, and start again with what a failed run has shown."""
 
+from copy import copy
+
 from .._errors import ComputationError
 from .._methods.piece import Stats
 from .._methods.stepping.context import Context
@@ -58,6 +60,7 @@ class _Attempts:
         self._problem, self._settings, self._stats = problem, settings, stats
         self._context, self.history = context, history
         self._orthogonalization = history.orthogonalization
+        self._refusals: list[BelowRounding] = []
 
     def run(self) -> KrylovPiece:
         problem, settings = self._problem, self._settings
@@ -66,8 +69,12 @@ class _Attempts:
                 if not integrate(self._context, problem, settings, self.history, self._stats):
                     return KrylovPiece(problem, settings, self.history, self._context)
             except BelowRounding as error:
-                self._round_less(error)
-                continue
+                if error.axis is None:
+                    self._round_less(error)
+                    continue
+                if isinstance(problem.domain[error.axis], Interval):
+                    error.parts = even_parts(problem, self.history.result, error.axis)
+                raise
             if self.history.budget.excess <= 1:
                 self.history.forget_steps()
                 context = self._context if settings.pieces == 1 else None
@@ -88,16 +95,10 @@ class _Attempts:
         self.history = History.starting(self._context, self._orthogonalization)
 
     def _round_less(self, error: BelowRounding) -> None:
-        """Start again in a way that does, or raise the error, with the parts that would."""
-        problem, controller, norm = (
-            self._problem,
-            self.history.controller,
-            self._context.backend.norm,
-        )
-        if error.axis is not None:
-            if isinstance(problem.domain[error.axis], Interval):
-                error.parts = even_parts(problem, self.history.result, error.axis)
-            raise error
+        """Start again in a way that does, or raise."""
+        controller, norm = self.history.controller, self._context.backend.norm
+        # A copy holds no frames, and so none of the run's memory.
+        self._refusals.append(copy(error))
         if controller and controller.newton:
             # A basis that is not orthogonalised rounds somewhat more.
             self._orthogonalization = "window"
@@ -106,4 +107,4 @@ class _Attempts:
             # The weights overrate the rounding where the solution never feels them.
             self.start_again(frame)
         if not frame or self._context.backend.norm > _INDISPENSABLE * norm:
-            raise with_cure(error, problem.t_end) from None
+            raise with_cure(self._refusals, self._problem.t_end) from None

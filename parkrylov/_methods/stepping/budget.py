@@ -179,31 +179,34 @@ class Budget:
         self.errors.add(taus[:-1], errors, rounding)
         self.errors.add_size(state.tau, log_of(least_norms(state.expansion, gram), state.scale))
 
-    def verify(self, context: Context, segment: Segment) -> bool:
-        """Whether the promise has held up to the segment's end. Raises if rounding breaks it."""
+    def check_rounding(self, context: Context, segment: Segment) -> None:
+        """Raise if rounding has broken the promise by the segment's end."""
         tau = segment.state.tau
-        (error, rounding), tolerance = context.agreed((self.errors.at(tau), self.tolerance))
-        may_grow = context.inputs and tau < context.problem.t_end / context.time_unit
-        of_stops = max((stop.error for stop in segment.stops), default=0)
-        worst = error + of_stops
-        if context.inputs:
-            # Errors never fall, so the last time speaks for all.
-            worst, self.excess = error + _OUTPUT_STATE * tolerance.min(), 0.0
+        if context.inputs and tau < context.problem.t_end / context.time_unit:
+            # The solution may yet grow, and the tolerance with it.
+            return
+        (error, rounding), tolerance = self.errors.at(tau), self.tolerance
+        worst = error + self._of_output_states(context, segment)
         # Once the steps err less than they round, no smaller rate helps.
-        is_least = self.final is not None and context.agreed(self.errors.are_below_rounding(tau))
+        is_least = self.final is not None and self.errors.are_below_rounding(tau)
         least = np.where(is_least & (worst > tolerance), worst, rounding)
-        if np.any(least > _ROUNDING * tolerance) and not may_grow:
-            t, log_size = tau * context.time_unit, self.errors.log_size
-            raise below_rounding(self.rtol, t, len(context.families), log_size, least / _ROUNDING)
-        with np.errstate(divide="ignore", over="ignore"):
-            ratios = np.divide(worst, tolerance, out=np.zeros_like(worst), where=worst > 0)
-        # Under a trend the tolerance may dip inside the segment.
-        taus = self.errors.size.taus[:-1] if np.ndim(self.errors.trend) else np.empty(0)
-        for inner in taus[taus > segment.start]:
-            ratios = np.fmax(
-                ratios, (self.errors.at(inner)[0] + of_stops) / self.tolerance_at(inner)
-            )
-        self.excess = max(self.excess, context.agreed(float(ratios.max())))
+        if context.agreed(np.any(least > _ROUNDING * tolerance)):
+            t, dimension = tau * context.time_unit, len(context.families)
+            sizes = context.agreed((self.errors.log_size, least / _ROUNDING))
+            raise below_rounding(self.rtol, t, dimension, *sizes)
+
+    def verify(self, context: Context, segment: Segment) -> bool:
+        """Whether the promise has held up to the segment's end."""
+        taus, further = self.errors.size.taus, self._of_output_states(context, segment)
+        # With inputs the last time speaks for all, since errors never fall.
+        excess = 0.0 if context.inputs else self.excess
+        # Only under a trend may the tolerance dip inside the segment.
+        for tau in taus[taus > segment.start] if context.frame.trend else taus[-1:]:
+            worst = self.errors.at(tau)[0] + further
+            with np.errstate(divide="ignore", over="ignore"):
+                ratios = worst[worst > 0] / self.tolerance_at(tau)[worst > 0]
+            excess = max(excess, float(ratios.max(initial=0)))
+        self.excess = context.agreed(excess)
         return self.excess <= 1
 
     def learn_from(self, exceeded: "Budget") -> None:
@@ -219,6 +222,11 @@ class Budget:
             self.expected = np.maximum(exceeded.size, np.finfo(float).tiny)
             overrated = np.max(exceeded.expected / self.expected)
             self.caution = max(self.caution / max(overrated, 1), _MOST_SAVINGS * exceeded.caution)
+
+    def _of_output_states(self, context: Context, segment: Segment) -> float:
+        if context.inputs:
+            return _OUTPUT_STATE * float(self.tolerance.min())
+        return max((stop.error for stop in segment.stops), default=0.0)
 
     def _has_lost_energy(self, context: Context) -> bool:
         """Whether the bound rests on an energy that these ranks have not found."""

@@ -45,10 +45,11 @@ def below_rounding(
     if size.all():
         with np.errstate(over="ignore"):
             reachable = (rounding / size).max()
+        cure = "raise rtol or atol" if reachable < 0.1 else "scale the unknowns to similar sizes"
         error = BelowRounding(
             f"rtol={rtol:g} cannot be met: by t = {t:.6g}, rounding errors alone may "
-            f"reach {reachable:.1e} of the solution's size; raise rtol or atol, shorten t, or "
-            "narrow the range of eps"
+            f"reach {reachable:.1e} of the solution's size; {cure}, shorten t, or narrow the "
+            "range of eps"
         )
         error.figures = t, float(reachable)
     else:
@@ -62,11 +63,16 @@ def below_rounding(
     return error
 
 
-def with_cure(error: BelowRounding, t_end: float) -> ComputationError:
-    """With the tolerance that would last to the end, if rounding goes on as it has."""
-    t, share = error.figures or (0.0, 0.0)
-    rtol = 10 ** np.ceil(np.log10(_CURE_MARGIN * share * t_end / t)) if t and share else np.inf
-    return ComputationError(f"{error}; try rtol={rtol:.0e}") if rtol < 0.1 else error
+def with_cure(errors: Sequence[BelowRounding], t_end: float) -> ComputationError:
+    """Of several attempts, the one that rounds least, with a tolerance that would last for it."""
+
+    def at_the_end(error: BelowRounding) -> float:
+        t, share = error.figures or (0.0, 0.0)
+        return share * t_end / t if t and share else np.inf
+
+    error = min(errors, key=at_the_end)
+    rtol = 10 ** np.ceil(np.log10(_CURE_MARGIN * at_the_end(error)))
+    return ComputationError(f"{error}; try rtol={rtol:.0e}" if rtol < 0.1 else str(error))
 
 
 def rounding_ahead(

@@ -68,17 +68,19 @@ def _march(
         may_even_out = history.frame.trends < MOST_TRENDS and not context.loads
         if may_even_out and (uneven := context.agreed(unevenness(result, end, problem.rtol))):
             raise uneven
+        budget.check_rounding(context, segment)
         if not budget.errors.growth:
             history.estimator = history.estimator or GrowthEstimator.after(context, segment)
             history.estimator.follow(context, controller, state.tau, end, budget.errors)
+            budget.check_rounding(context, segment)
         if budget.verify(context, segment):
             result.verified = state.tau
         _report(context, settings, keeper, segment, stats)
         # It would keep the state that it started from in memory.
         del segment
         if state.tau < end:
-            check_prospects(result.marks, end, context.backend.counts.steps, controller.pace)
             steps = context.backend.counts.steps
+            check_prospects(result.marks, end, steps, controller.pace)
             if error := context.agreed(rounding_ahead(problem, result, end, steps)):
                 raise error
             if settings.should_stop():
