@@ -124,12 +124,16 @@ def test_any_rank_may_name_any_rows_in_any_form(comm):
         ({"fixed": ([9, 9], [1, 2])}, "row 9 two different"),
         ({"fixed": [([0, 9], 1), ([9], 1, "t")]}, "row 9 different"),
         ({"A": cleared(-K), "mass": cleared(M)}, "without boundary conditions"),
-        ({"A": as_shell(cleared(-K)), "mass": None}, "without boundary conditions"),
     ],
 )
 def test_bad_input(given, words):
     with pytest.raises(InputError, match=words):
         solve(**{"A": -K, "mass": M, "t": 1, "eps": (0, 1), "fixed": ([0], 1)} | given)
+
+
+def test_a_shell_with_its_columns_cleared_is_refused():
+    with pytest.raises(InputError, match="without boundary conditions"):
+        solve(as_shell(cleared(-K)), t=1, eps=(0, 1), fixed=([0], 1))
 
 
 def test_the_derivative_of_an_impulse_is_refused():
