@@ -1,8 +1,8 @@
 """The result files that every later version must read.
 
-`mpiexec -n 2 python -m tests.store.samples` writes those of the current format: the real ones on a
-real PETSc, and the complex ones on a complex PETSc. Once a format is released, its files are never
-written again: raise FORMAT_VERSION instead. Nor may a sample's model or arguments change.
+`mpiexec -n 2 python -m tests.store.samples` writes those that the current format lacks: the real
+ones on a real PETSc, and the complex ones on a complex PETSc. Once a format is released, its files
+are never written again: raise FORMAT_VERSION instead. Nor may a sample's model or arguments change.
 """
 
 import sys
@@ -13,17 +13,20 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from mpi4py import MPI
 
-from parkrylov import Disc, Interrupted
+from parkrylov import Disc, Interrupted, LogRange
 from parkrylov._store import shells
 from parkrylov._store.outline import FORMAT_VERSION
 from tests.conftest import COMPLEX
 from tests.solution.models import Modes, rod
+from tests.solve import equations
+from tests.solve.equations import ONE, Equation, called, duty, sine, table
 from tests.solve.models import as_shell, damped_wave, interleaved, laplacian
 from tests.solve.truth import FRACTIONS, Model
 
-LAST_RELEASED_FORMAT = 1
-RTOL = 1e-6
+LAST_RELEASED_FORMAT = 2
+RTOL, EQUATION_RTOL = 1e-6, 1e-4
 
 
 @dataclass
@@ -112,6 +115,82 @@ SAMPLES = {
 }
 
 
+@dataclass
+class EquationSample:
+    """Of the features that came with format 2."""
+
+    equation: Equation
+    # Further arguments of `solve`. With `wall_time`, the run is left unfinished.
+    options: dict
+    states: bool = True
+    # What is solved, if that is not `equation` but has its solution.
+    stated: Equation | None = None
+    is_complex = False
+
+    def write(self, path):
+        options = {"rtol": EQUATION_RTOL, "checkpoint": path} | self.options
+        with suppress(Interrupted):
+            (self.stated or self.equation).solve(**options).save(path, self.states)
+
+
+_M, _K = equations.rod(5, 4.0)
+_B, _RAMP = np.eye(5), table([0, 0.2, 0.3, 2], [1, 2, -1, 0])
+DRIVEN = Equation(
+    {"-k": _K, "-sqrt(k)": _K / 4},
+    0.4,
+    {"k": LogRange(0.5, 1), "rho": (1, 1.2)},
+    u0={"1": rough(6, 5), "k": _B[2]},
+    mass={"1": _M, "rho": _M / 8},
+    source={lambda rho: np.exp(-rho): _B[1]},
+    outputs={"1": _B[:2], "1/k": _B[3:]},
+    inputs=[(_B[2], duty(0.5, 0.5, 1)), ({"k": _B[3]}, called(sine(5.0, 1.0)))],
+    opened=(1,),
+    walls=[([0], {"1": 3.0, "k": 1.0}, ONE), ([4], 1.0, duty(0.7, 0.5, 1))],
+)
+SECOND_ORDER = Equation(
+    {"k": _K},
+    0.4,
+    {"k": (1, 2)},
+    u0=rough(6, 5),
+    mass=_M,
+    outputs=_B[:3],
+    inputs=[(_B[2], sine(3.0)), (_B[3], _RAMP)],
+    opened=(1,),
+    walls=[([0], 1.0, _RAMP)],
+    order=2,
+    damping={"1/k": _K / 9},
+    v0=rough(7, 5),
+)
+WORDS = {
+    "labels": {"t": "time (s)", "k": "κ (W/(m K))", "tip": "temperature (°C)"},
+    "output_names": ["wall", "tip"],
+    "coordinates": np.c_[np.arange(5), np.zeros((5, 3))],
+}
+# The last unknown follows its neighbour: by its rate in the first, and by its value in the second.
+_last, _tie = np.diag(_B[4]), np.outer(_B[4], _B[3] - _B[4])
+_free = Equation({"k": (_last - _B) @ _K}, 0.4, {"k": (1, 2)}, np.r_[1, 0, 2, 3, 3.0], outputs=_B)
+TIED = replace(_free, mass=_B - _last + _tie)
+ALGEBRAIC = replace(_free, mass=_B - _last, A=_free.A | {"1": _tie})
+_decades = 10.0 ** np.arange(0, 20, 4)
+UNBALANCED = replace(_free, A={"k": (_B - _K) * np.outer(_decades, 1 / _decades)}, u0=_decades)
+
+# One segment of the Krylov method does not reach its end.
+FAST = replace(SECOND_ORDER, A={"k": 300 * _K})
+
+EQUATIONS = {
+    "driven-unfinished": EquationSample(FAST, {"method": "krylov", "wall_time": 0}),
+    "stiff-driven-unfinished": EquationSample(DRIVEN, {"method": "stiff", "wall_time": 0}),
+    "stiff-singular-mass": EquationSample(TIED, {"method": "stiff"}, stated=ALGEBRAIC),
+    "stiff-whole-earliest": EquationSample(UNBALANCED, {"method": "stiff", "earliest": 1e-4}),
+}
+for _prefix, _method in [("", {"method": "krylov"}), ("stiff-", {"method": "stiff"})]:
+    EQUATIONS |= {
+        f"{_prefix}driven": EquationSample(DRIVEN, _method | WORDS),
+        f"{_prefix}second-order": EquationSample(SECOND_ORDER, _method),
+        f"{_prefix}without-states": EquationSample(SECOND_ORDER, _method, states=False),
+    }
+
+
 def folder(version):
     return Path(__file__).with_name(f"format-{version}")
 
@@ -119,8 +198,9 @@ def folder(version):
 def write_all(target):
     target.mkdir(exist_ok=True)
     warnings.filterwarnings("ignore", ".*saved without its shell matrices")
-    for name, sample in SAMPLES.items():
-        if sample.is_complex == COMPLEX:
+    present = MPI.COMM_WORLD.bcast({path.stem for path in target.glob("*.h5")})
+    for name, sample in (SAMPLES | EQUATIONS).items():
+        if sample.is_complex == COMPLEX and name not in present:
             sample.write(target / f"{name}.h5")
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from parkrylov import InputError, load, load_outputs, resume
 from tests.conftest import COMPLEX
 from tests.solve.truth import sample_points
-from tests.store.samples import RTOL, SAMPLES
+from tests.store.samples import EQUATIONS, RTOL, SAMPLES
 
 ROUNDING = 1e-15
 FOLDERS = sorted(Path(__file__).parent.glob("format-*"))
@@ -17,7 +17,7 @@ FILES = [path for folder in FOLDERS for path in sorted(folder.glob("*.h5"))]
 
 
 def files(wanted):
-    chosen = [path for path in FILES if wanted(SAMPLES[path.stem])]
+    chosen = [path for path in FILES if path.stem in SAMPLES and wanted(SAMPLES[path.stem])]
     return pytest.mark.parametrize("path", chosen, ids=lambda p: f"{p.parent.name}/{p.stem}")
 
 
@@ -51,7 +51,7 @@ def assert_right_at(sol, sample, times):
 @pytest.mark.once
 def test_the_newest_format_has_every_sample():
     newest = max(FOLDERS, key=lambda folder: int(folder.name.removeprefix("format-")))
-    assert {path.stem for path in newest.glob("*.h5")} == set(SAMPLES)
+    assert {path.stem for path in newest.glob("*.h5")} == {*SAMPLES, *EQUATIONS}
 
 
 @readable
