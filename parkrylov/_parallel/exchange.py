@@ -79,18 +79,25 @@ class Halo(Exchange):
             super().__init__(layout, np.unique(np.concatenate([np.empty(0, np.int64), *foreign])))
 
     def localised(self, matrix: sparse.csr_matrix) -> sparse.csr_matrix:
-        """The matrix with its columns counting first the local rows, and then the halo's."""
+        """The matrix with its columns counting first the local rows, and then the halo's.
+
+        On one rank it shares all its arrays with `matrix`, and on several none.
+        """
+        if self.layout.comm.size == 1:
+            return sparse.csr_matrix((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
         count, columns = self.layout.local_size, matrix.indices
         if self._has_table:
             table = np.empty(self.layout.size, columns.dtype)
             table[self.layout.owned] = np.arange(count)
             table[self.rows] = count + np.arange(self.size)
             columns = table.take(columns)
-        elif self.layout.comm.size > 1:
+        else:
             foreign = _is_foreign(self.layout, columns)
             columns = columns - self.layout.owned.start
             columns[foreign] = count + np.searchsorted(self.rows, matrix.indices[foreign])
-        return sparse.csr_matrix((matrix.data, columns, matrix.indptr), (count, count + self.size))
+        # These columns are out of order, and scipy sorts in place, which would mix up shared data.
+        arrays = matrix.data.copy(), columns, matrix.indptr.copy()
+        return sparse.csr_matrix(arrays, (count, count + self.size))
 
     def extend(self, local: NDArray[Any]) -> NDArray[Any]:
         """A vector's local entries followed by those of the halo."""

@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 from petsc4py import PETSc
 from scipy import sparse
 
+from parkrylov._parallel.exchange import Halo
 from parkrylov._parallel.layout import Layout
 from parkrylov._parallel.noise import noise
 
@@ -38,3 +39,13 @@ def test_noise_does_not_depend_on_the_ranks(comm, columns):
     layout, whole = Layout.even(comm, 1001), noise(Layout.even(MPI.COMM_SELF, 1001), columns)
     assert_array_equal(noise(layout, columns), whole[layout.owned])
     assert abs(whole.mean()) < 0.1 and abs(whole.var() - 1) < 0.1
+
+
+def test_sorting_a_localised_matrix_leaves_its_source_as_it_was(comm):
+    layout, whole = Layout.even(comm, 7), np.arange(1.0, 50).reshape(7, 7)
+    rows, x = sparse.csr_matrix(whole[layout.owned]), np.arange(7.0)
+    with Halo(layout, [rows]) as halo:
+        local = halo.localised(rows)
+        local.sort_indices()
+        assert_array_equal(local @ halo.extend(x[layout.owned]), (whole @ x)[layout.owned])
+    assert_array_equal(rows.toarray(), whole[layout.owned])
