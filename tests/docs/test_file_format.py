@@ -6,11 +6,16 @@ import re
 import h5py
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import expm
 
-from parkrylov import LogRange, solve_second_order
+from parkrylov import LogRange, load, solve_second_order
 from tests.harness.launching import ROOT
 
 pytestmark = pytest.mark.once
+
+SAMPLES = ROOT / "tests" / "store" / "format-2"
+SCALES = {b"linear": np.positive, b"logarithmic": np.log, b"reciprocal": np.reciprocal}
 
 
 @pytest.fixture(scope="module", params=["krylov", "stiff"])
@@ -65,3 +70,35 @@ def test_the_hash_is_as_described(file):
         values = np.frombuffer(bytes(leaf), "u1") if isinstance(leaf, bytes) else np.asarray(leaf)
         sha.update(f"{path} {values.dtype.str} {values.shape}".encode() + values.tobytes())
     assert sha.hexdigest().encode() == file.attrs["@sha256"]
+
+
+def polynomials(indices, x):
+    return np.prod(np.where(indices, np.sqrt(2) * np.cos(indices * np.arccos(x)), 1), axis=1)
+
+
+@pytest.mark.parametrize("name, eps", [("driven", (0.6, 1.15)), ("second-order", (1.3,))])
+def test_the_last_state_is_as_described(name, eps):
+    path = SAMPLES / f"{name}.h5"
+    with h5py.File(path, "r") as file:
+        piece, is_free = file["pieces/0"], file["problem/fixed"][:] == 0
+        x = []
+        for k, value in enumerate(eps):
+            ends = [piece[f"domain/{k}"].attrs[end] for end in ("lo", "hi")]
+            variable = SCALES[piece[f"data/result/scales/{k}"].attrs["scale"]]
+            lo, hi, here = variable(np.r_[ends, value])
+            x.append(2 * (here - lo) / (hi - lo) - 1)
+        state = piece[f"data/states/{len(piece['data/states']) - 1}"]
+        weights = state.attrs["scale"] * polynomials(state["indices"][:], x)
+        u = state["blocks"][:, : len(weights)] @ weights
+        t = state.attrs["tau"] * piece["data/result"].attrs["time_unit"]
+    assert_allclose(u, is_free * load(path).array(t, eps).ravel(), atol=1e-12)
+
+
+def test_the_outputs_are_as_described():
+    with h5py.File(SAMPLES / "krylov.h5", "r") as file:
+        result = file["pieces/0/data/result"]
+        segment = result[f"outputs/{len(result['outputs']) - 1}"]
+        span = 1 / result.attrs["time_unit"] - segment.attrs["start"]
+        blocks = np.tensordot(expm(span * segment["H"][:])[:, 0], segment["basis"][:], 1)
+        y = polynomials(segment["indices"][:], 0.3) @ blocks
+    assert_allclose(y, load(SAMPLES / "krylov.h5").outputs(1, 1.3), atol=1e-12)
