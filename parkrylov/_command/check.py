@@ -5,15 +5,12 @@ from argparse import Namespace
 from .._errors import ComputationError
 from .._files.results import load
 from .job import Job
-from .request import Request, parameter_axes
+from .request import parameter_axes, points_of
 
 
 def run(options: Namespace, job: Job) -> None:
     sol = load(options.result, memory=options.memory, comm=job.comm)
-    points = None
-    if options.eps:
-        points = Request(options, [], [], parameter_axes(sol, options.eps), 0, None).points
-    found = sol.check(points)
+    found = sol.check(points_of(parameter_axes(sol, options.eps)) if options.eps else None)
     job.say(found)
     if not found.passed:
         raise ComputationError("a true error is above the tolerance; solve with a smaller rtol")

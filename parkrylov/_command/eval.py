@@ -19,17 +19,11 @@ from .._store.lock import locked
 from .._store.outline import write_outline
 from .expressions import file_of
 from .job import Job
-from .request import MOMENTS, STATISTICS, Request, parameter_axes, refuse, requested
-from .small_files import signals_of
-from .tables import (
-    Table,
-    axis_variables,
-    format_of,
-    require_small,
-    write_table,
-    write_variables,
-)
+from .request import MOMENTS, STATISTICS, Request, parameter_axes, points_of, refuse, requested
+from .small_files import signal_files, signals_of
+from .tables import Table, format_of, write_table
 from .values import joined
+from .variables import axis_variables, require_fit, write_variables
 
 # Values that are computed at once.
 _BLOCK = 1 << 20
@@ -48,8 +42,8 @@ def run(options: Namespace, job: Job) -> None:
 
 def _run(options: Namespace, job: Job) -> None:
     options.outputs |= bool(options.signal or options.time_order)
-    signals = [text.rpartition("=")[2] for text in options.signal or []]
-    inputs = [options.result, options.mesh, *map(file_of, [*signals, options.points or ""])]
+    inputs = [options.result, options.mesh, file_of(options.points or "")]
+    inputs += signal_files(options.signal)
     if options.without_states:
         return _without_states(options, job)
     kind = "table" if options.output is None else format_of(options.output)
@@ -67,21 +61,16 @@ def _run(options: Namespace, job: Job) -> None:
         return request, not (is_small or is_listed)
 
     request, of_states = job.on_first(prepare)
+    if of_states or kind == "petsc":
+        job.require_petsc()
     if of_states:
-        comm = job.comm
         from .states import export_states
 
         loaded.clear()
-        text = export_states(request, kind, inputs, job, comm)
-    elif kind == "petsc":
-        comm = job.comm
-        from .vectors import write_petsc_table
-
-        return write_petsc_table(
-            options.output, job.on_first(lambda: _whole(loaded[0], request)), comm
-        )
+        text = export_states(request, kind, inputs, job)
     else:
-        text = job.on_first(lambda: _export(loaded[0], request, kind))
+        memory = job.memory(options.memory)
+        text = job.on_first(lambda: _export(loaded[0], request, kind, memory))
     if text:
         job.say(text)
 
@@ -105,35 +94,36 @@ def _reduced_model(options: Namespace, kind: str) -> None:
     if kind not in ("mat", "npz"):
         raise InputError("name the file of the reduced model, as in -o model.mat or -o model.npz")
     sol = load_outputs(options.result)
-    point = Request(options, [], [], parameter_axes(sol, options.eps or []), 0, None).points
+    point = points_of(parameter_axes(sol, options.eps or []))
     model = sol.reduced_model(point)
     names = {"outputs": sol._output_names} if len(model["C"]) else {}
-    write_variables(options.output, model | names | {"eps": point.ravel(), "t_end": sol.t})
+    with rewriting(options.output) as file:
+        write_variables(file, kind, model | names | {"eps": point.ravel(), "t_end": sol.t})
 
 
-def _export(sol: Outputs, request: Request, kind: str) -> str:
+def _export(sol: Outputs, request: Request, kind: str, memory: float) -> str:
     """The text to print, if there is no file to write."""
     path, tables = request.options.output, _tables(sol, request)
     if kind in ("mat", "npz"):
-        for table in tables.values():
-            require_small(table.shape, table.dtype, request.options.memory)
-        axes = [axis for table in tables.values() for axis in table.axes]
-        variables = axis_variables(axes, sol._parameter_names)
+        streams = {name: table.values for name, table in tables.items()}
+        require_fit(path, [each.nbytes for each in streams.values()], memory)
+        variables = axis_variables(request.times, request.axes, sol._parameter_names)
+        for name in request.statistics:
+            variables |= {key: values for axis in tables[name].axes for key, values in axis.items()}
         if request.options.outputs or not request.options.error:
             variables["outputs"] = names = sol._output_names
             variables["labels"] = [sol._names.labels.get(name, name) for name in names]
-        write_variables(path, variables | {name: each.array() for name, each in tables.items()})
+        with rewriting(path) as file:
+            write_variables(file, kind, variables | streams)
     elif kind == "table":
         return str(_stacked(sol, request, tables))
+    elif kind == "petsc":
+        from .vectors import write_petsc_table
+
+        write_petsc_table(path, _stacked(sol, request, tables).values)
     else:
         write_table(path, _stacked(sol, request, tables))
     return ""
-
-
-def _whole(sol: Outputs, request: Request) -> NDArray[Any]:
-    table = _stacked(sol, request, _tables(sol, request))
-    require_small(table.shape, table.dtype, request.options.memory)
-    return table.array()
 
 
 def _tables(sol: Outputs, request: Request) -> dict[str, Table]:
@@ -195,10 +185,12 @@ def _stacked(sol: Outputs, request: Request, tables: dict[str, Table]) -> Table:
         }
         axis = {"statistic": [row for name in tables for row in names.get(name, [name])]}
         shape = len(request.times), -1, len(table.columns)
-        values = np.hstack([each.array().reshape(shape) for each in tables.values()])
+        values = np.hstack([each.values.array().reshape(shape) for each in tables.values()])
         table = Table([table.axes[0], axis], table.columns, [values], values.dtype)
-    labels = sol._names.labels
-    if {"variance", "sobol"} & set(tables) or np.any(request.order):
-        # These are not in the units of the outputs.
-        labels = {name: text for name, text in labels.items() if name not in table.columns}
+    # A parameter may be named like the levels q of the quantiles.
+    labelled = {"t", *(name for axis in request.axes for name in axis)}
+    # Variances, indices and derivatives are not in the units of the outputs.
+    if not ({"variance", "sobol"} & set(tables) or np.any(request.order)):
+        labelled |= set(table.columns)
+    labels = {name: text for name, text in sol._names.labels.items() if name in labelled}
     return replace(table, labels=labels)

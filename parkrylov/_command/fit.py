@@ -16,7 +16,7 @@ from .._results.outputs import Outputs
 from .expressions import file_of
 from .job import Job
 from .pictures import check_picture, label_of, plain, save_picture, time_scale
-from .small_files import chosen_outputs, read_measurements, signals_of
+from .small_files import chosen_outputs, read_measurements, signal_files, signals_of
 from .tables import Table, format_of, write_table
 from .values import distributions, joined
 
@@ -27,8 +27,7 @@ def run(options: Namespace, job: Job) -> None:
     picture = options.output
     if picture is None and find_spec("matplotlib"):
         picture = f"{Path(options.result).absolute().with_suffix('')}-fit.png"
-    signals = [text.rpartition("=")[2] for text in options.signal or []]
-    inputs = [options.result, *map(file_of, [options.data, *signals])]
+    inputs = [options.result, file_of(options.data), *signal_files(options.signal)]
     if picture:
         check_picture(picture)
         job.check_output(picture, inputs)

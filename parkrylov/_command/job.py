@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from .._errors import InputError
+from .._small.sizes import parse_size
 from .._store.drafts import as_path, new_draft
 
 T = TypeVar("T")
@@ -20,12 +21,15 @@ class Job:
     @property
     def comm(self) -> Any:
         """For work with states or matrices."""
+        self.require_petsc()
+        return self.ranks
+
+    def require_petsc(self) -> None:
         if self.ranks is None:
             raise InputError(
                 f"states need PETSc and MPI, which cannot start here ({self.failure}); "
                 "ask for --outputs, or install them and run `parkrylov doctor`"
             )
-        return self.ranks
 
     @property
     def is_first(self) -> bool:
@@ -38,6 +42,14 @@ class Job:
         from .._parallel.collective import on_root
 
         return on_root(self.ranks, work)
+
+    def memory(self, given: str | None) -> float:
+        """The bytes that a rank may allocate. Collective."""
+        if self.ranks is None:
+            return parse_size(given) if given else float("inf")
+        from .._parallel.memory import budget
+
+        return budget(self.ranks, given)
 
     def say(self, text: object) -> None:
         if self.is_first:

@@ -3,7 +3,6 @@
 import os
 import re
 import sys
-import time
 import traceback
 import warnings
 from argparse import Namespace
@@ -136,12 +135,9 @@ def _run(options: Namespace, job: Job) -> int:
 
 
 def _all_arrive(comm: Any) -> bool:
-    request, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(1e-3)
-    return True
+    from .._parallel.collective import completes
+
+    return completes(comm.Ibarrier(), _PATIENCE)
 
 
 def _give_up(comm: Any, code: int) -> int:

@@ -32,19 +32,21 @@ class Request:
 
     @property
     def points(self) -> NDArray[Any]:
-        """Every combination in a row of its own, or a plain list for one parameter."""
-        numbers = np.indices(list(map(length, self.axes))).reshape(len(self.axes), -1)
-        pairs = zip(self.axes, numbers, strict=True)
-        columns = [np.array(values)[chosen] for axis, chosen in pairs for values in axis.values()]
-        return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
+        return points_of(self.axes)
+
+
+def points_of(axes: list[Axis]) -> NDArray[Any]:
+    """Every combination in a row of its own, or a plain list for one parameter."""
+    numbers = np.indices(list(map(length, axes))).reshape(len(axes), -1)
+    pairs = zip(axes, numbers, strict=True)
+    columns = [np.array(values)[chosen] for axis, chosen in pairs for values in axis.values()]
+    return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
 
 
 def requested(options: Namespace, sol: Outputs, kind: str) -> Request:
     """`kind` is the format of the output. Not collective."""
-    statistics, names = (
-        [name for name in STATISTICS if getattr(options, name)],
-        sol._parameter_names,
-    )
+    statistics = [name for name in STATISTICS if getattr(options, name)]
+    names = sol._parameter_names
     _check_options(options, statistics, kind)
     lists = in_order(options.derivative or [], names, "--derivative", (0,))
     axes: list[Axis] = []

@@ -20,13 +20,14 @@ _UNIT = re.compile(r".*?[(\[]([^\[\]]*)[)\]]\s*")
 
 def signals_of(texts: list[str] | None, sol: Outputs) -> list[Any] | None:
     """The signal of each open input, from `[NAME=]SIGNAL`."""
+    pairs = map(_split_signal, texts or [])
+    given = [(name, read_signal(g) if names_a_table(g) else g) for name, g in pairs]
+    return in_order(given, list(sol._step_tilings), "--signal", None) if texts else None
 
-    def split(text: str) -> tuple[str, Any]:
-        name, _, signal = ("", "", text) if file_of(text) else text.rpartition("=")
-        return name.strip(), read_signal(signal) if names_a_table(signal) else signal
 
-    names = list(sol._step_tilings)
-    return in_order(list(map(split, texts)), names, "--signal", None) if texts else None
+def signal_files(texts: list[str] | None) -> list[str | None]:
+    """The file that each `[NAME=]SIGNAL` names, if it does."""
+    return [file_of(signal) for _, signal in map(_split_signal, texts or [])]
 
 
 def names_a_table(text: str) -> bool:
@@ -111,6 +112,12 @@ def chosen_outputs(sol: Outputs, given: str | None) -> list[int]:
     if len(set(words)) < len(words):
         raise InputError("--outputs names an output twice; name each once")
     return [numbers[word] for word in words]
+
+
+def _split_signal(text: str) -> tuple[str, str]:
+    """A file's name may hold = too."""
+    name, equals, signal = text.partition("=")
+    return (name.strip(), signal) if equals and not file_of(text) else ("", text)
 
 
 def _timed(path: str, table: Table, sol: Outputs | None = None) -> tuple[NDArray[Any], Table]:

@@ -1,31 +1,27 @@
 """What `parkrylov eval` gives of the states: their norms, arrays of them, or fields on a mesh."""
 
 from collections.abc import Iterator
+from math import prod
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .._files.meshes import read_mesh, unknowns_at
 from .._files.results import load
 from .._files.xdmf import data_path, write_xdmf
-from .._parallel.collective import collective
 from .._parallel.lookup import Fetch
 from .._solution.solution import Solution
 from .job import Job
 from .request import Request
-from .tables import Table, axis_variables, kept_shape, require_small, write_variables
-from .vectors import norms, write_vectors
+from .tables import Table, kept_shape
+from .variables import axis_variables, require_fit
+from .vectors import Vectors, norms, write_grids, write_vectors
 
-Vectors = Iterator[tuple[int, NDArray[Any]]]
 
-
-def export_states(
-    request: Request, kind: str, inputs: list[str | None], job: Job, comm: MPI.Intracomm
-) -> str:
+def export_states(request: Request, kind: str, inputs: list[str | None], job: Job) -> str:
     """The text to print, if there is no file to write. Collective."""
-    options = request.options
+    options, comm = request.options, job.comm
     sol = load(options.result, memory=options.memory, comm=comm)
     axes = [{"t": request.times}, *(request.axes or [{"statistic": request.statistics}])]
     dtype = sol._tiling.scalar if request.axes or options.mean else np.dtype(float)
@@ -38,19 +34,7 @@ def export_states(
     elif kind in ("npy", "petsc"):
         write_vectors(options.output, sol._problem.layout, kept_shape(axes), dtype, vectors)
     else:
-        grid = len(request.times), *kept_shape(axes[1:])
-        require_small((*grid, sol._size), dtype, options.memory)
-        whole = _collected(sol, grid, dtype, vectors)
-
-        def write() -> None:
-            variables = axis_variables([axes[0], *request.axes], sol._parameter_names)
-            parts = np.split(whole, len(request.statistics) or 1, axis=1)
-            for name, part in zip(request.statistics or ["u"], parts, strict=True):
-                shape = *kept_shape([axes[0], *request.axes]), sol._size
-                variables[name] = (part if name in ("u", "mean") else part.real).reshape(shape)
-            write_variables(options.output, variables)
-
-        job.on_first(write)
+        _write_variables(sol, request, dtype, vectors, job)
     return ""
 
 
@@ -78,17 +62,18 @@ def _norms(sol: Solution, request: Request, found: NDArray[Any], job: Job) -> st
     return job.on_first(text)
 
 
-def _collected(
-    sol: Solution, shape: tuple[int, ...], dtype: np.dtype[Any], vectors: Vectors
-) -> NDArray[Any]:
-    """On rank 0."""
-    layout = sol._problem.layout
-    with collective(layout.comm):
-        whole = np.empty((*shape, layout.size * (layout.comm.rank == 0)), dtype)
-    for number, rows in vectors:
-        if (vector := layout.collect(rows, 0)) is not None:
-            whole.reshape(-1, layout.size)[number] = vector
-    return whole
+def _write_variables(
+    sol: Solution, request: Request, dtype: np.dtype[Any], vectors: Vectors, job: Job
+) -> None:
+    path, memory = request.options.output, job.memory(request.options.memory)
+    shape, names = kept_shape([{"t": request.times}, *request.axes]), request.statistics or ["u"]
+    size = prod(shape) * sol._size * dtype.itemsize
+    job.on_first(lambda: require_fit(path, [size] * len(names), memory))
+    dtypes = {name: dtype if name in ("u", "mean") else np.dtype(float) for name in names}
+    # The statistics take turns, but each becomes an array of its own.
+    apart = ((k % len(names) * prod(shape) + k // len(names), rows) for k, rows in vectors)
+    others = axis_variables(request.times, request.axes, sol._parameter_names)
+    write_grids(path, sol._problem.layout, shape, dtypes, apart, others)
 
 
 def _write_fields(sol: Solution, request: Request, dtype: np.dtype[Any]) -> None:

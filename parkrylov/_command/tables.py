@@ -1,4 +1,4 @@
-"""Tables of numbers: printed, or written as CSV, .npy, .npz or .mat. Nothing here is collective."""
+"""Tables of numbers: printed, or written as CSV or .npy. Nothing here is collective."""
 
 import csv
 import io
@@ -8,14 +8,12 @@ from dataclasses import dataclass, field
 from itertools import product
 from math import prod
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.io import savemat
 
 from .._errors import InputError
-from .._small.sizes import format_size, parse_size
 from .._store.drafts import require_room, rewriting
 
 # The lists that label one axis, by name. They are equally long.
@@ -26,13 +24,31 @@ _FORMATS = {
     **{".bin": "petsc", ".dat": "petsc", ".xmf": "xdmf"},
 }
 _MOST_PRINTED = 5_000_000
-# A MATLAB file of version 5 holds no more in one variable.
-_MOST_BYTES = 2**31 - 2**12
-_VARIABLE = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,30}")
-_TAKEN = (
-    *("t", "u", "y", "q", "error", "mean", "variance", "std", "quantiles", "sobol"),
-    *("index", "parameter", "parameters", "outputs", "labels"),
-)
+
+
+@dataclass(frozen=True)
+class Stream:
+    """An array that comes in blocks, in C order. They may be computed as they are read, once."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    blocks: Iterable[NDArray[Any]]
+
+    @property
+    def nbytes(self) -> int:
+        return prod(self.shape) * self.dtype.itemsize
+
+    def array(self) -> NDArray[Any]:
+        whole, start = np.empty(prod(self.shape), self.dtype), 0
+        for block in self.blocks:
+            whole[start : start + block.size] = block.ravel()
+            start += block.size
+        return whole.reshape(self.shape)
+
+    def write_npy(self, file: IO[bytes]) -> None:
+        file.write(npy_header(self.shape, self.dtype))
+        for block in self.blocks:
+            file.write(np.ascontiguousarray(block, self.dtype).ravel().view(np.uint8).data)
 
 
 @dataclass(frozen=True)
@@ -41,7 +57,7 @@ class Table:
 
     axes: list[Axis]
     columns: list[str]
-    # Arrays that hold the rows in order. They may be computed as they are read, and only once.
+    # As in a `Stream`. Each holds whole rows.
     blocks: Iterable[NDArray[Any]]
     dtype: np.dtype[Any]
     # Words and units, by the name of an axis or a column.
@@ -56,8 +72,9 @@ class Table:
         names = [*(name for axis in self.axes for name in axis), *self.columns]
         return [f"{n} [{self.labels[n]}]" if n in self.labels else n for n in names]
 
-    def array(self) -> NDArray[Any]:
-        return np.concatenate([block.ravel() for block in self.blocks]).reshape(self.shape)
+    @property
+    def values(self) -> Stream:
+        return Stream(self.shape, self.dtype, self.blocks)
 
     def rows(self, digits: int | None = None) -> Iterator[list[str]]:
         """With no `digits`, numbers read back to the same bits."""
@@ -101,17 +118,15 @@ def kept_shape(axes: Iterable[Axis]) -> tuple[int, ...]:
 
 def write_table(path: str, table: Table) -> None:
     """As CSV or .npy, a block at a time."""
-    require_room(path, prod(table.shape) * table.dtype.itemsize)
+    require_room(path, table.values.nbytes)
     with rewriting(path) as file:
         if format_of(path) == "csv":
-            write_csv(file, table.header, table.rows())
-            return
-        file.write(npy_header(table.shape, table.dtype))
-        for block in table.blocks:
-            file.write(np.ascontiguousarray(block, table.dtype).data)
+            _write_csv(file, table.header, table.rows())
+        else:
+            table.values.write_npy(file)
 
 
-def write_csv(file: BinaryIO, header: list[str], rows: Iterable[list[str]]) -> None:
+def _write_csv(file: BinaryIO, header: list[str], rows: Iterable[list[str]]) -> None:
     text = io.TextIOWrapper(file, "utf-8", newline="")
     try:
         writer = csv.writer(text, lineterminator="\n")
@@ -120,41 +135,6 @@ def write_csv(file: BinaryIO, header: list[str], rows: Iterable[list[str]]) -> N
         writer.writerows(rows)
     finally:
         text.detach()
-
-
-def require_small(shape: tuple[int, ...], dtype: np.dtype[Any], memory: str | None) -> None:
-    """For an array that is held whole, and copied once."""
-    if memory and (size := 2 * prod(shape) * dtype.itemsize) > parse_size(memory):
-        raise InputError(
-            f"this format is made in memory, and needs {format_size(1.005 * size)}; raise "
-            "--memory, or write it as .npy or .csv, which are streamed"
-        )
-    if prod(shape) * dtype.itemsize > _MOST_BYTES:
-        raise InputError(
-            f"an array of the shape {shape} is over the 2 GB that .mat and .npz may take; write "
-            "it as .npy"
-        )
-
-
-def axis_variables(axes: Iterable[Axis], parameters: Iterable[str]) -> dict[str, Any]:
-    """A variable for each list. Parameters whose names do not all suit are eps1, eps2, …."""
-    names = list(parameters)
-    variables = {name: np.array(values) for axis in axes for name, values in axis.items()}
-    if not all(_VARIABLE.fullmatch(name) and name not in _TAKEN for name in names):
-        numbered = {name: f"eps{k}" for k, name in enumerate(names, 1)}
-        variables = {numbered.get(name, name): values for name, values in variables.items()}
-    return variables | {"parameters": np.array(names)}
-
-
-def write_variables(path: str, variables: dict[str, Any]) -> None:
-    """As .mat, in which text becomes cell arrays, or as .npz."""
-    arrays = {name: np.asarray(value) for name, value in variables.items()}
-    with rewriting(path) as file:
-        if format_of(path) == "npz":
-            np.savez(file, **arrays)
-        else:
-            cells = {k: v.astype(object) for k, v in arrays.items() if v.dtype.kind == "U"}
-            savemat(file, arrays | cells, oned_as="column")
 
 
 def npy_header(shape: tuple[int, ...], dtype: np.dtype[Any]) -> bytes:

@@ -59,8 +59,8 @@ def collective(comm: MPI.Intracomm, *, patience: float | None = None) -> Iterato
     first = np.array([comm.size if failure is None else comm.rank])
     if comm.size > 1:
         request = comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN)
-        if failure is not None and patience is not None:
-            _abort_unless_joined(request, failure, patience)
+        if failure is not None and patience is not None and not completes(request, patience):
+            _abort(failure, patience)
         request.Wait()
     culprit = int(first[0])
     if culprit == comm.size:
@@ -117,6 +117,16 @@ def largest(comm: MPI.Intracomm, local: NDArray[Any] | float) -> float:
     return comm.allreduce(float(np.asarray(local, float).max(initial=-np.inf)), MPI.MAX)
 
 
+def completes(request: MPI.Request, seconds: float) -> bool:
+    """Wait for it, but no longer than this."""
+    deadline = time.monotonic() + seconds
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(1e-3)
+    return True
+
+
 def _describe(error: BaseException, comm: MPI.Intracomm) -> tuple[type[ParkrylovError], str]:
     if isinstance(error, ParkrylovError):
         return type(error), str(error)
@@ -125,18 +135,14 @@ def _describe(error: BaseException, comm: MPI.Intracomm) -> tuple[type[Parkrylov
     return ComputationError, f"rank {comm.rank} raised {type(cause).__name__}: {cause}"
 
 
-def _abort_unless_joined(request: MPI.Request, failure: BaseException, patience: float) -> None:
-    deadline = time.monotonic() + patience
-    while not request.Test():
-        if time.monotonic() > deadline:
-            traceback.print_exception(failure)
-            print(
-                f"parkrylov: the other ranks did not return within {patience:g} s of this error; "
-                "ending the job",
-                file=sys.stderr,
-                flush=True,
-            )
-            # Or MPICH's launcher may drop the message.
-            time.sleep(1)
-            MPI.COMM_WORLD.Abort(1)
-        time.sleep(1e-3)
+def _abort(failure: BaseException, patience: float) -> None:
+    traceback.print_exception(failure)
+    print(
+        f"parkrylov: the other ranks did not return within {patience:g} s of this error; "
+        "ending the job",
+        file=sys.stderr,
+        flush=True,
+    )
+    # Or MPICH's launcher may drop the message.
+    time.sleep(1)
+    MPI.COMM_WORLD.Abort(1)

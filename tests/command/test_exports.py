@@ -2,12 +2,15 @@
 
 import csv
 import os
+import re
+from pathlib import Path
 
 import h5py
 import meshio
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from petsc4py import PETSc
 from scipy.io import loadmat
 from scipy.linalg import expm
 
@@ -15,6 +18,7 @@ from parkrylov import solve
 from parkrylov._parallel.collective import on_root
 from tests.drivers.test_xdmf import read_frames
 from tests.files.reading import written
+from tests.solution.closed_form import whole
 
 POINTS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [2, 0.5, 0.0]])
 START = np.arange(1.0, 6)
@@ -76,13 +80,55 @@ def test_several_statistics_and_matlab_files(command, saved):
     assert_allclose(np.load("u.npz")["variance"], (square - mean**2) * START**2, 1e-6)
 
 
+def test_a_parameter_named_q_is_not_taken_for_the_levels(command):
+    one = np.eye(1)
+    solve({"-q": one}, [1], 1, {"q": (0, 1)}, outputs=one, labels={"q": "W"}).save("run.h5")
+    command("eval run.h5 --quantiles 0.1,0.5 -o s.npz")
+    assert np.load("s.npz")["q"].tolist() == [0.1, 0.5]
+    assert command("eval run.h5 --quantiles 0.1,0.5").stdout.split()[:3] == ["t", "q", "y0"]
+
+
+@pytest.mark.parametrize("signal", ["f=2.csv", "heat=f=2.csv"])
+def test_the_name_of_a_signal_may_hold_an_equals_sign(command, folder, signal):
+    options = {"inputs": {"heat": ([1], None)}, "outputs": [1], "rtol": 1e-4}
+    solve([[[-1.0]]], None, 1, (0, 0), **options).save("run.h5")
+    written(folder / "f=2.csv", "t,g\n0.0,2.0\n1.0,2.0\n")
+    line = f"eval run.h5 --signal {signal} -o"
+    assert "is an input" in command(f"{line} f=2.csv", code=2).stderr
+    command(f"{line} y.npy")
+    assert_allclose(np.load("y.npy"), 2 - 2 / np.e, 1e-3)
+
+
 def test_a_table_is_written_in_blocks(command, saved, monkeypatch):
     monkeypatch.setattr("parkrylov._command.eval._BLOCK", 5)
     command("eval run.h5 --t 0:1:3 --eps a=0:1:5 b=0 --outputs -o y.npy")
     decays = np.exp(-np.outer([0, 0.5, 1], np.linspace(0, 1, 5)))
     assert_allclose(np.load("y.npy"), decays[..., None] * [1, 5], 1e-6)
+    for name, read in {"y.npz": np.load, "y.mat": loadmat}.items():
+        command(f"eval run.h5 --t 0:1:3 --eps a=0:1:5 b=0 --outputs -o {name}")
+        assert np.array_equal(read(name)["y"], np.load("y.npy"))
+    command("eval run.h5 --t 0:1:3 --eps a=0:1:5 b=0 --outputs -o y.petsc")
+    viewer = PETSc.Viewer().createBinary("y.petsc", "r")
+    found = [whole(PETSc.Vec().load(viewer)) for _ in range(15)]
+    viewer.destroy()
+    assert np.array_equal(found, np.load("y.npy").reshape(15, 2))
     line = "eval run.h5 --t 0:1:1000000 --eps a=0:1:3000 b=0:1:300 --outputs -o y.npy"
     assert "would take" in command(line, code=2).stderr
+
+
+@pytest.mark.parametrize("name, read", [("u.npz", np.load), ("u.mat", loadmat)])
+def test_states_are_written_in_blocks(command, saved, monkeypatch, name, read):
+    monkeypatch.setattr("parkrylov._command.vectors._BATCH", 7)
+    times = np.array([1, 0, 0.5])
+    command(f"eval run.h5 --t 1,0,0.5 --eps a=0:1:5 b=0 -o {name}")
+    decays = np.exp(-np.outer(times, np.linspace(0, 1, 5)))
+    assert_allclose(read(name)["u"], decays[..., None] * START, 1e-6)
+    written(Path("p.csv"), "a,b\n0,0\n1,0\n")
+    command(f"eval run.h5 --t 1,0,0.5 --points p.csv --mean --std -o {name}")
+    found = read(name)
+    assert_allclose(found["mean"], np.outer(1 + np.exp(-times), START) / 2, 1e-6)
+    assert_allclose(found["std"], np.outer(1 - np.exp(-times), START) / 2, atol=1e-6)
+    assert found["std"].dtype == float and found["t"].ravel().tolist() == [1, 0, 0.5]
 
 
 def test_states_and_statistics_on_a_mesh(command, saved, folder):
@@ -149,9 +195,11 @@ def test_the_reduced_model_of_a_small_result_is_simulated_by_scipy(command):
     assert "one value" in command("eval run.h5 --reduced-model --eps 1,2 -o m.mat", code=2).stderr
 
 
-def test_an_export_that_is_held_whole_keeps_to_the_budget(command):
-    command("solve A0.mtx A1.mtx --u0 u0.npy --outputs C.npy --t 0.01 --eps 0:1 -o r.h5 --quiet")
-    line = "eval r.h5 --outputs --t 0:0.01:300 --eps 0:1:300 --memory 1M -o"
-    assert "which are streamed" in command(f"{line} y.npz", code=2).stderr
-    command(f"{line} y.npy")
-    assert np.load("y.npy").shape[:2] == (300, 300)
+@pytest.mark.parametrize("wanted, name", [("--outputs", "y"), ("", "u")])
+def test_a_matlab_file_that_does_not_fit_is_refused_with_its_cures(command, saved, wanted, name):
+    line = f"eval run.h5 {wanted} --eps a=0:1:300 b=0:1:3 --memory"
+    refusal = command(f"{line} 20K -o x.mat", code=2).stderr
+    assert "write .npz" in refusal and not os.path.exists("x.mat")
+    command(f"{line} {re.search('--memory (.*?),', refusal)[1]} -o x.mat")
+    command(f"{line} 20K -o x.npz")
+    assert np.array_equal(loadmat("x.mat")[name], np.load("x.npz")[name])
