@@ -1,5 +1,7 @@
 """Let a Mat that offers only products take plain Vecs, in the layout of the problem."""
 
+import atexit
+import gc
 from dataclasses import dataclass
 from functools import partialmethod
 from typing import Any
@@ -8,6 +10,9 @@ from petsc4py import PETSc
 
 from .layout import Layout
 from .petsc import user_code
+
+# An exception's frames can hold a shell in a cycle. petsc4py crashes if that outlives the modules.
+atexit.register(gc.collect)
 
 
 def shell_of(context: Any, layout: Layout) -> PETSc.Mat:

@@ -18,7 +18,7 @@ SCALES = "linear", "logarithmic", "reciprocal"
 
 @dataclass(frozen=True)
 class Variable:
-    """x for one parameter. It is an increasing affine function of ε, of log |ε| or of 1/ε."""
+    """x for one parameter. It rises with ε, and is an affine function of ε, log |ε| or 1/ε."""
 
     range: Range
     scale: str = "linear"

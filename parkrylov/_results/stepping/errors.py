@@ -15,6 +15,7 @@ from ..._small.growth import GrowthBound
 # An estimator sees the growth of typical errors, not of the worst.
 ESTIMATOR_SAFETY = 2.0
 _MOST_ROWS = 2048
+_LOG_OF_ZERO = -1e4
 _GROWTH = "log_norm", "offset", "slope", "factor"
 
 
@@ -57,7 +58,7 @@ class RunningMaximum:
 def log_of(values: NDArray[Any], scale: float = 1.0) -> NDArray[Any]:
     """log(scale · values), with a finite stand-in for the logarithm of 0."""
     with np.errstate(divide="ignore"):
-        return np.maximum(np.log(values) + np.log(scale), -1e4)
+        return np.maximum(np.log(values) + np.log(scale), _LOG_OF_ZERO)
 
 
 @dataclass
@@ -101,8 +102,13 @@ class CommittedErrors:
 
     def log_sizes(self, taus: NDArray[Any], cells: slice = slice(None)) -> NDArray[Any]:
         """The largest ‖u‖ up to each time, in the units of the errors at that time."""
-        rates = self.trend[cells] if np.ndim(self.trend) else 0.0
-        return self.size.at(taus, cells) - np.outer(taus, rates)
+        size, rates = self.size, self.trend[cells] if np.ndim(self.trend) else 0.0
+        logs = size.at(taus, cells)
+        if len(size.taus) > 1 and (is_at_rest := size.logs[0, cells] <= _LOG_OF_ZERO).any():
+            # Up to its first measured size, a start from rest is taken to rise like t².
+            rising = size.logs[1, cells] + 2 * log_of(np.minimum(taus / size.taus[1], 1))[:, None]
+            logs = np.where(is_at_rest, np.maximum(logs, rising), logs)
+        return logs - np.outer(taus, rates)
 
     @property
     def log_size(self) -> NDArray[Any]:
