@@ -174,11 +174,14 @@ ALGEBRAIC = replace(_free, mass=_B - _last, A=_free.A | {"1": _tie})
 _decades = 10.0 ** np.arange(0, 20, 4)
 UNBALANCED = replace(_free, A={"k": (_B - _K) * np.outer(_decades, 1 / _decades)}, u0=_decades)
 
+GROWING = Equation({"1": -_K, "k": _B}, 0.4, {"k": (20, 90)}, rough(6, 5), outputs=_B[:2])
+
 # One segment of the Krylov method does not reach its end.
 FAST = replace(SECOND_ORDER, A={"k": 300 * _K})
 
 EQUATIONS = {
     "driven-unfinished": EquationSample(FAST, {"method": "krylov", "wall_time": 0}),
+    "trend": EquationSample(GROWING, {"method": "krylov"}),
     "stiff-driven-unfinished": EquationSample(DRIVEN, {"method": "stiff", "wall_time": 0}),
     "stiff-singular-mass": EquationSample(TIED, {"method": "stiff"}, stated=ALGEBRAIC),
     "stiff-whole-earliest": EquationSample(UNBALANCED, {"method": "stiff", "earliest": 1e-4}),
