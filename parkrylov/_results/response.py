@@ -175,10 +175,8 @@ class Response:
         # S and its rate may jump at 0, which passes on derivatives of g.
         signal = self._signal
         for k in range(1, self._time_order + 1):
-            signal, jump = (
-                signal.slope,
-                self._sampled(np.zeros(1), points, order, self._time_order - k),
-            )
+            signal = signal.slope
+            jump = self._sampled(np.zeros(1), points, order, self._time_order - k)
             total = total + self._sign**k * signal.values(self._times, "left")[:, None, None] * jump
         return total
 
