@@ -45,10 +45,11 @@ def below_rounding(
     if size.all():
         with np.errstate(over="ignore"):
             reachable = (rounding / size).max()
+        cure = "raise rtol or atol" if reachable < 0.1 else "scale the unknowns to similar sizes"
         error = BelowRounding(
             f"rtol={rtol:g} cannot be met: by t = {t:.6g}, rounding errors alone may "
-            f"reach {reachable:.1e} of the solution's size; raise rtol or atol, shorten t, or "
-            "narrow the range of eps"
+            f"reach {reachable:.1e} of the solution's size; {cure}, shorten t, or narrow the "
+            "range of eps"
         )
         error.figures = t, float(reachable)
     else:
@@ -62,11 +63,16 @@ def below_rounding(
     return error
 
 
-def with_cure(error: BelowRounding, t_end: float) -> ComputationError:
-    """With the tolerance that would last to the end, if rounding goes on as it has."""
-    t, share = error.figures or (0.0, 0.0)
-    rtol = 10 ** np.ceil(np.log10(_CURE_MARGIN * share * t_end / t)) if t and share else np.inf
-    return ComputationError(f"{error}; try rtol={rtol:.0e}") if rtol < 0.1 else error
+def with_cure(errors: Sequence[BelowRounding], t_end: float) -> ComputationError:
+    """Of several attempts, the one that rounds least, with a tolerance that would last for it."""
+
+    def at_the_end(error: BelowRounding) -> float:
+        t, share = error.figures or (0.0, 0.0)
+        return share * t_end / t if t and share else np.inf
+
+    error = min(errors, key=at_the_end)
+    rtol = 10 ** np.ceil(np.log10(_CURE_MARGIN * at_the_end(error)))
+    return ComputationError(f"{error}; try rtol={rtol:.0e}" if rtol < 0.1 else str(error))
 
 
 def rounding_ahead(
@@ -87,7 +93,7 @@ def rounding_ahead(
     # It fades as fast as it has, with a solution that decays.
     thirds, fading = 3 * (end / tau - 1), np.clip(later / earlier, 1e-9, 1 - 1e-9)
     to_come = later * fading * (1 - fading**thirds) / (1 - fading)
-    rounding, log_size = errors.at(tau)[1] * (1 + to_come / sums[-1]), errors.size.logs[-1]
+    rounding, log_size = errors.at(tau)[1] * (1 + to_come / sums[-1]), errors.log_size
     is_even = np.ptp(log_size) <= np.log(_UNEVEN)
     if is_even and not problem.atol and np.any(rounding > 2 * problem.rtol * np.exp(log_size)):
         return below_rounding(problem.rtol, problem.t_end, len(problem.domain), log_size, rounding)
