@@ -30,7 +30,7 @@ from .terms import Term
 from .varying_mass import central_mass
 
 
-class Survey:
+class Setup:
     """`time_unit` · M⁻¹ A as a function of the x of `fits`, and its bounds. Collective.
 
     `weighting` and `tolerance` are as for `operator_bounds`. The `weights` serve where there are no

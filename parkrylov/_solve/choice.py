@@ -53,7 +53,7 @@ def choose(problem: Problem, settings: Settings) -> Choice:
         return Choice("stiff", f"the Krylov method gave up: {error}")
     if SCALAR.kind != "c" and any(isinstance(part, Disc) for part in problem.domain):
         return Choice("krylov", "the stiff method needs a complex build for a Disc", False, context)
-    if context.survey.bounds.damping is None:
+    if context.setup.bounds.damping is None:
         is_tiny = problem.layout.size <= TINY
         return Choice("krylov", "a matrix has no entries to factorise", is_tiny, context)
     if is_unbalanced(problem):
@@ -83,7 +83,7 @@ def _by_cost(problem: Problem, context: Context) -> Choice:
 
 
 def _traits(problem: Problem, context: Context) -> Traits:
-    bounds, comm = context.survey.bounds, problem.layout.comm
+    bounds, comm = context.setup.bounds, problem.layout.comm
     span = abs(problem.t_end / context.time_unit)
     return Traits(
         size=context.layout.size,
@@ -93,7 +93,7 @@ def _traits(problem: Problem, context: Context) -> Traits:
         stiffness=min(float(bounds.norm * span), 1e100),
         variation=min(float(bounds.variation * span), 1e20),
         is_damped=bool((bounds.damping or 0) >= _DAMPED),
-        is_lumped=context.survey.is_lumped,
+        is_lumped=context.setup.is_lumped,
         is_small=context.is_small,
         ranks=comm.size,
     )

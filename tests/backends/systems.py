@@ -5,7 +5,7 @@ from contextlib import contextmanager
 import numpy as np
 from scipy import sparse
 
-from parkrylov._backends.build import Survey
+from parkrylov._backends.build import Setup
 from parkrylov._parallel.collective import private_comm
 from parkrylov._parallel.layout import Layout
 from parkrylov._parallel.petsc import SCALAR
@@ -74,8 +74,8 @@ def backend_of(comm, matrices, outputs=None, tuned=True, **options):
     if "mass" in options:
         options["mass"] = AffineOperator(options["mass"]).mapped(own)
     terms, domain = AffineOperator(matrices).mapped(own), (Interval(-1, 1),) * len(powers)
-    survey = Survey(layout, terms, Fits(layout.comm, linear(domain)), tuned=tuned, **options)
-    with survey.backend(None if outputs is None else own(outputs.T)) as backend:
+    setup = Setup(layout, terms, Fits(layout.comm, linear(domain)), tuned=tuned, **options)
+    with setup.backend(None if outputs is None else own(outputs.T)) as backend:
         backend.bounds = backend.bounds.proven(2.0)
         yield backend
 

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..._backends.build import Survey
+from ..._backends.build import Setup
 from ..._backends.protocol import Couplings, Update
 from ..._backends.vectors import BlockVector
 from ..._errors import ComputationError, InputError
@@ -47,7 +47,7 @@ class Basis:
         self.initial_norm = vector_norm(layout, u0)
         self._block_norms: list[NDArray[Any]] = []
         fits = Fits(layout.comm, linear((unit,)))
-        self._backend = Survey(layout, matrices, fits, weighting=Weighting.NONE).backend()
+        self._backend = Setup(layout, matrices, fits, weighting=Weighting.NONE).backend()
         self._backend.bounds = replace(self._backend.bounds, proof=None)
         self.degree = max((power for (power,) in self._backend.reach), default=0)
         self._coupled, self._room = 1, self._backend.pool.register if self.degree else 1

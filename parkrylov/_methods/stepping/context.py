@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._backends.build import Survey
+from ..._backends.build import Setup
 from ..._backends.protocol import Backend
 from ..._krylov.newton import Newton
 from ..._parallel.collective import largest
@@ -72,7 +72,7 @@ class Context:
         self._settings, self.charges = settings, charges
         self._check_room(settings)
         # It lasts until there is a back end. The choice of the method needs no more.
-        self.survey = Survey(
+        self.setup = Setup(
             self.layout,
             problem.matrices,
             self.fits,
@@ -85,7 +85,7 @@ class Context:
         )
         self._frame = frame
         if not charges:
-            self.survey.bounds = replace(self.survey.bounds, proof=None)
+            self.setup.bounds = replace(self.setup.bounds, proof=None)
         # The shifts on the spectral enclosure, once they have been found.
         self.newton: Newton | None = None
 
@@ -107,8 +107,8 @@ class Context:
     @cached_property
     def backend(self) -> Backend:
         settings, outputs = self._settings, self.problem.outputs_transposed
-        backend = self.survey.backend(outputs, settings.options_prefix)
-        del self.survey
+        backend = self.setup.backend(outputs, settings.options_prefix)
+        del self.setup
         return backend
 
     @property
