@@ -54,8 +54,9 @@ class Frame:
         )
 
     def with_trend(self, trend: Fitted | None) -> "Frame":
-        """None gives trends up for good."""
-        return replace(self, trend=trend, trends=self.trends + 1 if trend else MOST_TRENDS)
+        """None gives trends up for good. The operator changes, so any weights may suit it."""
+        trends = self.trends + 1 if trend else MOST_TRENDS
+        return replace(self, weighting=Weighting.ENERGY, trend=trend, trends=trends)
 
     def with_less_rounding(self, frequency: float) -> "Frame | None":
         """One whose norm overrates the rounding less, if there is one."""
