@@ -1,5 +1,6 @@
 """An orthonormal basis that grows, and its small model."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -67,13 +68,14 @@ class Basis:
     def model(self, *facts: Any) -> Model:
         """The small model as it now stands. `facts` are its fields after the signals."""
         if self._model is None or self._model.size < self.size or facts != self._facts:
-            parts = (
+            parts: Any = (
                 self.system.order,
                 *self._projection.on(self.vectors),
                 self.system.forcing,
                 *facts,
             )
-            self._model, self._facts = Model(*parts, metric=self._updated_metric()), facts
+            self._model = replace(Model(*parts), metric=self._updated_metric())
+            self._facts = facts
         return self._model
 
     def _updated_metric(self) -> NDArray[Any] | None:

@@ -48,7 +48,7 @@ class System:
     ) -> None:
         """`set_aside` are the bytes of the user's budget that others hold."""
         # The unit of each of this rank's unknowns, as a column, unless they are the user's.
-        self.units = units and units.unknowns[:, None]
+        self.units = units.unknowns[:, None] if units else None
         problem = units.applied(problem) if units else problem
         self.problem, self.stats, self.order = problem, stats, problem.order
         self.layout, self.comm = problem.layout, problem.layout.comm

@@ -56,6 +56,16 @@ class Units:
         return replace(problem, inputs=inputs, **sums)
 
 
+def _is_even(layout: Layout, moduli: sparse.csr_matrix, pivots: NDArray[Any]) -> bool:
+    """By the sums of rows and columns, which spare most models the memory of a graph."""
+    with Halo(layout, [moduli]) as halo:
+        own = halo.localised(moduli)
+        columns = halo.fold(np.bincount(own.indices, own.data, own.shape[1]).astype(float))
+    rows = row_sums(moduli)
+    is_uneven = (rows > _JUMP * pivots) | (columns > 2 * rows) | (rows > 2 * columns)
+    return largest(layout.comm, is_uneven) <= 0
+
+
 class Couplings:
     """The entries of B off its diagonal, as the edges of a graph, and their logarithms."""
 
@@ -79,7 +89,7 @@ class Couplings:
 
     @classmethod
     def of(cls, problem: Problem) -> "Couplings | None":
-        """None for shells, and where a row has neither a mass nor a diagonal to measure it by."""
+        """None if the units are plainly even, for shells, and if a row has no diagonal."""
         if problem.has_shells or not problem.t_end:
             return None
         layout, span = problem.layout, abs(problem.t_end)
@@ -97,6 +107,8 @@ class Couplings:
         masses, pivots = (each.diagonal(layout.owned.start) for each in (mass, whole))
         if largest(layout.comm, not np.all(pivots > 0) or not np.isfinite(whole.data).all()):
             return None
+        if _is_even(layout, whole, pivots):
+            return None
         # A row without a mass is given the mean rate of the others.
         logs = np.log(pivots / masses)[masses > 0]
         total, count = summed(layout.comm, np.array([logs.sum(), len(logs)]))
@@ -106,14 +118,14 @@ class Couplings:
     def are_unbalanced(self) -> bool:
         """Whether a coupling far exceeds the rates at its ends, or scaled rows hide a symmetry."""
         comm = self._layout.comm
-        if largest(comm, np.any(self._in - self._limits > np.log(_JUMP))):
+        if largest(comm, self._in - self._limits) > np.log(_JUMP):
             return True
         with Halo(self._layout, [self._graph]) as halo:
             jumps = 2 * self._steps + self._differences(halo, np.log(self._masses))
-            if not largest(comm, np.any(self._is_mutual & (jumps > np.log(_JUMP)))):
+            if not largest(comm, jumps) > np.log(_JUMP):
                 return False
             misfits = self._differences(halo, self._along_a_forest()) - self._steps
-        return not largest(comm, np.any(abs(misfits) > _EXACT))
+        return largest(comm, abs(misfits)) <= _EXACT
 
     def units(self) -> Units:
         comm, steps = self._layout.comm, self._steps
@@ -137,7 +149,9 @@ class Couplings:
         comm, direction, before = self._layout.comm, 0 * logs, 1.0
         residual = self._sums(steps - self._differences(halo, logs))
         for _ in range(_MOST_STEPS):
-            if (square := summed(comm, residual @ residual)) <= _EXACT**2 * self._layout.size:
+            if (
+                square := float(summed(comm, residual @ residual))
+            ) <= _EXACT**2 * self._layout.size:
                 break
             direction, before = residual + square / before * direction, square
             image = self._sums(self._differences(halo, direction))
@@ -165,7 +179,7 @@ class Couplings:
             for _ in range(_MOST_ROUNDS + 2 * comm.size):
                 before = offsets.copy()
                 np.minimum.at(offsets, ends, halo.extend(offsets[sets])[others] + gaps)
-                if not largest(comm, np.any(offsets < before)):
+                if largest(comm, offsets < before) <= 0:
                     return logs + offsets[sets]
             if (slack := 2 * slack + 1) > 1e3:
                 return logs - largest(comm, logs)

@@ -231,7 +231,7 @@ class Model:
         operators, loads, initial = terms
         forcing = Forcing(tuple(map(Signal.from_record, record["signals"])))
         numbers = record["stiffness"], record["accuracy"]
-        flags = (
+        flags: Any = (
             bool(record.get("is_singular")),
             record.get("earliest", 0.0),
             bool(record.get("is_squared")),
