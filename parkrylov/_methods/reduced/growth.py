@@ -205,7 +205,9 @@ class Growth:
                 is_open &= (residuals < _ROUGH) | (abs(rates.imag) > 2 * abs(rates.real)) | is_sure
                 if is_last or not is_open.any():
                     break
-        is_settled = residuals < np.where(is_sure, _CLUSTERED, _ROUGH)
+        # The edge of a cluster stands for all of it, since rough modes only swell the bases.
+        is_edge = is_sure & (rates.real >= rates.real[is_sure & is_near].max(initial=0))
+        is_settled = residuals < np.where(is_edge, _CLUSTERED, _ROUGH)
         rates = np.where(is_near & is_settled, rates - doubts, -np.inf)
         first = np.lexsort((-abs(values), -rates.real))[:_MOST_MODES]
         return rates[first], states[:k, 0].T @ mixtures[:, first]
