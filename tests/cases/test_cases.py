@@ -29,6 +29,14 @@ def test_a_few(comm, number, shared_path):
 
 
 @pytest.mark.once
+@pytest.mark.parametrize("seed", [178, 396])
+def test_a_fit_and_a_narrow_range_leave_room_for_a_growing_mode(seed):
+    case = random_case(seed)
+    assert any("hidden mode" in words for words in case.words)
+    assert case.check().stats.method == "krylov"
+
+
+@pytest.mark.once
 def test_the_reference_agrees_with_an_integrator_of_the_large_equation():
     case = random_case(513, wave, "medium")
     large, times, eps = case.equation, case.small.t * np.array([0, 0.07, 0.3]), case.points[2]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
 
 import parkrylov
 from parkrylov import ComputationError, Disc, InputError, solve
@@ -175,9 +176,18 @@ def test_the_stiff_method_refuses_ranks_that_round_differently(comm, monkeypatch
         assert parkrylov.solve([-np.eye(2)], [1, 1], 1.0, (0, 1), method="stiff").t == 1
 
 
-def test_a_probe_that_would_never_arrive(monkeypatch):
+def test_a_growth_estimator_that_would_never_arrive(monkeypatch):
     monkeypatch.setattr(refusals, "_STEPS_TO_JUDGE", 200)
+    # The solution lacks the fast modes that noise has.
+    fast = 1e9 * (np.eye(200, k=1) - np.eye(200, k=-1))
+    A = as_shell(sparse.block_diag([[[-1.0]], fast], "csr"))
+    with pytest.raises(ComputationError, match="would need about"):
+        solve([A], np.eye(201)[0], 1.0, (0, 1), rtol=1e-4, method="krylov")
+
+
+def test_shells_in_units_far_apart_are_refused_at_once():
     wave, units = damped_wave(8), np.repeat([1, 1e20], 8)
     A = [matrix * units / units[:, None] for matrix in wave.A]
-    with pytest.raises(ComputationError, match="would need about"):
+    with pytest.raises(ComputationError, match="scale the unknowns"):
         solve(list(map(as_shell, A)), wave.u0, 1.0, (0, 1), method="krylov")
+    assert solve(list(map(as_shell, wave.A)), wave.u0, 1.0, (0, 1), method="krylov").t == 1

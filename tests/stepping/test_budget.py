@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg
 
 from parkrylov import ComputationError
-from parkrylov._solve import retries
+from parkrylov._solve import attempts as starts
 from tests.solve.models import laplacian
 from tests.solve.truth import Model, assert_right
 
@@ -17,13 +17,13 @@ pytestmark = [pytest.mark.once, pytest.mark.filterwarnings("ignore:.*Dirichlet")
 @pytest.fixture
 def attempts(monkeypatch):
     """The kind of steps that each attempt was asked for."""
-    asked, integrate = [], retries.integrate
+    asked, integrate = [], starts.integrate
 
     def counted(context, problem, settings, history, stats):
         asked.append(history.orthogonalization)
         return integrate(context, problem, settings, history, stats)
 
-    monkeypatch.setattr(retries, "integrate", counted)
+    monkeypatch.setattr(starts, "integrate", counted)
     return asked
 
 

@@ -106,7 +106,7 @@ class CommittedErrors:
         logs = size.at(taus, cells)
         if len(size.taus) > 1 and (is_at_rest := size.logs[0, cells] <= _LOG_OF_ZERO).any():
             # Up to its first measured size, a start from rest is taken to rise like t².
-            rising = size.logs[1, cells] + 2 * log_of(np.minimum(taus / size.taus[1], 1))[:, None]
+            rising = size.logs[1, cells] + 2 * log_of(np.clip(taus / size.taus[1], 0, 1))[:, None]
             logs = np.where(is_at_rest, np.maximum(logs, rising), logs)
         return logs - np.outer(taus, rates)
 
