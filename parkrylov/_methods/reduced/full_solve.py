@@ -27,7 +27,6 @@ _BEST_RATE = 0.03
 _MOST_VECTORS, _PATIENCE = 400, 80
 # An error that stalls is put down to rounding below the first of these, and never above the second.
 _ROUNDING = 1e-7, 1e-4
-_NEAR = 10.0
 # It is put down to a mode that grows by more than this.
 _MUCH_GROWTH = 1e4
 
@@ -131,8 +130,7 @@ def out_of_reach(context: Context, point: NDArray[Any], excess: float) -> Comput
     """The error for an estimate that stays `excess` times above the tolerance."""
     if context.growth.rate_at(point) > np.log(_MUCH_GROWTH):
         return ill_conditioned(context, point)
-    # A hump amplifies rounding beyond any forecast, and so stalls a run just short of its aim.
-    if (excess < _NEAR and not context.growth.is_excluded) or _is_rounding(context, excess):
+    if _is_rounding(context, excess):
         # The floor that a finished run charges lies well above such a stall.
         return below_rounding(point, 10 * excess)
     return NotReducible(
