@@ -37,6 +37,11 @@ def test_a_fit_and_a_narrow_range_leave_room_for_a_growing_mode(seed):
 
 
 @pytest.mark.once
+def test_the_start_is_free_of_the_rounding_of_a_small_models_modes():
+    assert random_case(1561).check().stats.method == "stiff"
+
+
+@pytest.mark.once
 def test_the_reference_agrees_with_an_integrator_of_the_large_equation():
     case = random_case(513, wave, "medium")
     large, times, eps = case.equation, case.small.t * np.array([0, 0.07, 0.3]), case.points[2]

@@ -1,5 +1,6 @@
 """The errors that no basis removes: from rounding, and from the fits of what the user gave."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,28 +25,34 @@ _FITS = 0.3
 _SUMS = "operators", "loads", "initial"
 
 
-def floor_at(context: Context, basis: Basis, point: NDArray[Any]) -> float:
-    """Their sum over the solution's peak. Refuses one past the tolerance. Collective."""
+def floor_over(context: Context, basis: Basis, points: Sequence[NDArray[Any]]) -> float:
+    """Their greatest sum over the solution's peak. Refuses one past the tolerance. Collective."""
+    relative, rounding, misfit, outgrown = np.transpose([_at(context, basis, x) for x in points])
+    # A cure must serve the worst point.
+    excesses = np.nan_to_num([rounding / relative, misfit / (_FITS * relative)], nan=np.inf)
+    worst, of_rounding, of_fits = excesses.max(axis=0).argmax(), *excesses.max(axis=1)
+    if of_rounding > 1 and outgrown[excesses[0].argmax()] > 1e3:
+        raise ill_conditioned(context, points[excesses[0].argmax()])
+    if of_rounding > 1 and of_rounding >= of_fits:
+        raise below_rounding(points[worst], of_rounding)
+    if of_fits > 1:
+        raise ComputationError(
+            f"the fit of a callable or of a signal is too coarse for the tolerance at ε = "
+            f"{describe(points[worst])}; make rtol {3 * of_fits:.2g} times larger"
+        )
+    return float(np.max(rounding + misfit))
+
+
+def _at(context: Context, basis: Basis, point: NDArray[Any]) -> tuple[float, ...]:
+    """Over the peak: the allowed error, the rounding, the fits' error. And how errors outgrow u."""
     model, promise = context.model(basis), context.promise
     path = model.trajectory(context.flow(basis, point), point, promise.times)
     context.check_overflow(point, path.states)
     relative = np.min(promise.allowed(path.states, path.measured) / promise.peaks(path.states))
-    outgrown = context.excess_growth(point, path.states)
+    outgrown, given = context.excess_growth(point, path.states), (context, model, point, path)
     rounding = 64 * EPSILON if context.is_whole else _rounding(context, basis, point, path)
-    rounding += _in_the_flow(context, model, point, path) + EPSILON * outgrown
-    if not rounding <= relative:
-        if outgrown > 1e3:
-            raise ill_conditioned(context, point)
-        raise below_rounding(point, rounding / relative)
-    misfit = _of_coefficients(context, model, point, path) + _of_signals(
-        context, model, point, path
-    )
-    if not misfit <= _FITS * relative:
-        raise ComputationError(
-            f"the fit of a callable or of a signal is too coarse for the tolerance at ε = "
-            f"{describe(point)}; make rtol {2 * misfit / (_FITS * relative):.2g} times larger"
-        )
-    return rounding + misfit
+    rounding += _in_the_flow(*given) + EPSILON * outgrown
+    return relative, rounding, _of_coefficients(*given) + _of_signals(*given), outgrown
 
 
 def below_rounding(point: NDArray[Any], excess: float) -> ComputationError:
@@ -130,7 +137,9 @@ def _of_coefficients(
                 values[k] *= 1 + _NUDGE
                 other = replace(model, **{name: terms.holding(values)})
                 change = _states(other, point, promise.times) - path.states
-                effect = (promise.peaks(change) / promise.peaks(path.states)).max() / _NUDGE
+                # A start from rest has no size to compare with.
+                shares = promise.peaks(change) / promise.peaks(path.states)
+                effect = shares[promise.served & (promise.times > 0)].max(initial=0) / _NUDGE
                 total += 2 * effect * coefficient.error * context.reach(terms)[k] / value
     return total
 

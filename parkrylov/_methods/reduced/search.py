@@ -15,7 +15,7 @@ from ..._small.variables import describe, place_of
 from .context import Context, NotReducible
 from .examine import Finding, examine
 from .expansions import expand
-from .floor import floor_at, ill_conditioned
+from .floor import floor_over, ill_conditioned
 from .full_solve import FullSolution, full_solve, out_of_reach
 from .sampling import corners, fresh_points, has_all_corners, holds_zero, neighbours, varying
 from .snapshots import snapshots
@@ -74,7 +74,7 @@ class Search:
                 places = np.array([place_of(self.domain, found.point) for found in passed])
                 gains = self.safety * np.array([found.gains for found in passed])
                 ends = checked[0], rim[0], rim[-1], *delicate
-                floor = max(floor_at(context, self.basis, found.point) for found in ends)
+                floor = floor_over(context, self.basis, [found.point for found in ends])
                 return Gauge(places, gains, floor, self.seen, bool(context.growth.hazards))
         if delicate:
             raise ill_conditioned(context, delicate[0].point)

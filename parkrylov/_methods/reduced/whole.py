@@ -24,7 +24,7 @@ from ..._small.variables import middle, place_of
 from ..piece import Stats
 from .basis import Basis
 from .context import Context
-from .floor import floor_at
+from .floor import floor_over
 from .piece import StiffPiece
 from .sampling import corners, fresh_points
 from .stability import SLIGHT
@@ -96,7 +96,7 @@ def _piece(context: Context, problem: Problem, stats: Stats) -> StiffPiece:
     # Rounding may grow far more in a narrow window of ε than at those.
     rates = partial(_rates, context.model(basis))
     points += summits(rates, domain, rim, SLIGHT, effort**3)[:_POINTS]
-    floor = max(floor_at(context, basis, point) for point in points)
+    floor = floor_over(context, basis, points)
     # There is no residual, and no series in ε is trusted.
     zeros, place = np.zeros(len(context.clock.times)), place_of(domain, context.middle)
     stats.blocks = basis.size

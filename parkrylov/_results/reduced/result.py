@@ -1,5 +1,6 @@
 """Outputs and errors of u(t, ε) = Z y(t, ε), from the small model for y and without Z."""
 
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from math import factorial, prod
@@ -27,8 +28,8 @@ _KEPT_ENTRIES = 1 << 22
 _KEPT_HISTORIES = 1024
 # A series of outputs may have so many entries in each term.
 _LARGEST_TRACE = 200_000
-# An estimate this far above the allowed error shows that the small model has failed.
-_FAILED = 30.0
+# Estimates this far above the allowed error are past their margin, or show a failed small model.
+_DOUBTFUL, _FAILED = 2.0, 30.0
 # The residual of a derivative in time is looked at so far back, in shares of the smooth past.
 _LOOKS_BACK = np.array([0, 0.004, 0.013, 0.03, 0.07, 0.12, 0.2, 0.31])
 
@@ -249,17 +250,26 @@ class ReducedResult:
         if model.size == 0:
             return np.zeros((0, len(taus)))
         with np.errstate(all="ignore"):
-            if not time_order and not taus.any():
-                start = model.initial.sums(1, point, order)[0]
-                return np.repeat(scale * start[:, None], len(taus), axis=1)
-            if any(order) or self.gauge is None:
-                motion = model.motion(model.flow(point, order), point, taus, time_order)
-                return scale * motion[-1][-model.size :]
-            # The modes cost more, but then serve every time.
-            once = len(taus) == 1 and (len(point) > 1 or taus[0] in self._named_times)
-            if once and not time_order and (state := model.quick_state(point, taus[0])) is not None:
-                return state[:, None]
-            return self._motion(taus, point, time_order)
+            if time_order or taus.all():
+                return scale * self._evolved(taus, point, order, time_order)
+            # The modes would give the start with their rounding, which `error` does not count.
+            start = model.initial.sums(1, point, order).T
+            later = self._evolved(taus, point, order, 0) if taus.any() else 0.0
+            return scale * np.where(taus == 0, start, later)
+
+    def _evolved(
+        self, taus: NDArray[Any], point: NDArray[Any], order: Powers, time_order: int
+    ) -> NDArray[Any]:
+        """A Taylor coefficient in ε."""
+        model = self.model
+        if any(order) or self.gauge is None:
+            motion = model.motion(model.flow(point, order), point, taus, time_order)
+            return motion[-1][-model.size :]
+        # The modes cost more, but then serve every time.
+        once = len(taus) == 1 and (len(point) > 1 or taus[0] in self._named_times)
+        if once and not time_order and (state := model.quick_state(point, taus[0])) is not None:
+            return state[:, None]
+        return self._motion(taus, point, time_order)
 
     def _motion(self, taus: NDArray[Any], point: NDArray[Any], time_order: int = 0) -> NDArray[Any]:
         return self.model.motion(self._flow(point), point, taus, time_order)[-1]
@@ -279,6 +289,12 @@ class ReducedResult:
             raise ComputationError(
                 f"the stiff method's small model fails at ε = {describe(point)}, which its checks "
                 'had not met; solve on a narrower range, or use method="krylov"'
+            )
+        if excesses.max() > _DOUBTFUL:
+            warnings.warn(
+                "the stiff method may miss the tolerance at some of these values of ε, which its "
+                "checks had not met; see error(), or solve with a smaller rtol or a narrower range",
+                stacklevel=2,
             )
         return flow
 
