@@ -26,7 +26,7 @@ from .terms import Products, Term
 
 # The relative residual of a solve, and the block vectors that it allocates.
 _RESIDUAL, VECTORS = 1e-15, 11
-_MOST_STEPS = 1000
+_MOST_STEPS, _RESTART = 1000, 6
 # The spread is sampled at so many values along each parameter, and then multiplied by the margin.
 _PROBES, _POWER_STEPS, _MARGIN = {1: 9, 2: 3}, 4, 1.5
 
@@ -68,6 +68,11 @@ class VaryingMass:
         with self._krylov_solver(operator, count) as (ksp, right, result):
             right.array[:] = (self.weights * self.preconditioned(blocks)).ravel()
             ksp.solve(right, result)
+            if ksp.getConvergedReason() < 0 and not operator.failure:
+                # BiCGStab can break down, as it does on the triangular couplings of a disc.
+                ksp.setType("gmres")
+                ksp.setGMRESRestart(_RESTART)
+                ksp.solve(right, result)
             if operator.failure:
                 raise operator.failure
             if ksp.getConvergedReason() < 0:

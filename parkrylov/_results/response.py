@@ -156,7 +156,9 @@ class Response:
                 floors[new], is_known[new] = _SHARE_OF_ERROR * np.nan_to_num(errors, posinf=0), True
             rough = (tails > allowed + floors).any(axis=(1, 2))
             rough &= (hi - lo > _SHORTEST * hi) & (hi > _EARLIEST * self._span)
-            kept.append((lo[~rough], series[~rough], tails[~rough]))
+            # Terms that do not fall stem from a spike, which is some ten times as large as three.
+            flatness = tails / np.maximum(abs(series[:, -11:-8]).sum(axis=1), tails + TINY)
+            kept.append((lo[~rough], series[~rough], (tails * (1 + 11 * flatness))[~rough]))
             lo, hi = _split(lo[rough], hi[rough])
             if len(lo) + sum(len(starts) for starts, *_ in kept) > _MOST_PANELS:
                 raise ComputationError(

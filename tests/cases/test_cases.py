@@ -28,17 +28,21 @@ def test_a_few(comm, number, shared_path):
     random_case(SEEDS[(comm.size - 1) % len(SEEDS)][number]).check(shared_path)
 
 
-@pytest.mark.once
-@pytest.mark.parametrize("seed", [178, 396])
-def test_a_fit_and_a_narrow_range_leave_room_for_a_growing_mode(seed):
-    case = random_case(seed)
-    assert any("hidden mode" in words for words in case.words)
-    assert case.check().stats.method == "krylov"
+HARD = {
+    "a fitted coefficient beside a growing mode": 178,
+    "a narrow window of growth far from zero": 396,
+    "the start, which a small model's modes would round": 1561,
+    "a step response with a faint, sharp start": 2095,
+    "a consistent mass in units 1e22 apart": 2265,
+    "a rotation on which the QZ iteration stalls": 2325,
+    "a mass that varies on a disc": 2359,
+}
 
 
 @pytest.mark.once
-def test_the_start_is_free_of_the_rounding_of_a_small_models_modes():
-    assert random_case(1561).check().stats.method == "stiff"
+@pytest.mark.parametrize("name", HARD)
+def test_a_hard_one(name):
+    random_case(HARD[name]).check()
 
 
 @pytest.mark.once

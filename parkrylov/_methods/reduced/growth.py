@@ -226,7 +226,13 @@ def _rates(basis: Basis) -> Callable[[NDArray[Any]], NDArray[Any]]:
 
     def at(point: NDArray[Any]) -> NDArray[Any]:
         mass, matrix, *_ = model.first_order(point)
-        rates = scipy.linalg.eigvals(matrix, mass, check_finite=False) if len(mass) else np.zeros(0)
+        if not len(mass):
+            return np.zeros(0)
+        try:
+            rates = scipy.linalg.eigvals(matrix, mass, check_finite=False)
+        except np.linalg.LinAlgError:
+            # The QZ iteration can stall on a fast rotation, where QR with balancing does not.
+            rates = np.linalg.eigvals(np.linalg.pinv(mass) @ matrix)
         return rates[np.isfinite(rates)]
 
     return at

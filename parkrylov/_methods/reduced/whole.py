@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from ..._errors import ComputationError
+from ..._errors import ComputationError, InputError
 from ..._parallel.collective import on_root
 from ..._problem.problem import Problem, Settings
 from ..._results.reduced.estimate import Gauge
@@ -79,8 +79,8 @@ def _reason(rates: NDArray[Any], damping: NDArray[Any], order: int) -> str:
 
 
 def squared(problem: Problem, settings: Settings, stats: Stats) -> StiffPiece | None:
-    """None if M is singular, or if this misses the tolerance too. Collective."""
-    with ExitStack() as stack, suppress(ComputationError):
+    """None if M is singular or seems so in these units, or if this misses the tolerance too. Collective."""
+    with ExitStack() as stack, suppress(ComputationError, InputError):
         context = Context(problem, settings, stats, stack, is_whole=True)
         return None if context.mass.is_singular else _piece(context, problem, stats)
     return None
