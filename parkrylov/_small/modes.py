@@ -112,7 +112,10 @@ def modes(
     except np.linalg.LinAlgError:
         pass
     try:
-        solved = solve_scaled(shifted, np.column_stack([mass, loads]))
+        right = np.column_stack([mass, loads])
+        solved = solve_scaled(shifted, right)
+        # Pivots that suit the largest entries blur a fast mode's damping. One refinement mends that.
+        solved += solve_scaled(shifted, right - shifted @ solved)
         inverses, vectors = np.linalg.eig(solved[:, :size])
         data = np.linalg.solve(vectors, np.column_stack([start, solved[:, size:]]))
     except np.linalg.LinAlgError:

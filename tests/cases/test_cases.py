@@ -35,6 +35,7 @@ HARD = {
     "a step response with a faint, sharp start": 2095,
     "a consistent mass in units 1e22 apart": 2265,
     "a rotation on which the QZ iteration stalls": 2325,
+    "the light damping of a very fast oscillator": 2470,
     "a mass that varies on a disc": 2359,
 }
 

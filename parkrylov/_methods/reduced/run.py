@@ -18,6 +18,8 @@ from .piece import StiffPiece
 from .search import Search
 from .units import Couplings, Units
 
+_DENSE_FAILURE = 'LAPACK failed on the small model ({}); narrow the range, or use method="krylov"'
+
 
 def run(
     problem: Problem, settings: Settings, stats: Stats, previous: StiffPiece | None = None
@@ -37,6 +39,8 @@ def run(
             except ComputationError as error:
                 # Its frames would hold the memory of the failed run.
                 errors.append(error.with_traceback(None))
+            except np.linalg.LinAlgError as error:
+                errors.append(ComputationError(_DENSE_FAILURE.format(error)))
             is_left = whole.is_small(problem) and not is_first and len(errors) == 1
             if is_left and (piece := whole.squared(problem, settings, stats)):
                 return piece
