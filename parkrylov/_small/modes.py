@@ -114,7 +114,7 @@ def modes(
     try:
         right = np.column_stack([mass, loads])
         solved = solve_scaled(shifted, right)
-        # Pivots that suit the largest entries blur a fast mode's damping. One refinement mends that.
+        # Pivots that suit the largest entries blur a fast mode's damping. Refinement mends that.
         solved += solve_scaled(shifted, right - shifted @ solved)
         inverses, vectors = np.linalg.eig(solved[:, :size])
         data = np.linalg.solve(vectors, np.column_stack([start, solved[:, size:]]))

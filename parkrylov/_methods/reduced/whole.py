@@ -79,7 +79,7 @@ def _reason(rates: NDArray[Any], damping: NDArray[Any], order: int) -> str:
 
 
 def squared(problem: Problem, settings: Settings, stats: Stats) -> StiffPiece | None:
-    """None if M is singular or seems so in these units, or if this misses the tolerance too. Collective."""
+    """None if M is singular or seems so in these units, or if this fails too. Collective."""
     with ExitStack() as stack, suppress(ComputationError, InputError, np.linalg.LinAlgError):
         context = Context(problem, settings, stats, stack, is_whole=True)
         return None if context.mass.is_singular else _piece(context, problem, stats)

@@ -26,7 +26,7 @@ from ..._small.polynomials import Polynomial
 # most that a polynomial bears at any tolerance, and what a fit may leave of it.
 _TELLING, _BEARABLE, _LEFT = 5.0, 12.0, 3.0
 # About the relative rounding of a run.
-_ROUNDING = 1e-13
+_ROUNDING = 1e-12
 # Growth is exponential if its rate keeps this share as the time doubles. That of a hump halves.
 _STEADY = 0.8
 # By the number of parameters. A degree needs more cells than that along each.
