@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 
 from .convolution import ModalConvolution
@@ -61,13 +62,18 @@ class Forcing:
         return max(time - float(marks[marks <= time * (1 + SAME_TIME)].max()), 0.0)
 
     def busiest(self, lags: NDArray[Any]) -> NDArray[Any]:
-        """For each signal and lag, a time at which it has changed most over that lag."""
+        """For each lag, as a column: as many times as there are signals, so long after changes.
+
+        A basis can hold a sum of transients and lack its parts. So these changes are large and
+        independent of each other, and none is at 0, where the transient of u0 lies on top.
+        """
         found = np.ones((len(self), len(lags)))
-        for row, signal in zip(found, self.signals, strict=True):
-            starts, kicks = signal.edges[:-1], abs(signal.impulses[:-1])
-            before = signal.values(starts, "left") * (starts > 0)
-            for k, lag in enumerate(lags):
-                ends = np.minimum(starts + lag, 1)
-                changes = abs(signal.values(ends, "left") - before) + kicks / lag
-                row[k] = ends[changes.argmax()]
+        starts = np.unique(np.concatenate([each.edges[1:-1] for each in self.signals]))
+        before = np.array([each.values(starts, "left") for each in self.signals])
+        kicks = self.kicks(starts)
+        for k, lag in enumerate(lags if len(starts) else ()):
+            ends = np.minimum(starts + lag, 1)
+            after = np.array([each.values(ends, "left") for each in self.signals])
+            order = scipy.linalg.qr(after - before + kicks / lag, mode="r", pivoting=True)[1]
+            found[: len(starts), k] = ends[order[: len(self)]]
         return found

@@ -36,6 +36,7 @@ HARD = {
     "a consistent mass in units 1e22 apart": 2265,
     "a rotation on which the QZ iteration stalls": 2325,
     "the light damping of a very fast oscillator": 2470,
+    "a later jump, whose transient that of u0 has hidden at the start": 3688,
     "a mass that varies on a disc": 2359,
 }
 

@@ -28,7 +28,7 @@ _SHORTEST_LAG = 1e-13
 @dataclass(frozen=True)
 class Clock:
     """Ascending times τ up to 1. They resolve every scale of time after the start, and after the
-    moment at which each signal changes most on that scale.
+    later moments at which the signals change most on that scale.
     """
 
     times: NDArray[Any]

@@ -91,7 +91,7 @@ def _in_the_flow(context: Context, model: Model, point: NDArray[Any], path: Traj
             changed[name] = own.holding(own.values * rng.normal(1, 2 * EPSILON, own.values.shape))
     other = _states(replace(model, **changed), point, promise.times)
     phases = column_norms(path.derivatives[1] * context.clock.lags)
-    errors = 3 * column_norms(other - path.states) + 4 * EPSILON * phases
+    errors = 5 * column_norms(other - path.states) + 4 * EPSILON * phases
     return float(np.max((errors / promise.peaks(path.states))[promise.served]))
 
 
