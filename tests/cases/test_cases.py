@@ -37,6 +37,7 @@ HARD = {
     "a rotation on which the QZ iteration stalls": 2325,
     "the light damping of a very fast oscillator": 2470,
     "a later jump, whose transient that of u0 has hidden at the start": 3688,
+    "a fitted load in rows of a small unit": 4775,
     "a mass that varies on a disc": 2359,
 }
 
