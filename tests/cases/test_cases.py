@@ -28,6 +28,7 @@ def test_a_few(comm, number, shared_path):
     random_case(SEEDS[(comm.size - 1) % len(SEEDS)][number]).check(shared_path)
 
 
+UNEVEN = [1215, 101, 1806]
 HARD = {
     "a fitted coefficient beside a growing mode": 178,
     "a narrow window of growth far from zero": 396,
@@ -46,6 +47,12 @@ HARD = {
 @pytest.mark.parametrize("name", HARD)
 def test_a_hard_one(name):
     random_case(HARD[name]).check()
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("seed", UNEVEN)
+def test_uneven_growth_takes_a_trend(seed):
+    assert all(piece.result.trend for piece in random_case(seed).check()._pieces)
 
 
 @pytest.mark.once
