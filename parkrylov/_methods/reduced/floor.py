@@ -30,9 +30,10 @@ def floor_over(context: Context, basis: Basis, points: Sequence[NDArray[Any]]) -
     relative, rounding, misfit, outgrown = np.transpose([_at(context, basis, x) for x in points])
     # A cure must serve the worst point.
     excesses = np.nan_to_num([rounding / relative, misfit / (_FITS * relative)], nan=np.inf)
-    worst, of_rounding, of_fits = excesses.max(axis=0).argmax(), *excesses.max(axis=1)
-    if of_rounding > 1 and outgrown[excesses[0].argmax()] > 1e3:
-        raise ill_conditioned(context, points[excesses[0].argmax()])
+    of_rounding, of_fits = excesses[0].max(), excesses[1].max()
+    worst, roughest = excesses.max(axis=0).argmax(), excesses[0].argmax()
+    if of_rounding > 1 and outgrown[roughest] > 1e3:
+        raise ill_conditioned(context, points[roughest])
     if of_rounding > 1 and of_rounding >= of_fits:
         raise below_rounding(points[worst], of_rounding)
     if of_fits > 1:
