@@ -112,8 +112,9 @@ def test_a_failure_on_one_group_is_raised_on_all_ranks(comm, monkeypatch):
 
     if comm.rank == min(comm.size - 1, 2):
         monkeypatch.setattr(pool._Solver, "prepare", fail)
+    # A smaller one would be taken whole, with no factors.
     with pytest.raises(ComputationError, match="no room for the factors"):
-        rod(300).solve()
+        rod(600).solve()
 
 
 class Shell:
