@@ -12,7 +12,7 @@ from .._linalg.inertia import Inertia
 from .._linalg.mass import SINGULAR_MASS, SingularMass
 from .._linalg.nodes import NodalSystem
 from .._linalg.options import names_a_solver
-from .._linalg.sparse_rows import by_rows, is_diagonal, row_sums
+from .._linalg.sparse_rows import by_rows, is_diagonal, row_sums, summed_moduli
 from .._parallel.collective import largest, summed
 from .._parallel.layout import Layout
 from .._parallel.petsc import logged
@@ -55,7 +55,7 @@ class Setup:
         self._layout, mass = layout, mass or none
         self._terms, self._mass = _terms(matrices, fits, time_unit), _terms(mass, fits)
         # The error of the coefficients' fits, relative to the norm of the operator.
-        self._misfit = _greatest_misfit(matrices, fits) + _greatest_misfit(mass, fits)
+        self._misfit = fits.greatest_misfit(matrices) + fits.greatest_misfit(mass)
         self._system, self._inertia, self._cancellation = None, None, 1.0
         self.is_lumped, is_weighted = not mass, weighting and weights is not None
         self.bounds = (
@@ -82,9 +82,11 @@ class Setup:
             terms = system.parts[0]
         given = system, tolerance / self._cancellation, Mass(self.is_lumped, self._inertia)
         self.bounds = operator_bounds(layout, terms, weighting, *given)
-        if self.bounds.norm and (errors := _fit_errors(matrices, diagonal, fits, time_unit)):
+        if self.bounds.norm and (
+            errors := _fit_errors(layout, matrices, diagonal, fits, time_unit)
+        ):
             share = norm_of_moduli(layout, errors, self.bounds.weights) / self.bounds.norm
-            self._misfit = share + _greatest_misfit(mass, fits)
+            self._misfit = share + fits.greatest_misfit(mass)
 
     @logged("Setup")
     def backend(
@@ -120,19 +122,17 @@ def _terms(operator: AffineOperator[Any], fits: Fits, factor: float = 1.0) -> li
     return [term for term in terms if term.weights]
 
 
-def _greatest_misfit(operator: AffineOperator[Any], fits: Fits) -> float:
-    found = map(fits.of, operator.coefficients)
-    return max((fit.error / fit.size for fit in found if fit.size), default=0.0)
-
-
 def _fit_errors(
-    matrices: AffineOperator[Any], mass_diagonal: NDArray[Any] | None, fits: Fits, time_unit: float
+    layout: Layout,
+    matrices: AffineOperator[Any],
+    mass_diagonal: NDArray[Any] | None,
+    fits: Fits,
+    time_unit: float,
 ) -> AffineOperator[Multiplier]:
     """Entry by entry, the most that the fits change the operator. It has one term, or none."""
-    pairs = zip(map(fits.of, matrices.coefficients), matrices.values(), strict=True)
-    parts = [abs(fit.error * time_unit * matrix) for fit, matrix in pairs if fit.error]
-    total = AffineOperator({fits.one: sum(parts[1:], parts[0])} if parts else {})
-    return _divided(total, mass_diagonal)
+    errors = [fits.of(coefficient).error * time_unit for coefficient in matrices.coefficients]
+    terms = {fits.one: summed_moduli(layout, errors, matrices.values())} if any(errors) else {}
+    return _divided(AffineOperator(terms), mass_diagonal)
 
 
 def _regular_diagonal(layout: Layout, mass: Any, is_lumped: bool) -> NDArray[Any] | None:

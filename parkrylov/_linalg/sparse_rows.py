@@ -103,6 +103,15 @@ def diagonal_matrix(layout: Layout, values: NDArray[Any]) -> sparse.csr_matrix:
     return sparse.csr_matrix(entries, (layout.local_size, layout.size))
 
 
+def summed_moduli(
+    layout: Layout, weights: Iterable[complex], terms: Iterable[sparse.csr_matrix]
+) -> sparse.csr_matrix:
+    """Σ |weight · term|, entry by entry."""
+    pairs = zip(weights, terms, strict=True)
+    parts = (with_data(term, abs(weight * term.data)) for weight, term in pairs if weight)
+    return sum(parts, sparse.csr_matrix((layout.local_size, layout.size)))
+
+
 def pattern_of(matrices: Iterable[sparse.csr_matrix], shape: tuple[int, int]) -> sparse.csr_matrix:
     """True wherever one of the matrices stores an entry."""
     patterns = [with_data(matrix, np.ones(matrix.nnz, bool)) for matrix in matrices]

@@ -56,6 +56,11 @@ class Fits:
             self._known[coefficient, accuracy] = found
         return self._known[coefficient, accuracy]
 
+    def greatest_misfit(self, operator: AffineOperator[Any], accuracy: float = 0.0) -> float:
+        """Among its coefficients, each relative to its own size."""
+        found = (self.of(coefficient, accuracy) for coefficient in operator.coefficients)
+        return max((fit.error / fit.size for fit in found if fit.size), default=0.0)
+
     def centred(
         self, operator: AffineOperator[Any], factor: float = 1.0, accuracy: float = 0.0
     ) -> AffineOperator[Multiplier]:

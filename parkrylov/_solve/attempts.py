@@ -52,7 +52,7 @@ def krylov_piece(
 
 
 class _Attempts:
-    """It holds the latest run alone, so that the memory of a failed one is free for the next."""
+    """The latest run, and what the failed ones before it have shown."""
 
     def __init__(
         self, problem: Problem, settings: Settings, stats: Stats, context: Context, history: History

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
-from scipy import sparse
 
-from ..._linalg.sparse_rows import with_data
+from ..._linalg.sparse_rows import summed_moduli
 from ..._parallel.exchange import Halo
 from ..._parallel.petsc import SCALAR, as_mat, local_rows
 from ..._small.exponential import EPSILON
@@ -83,7 +82,7 @@ def scales_of(system: System, weights: NDArray[Any]) -> NDArray[Any]:
         return np.ones(system.layout.local_size)
     scales = abs(weights) @ abs(system.diagonals)
     if system.has_multipliers:
-        rows = _moduli(system, weights)
+        rows = summed_moduli(system.layout, weights, system.rows)
         with Halo(system.layout, [rows]) as halo:
             inverses = halo.extend(np.where(scales > 0, 1 / scales, 0))
         scales = np.where(scales > 0, scales, halo.localised(rows).copy().power(2) @ inverses)
@@ -97,7 +96,7 @@ def _spans(system: System, weights: NDArray[Any], harmless: float) -> NDArray[An
     rates = np.where(masses > 0, own / masses, 0)
     if not system.peak(rates) > harmless:
         return np.full(len(rates), ORDINARY)
-    rows = _moduli(system, weights * (groups == 0))
+    rows = summed_moduli(system.layout, weights * (groups == 0), system.rows)
     with as_mat(system.layout, rows) as mat:
         transpose = mat.transpose(PETSc.Mat())
         mutual = rows.multiply(abs(local_rows(transpose))).sqrt()
@@ -132,10 +131,3 @@ def _constant_images(system: System) -> NDArray[Any] | None:
             images[side, k] = kept if SCALAR.kind == "c" else kept.real
     zeros = system.summed((~images[:, lowest].any(axis=1)).sum(axis=1) * 1.0)
     return images / np.sqrt(layout.size) if zeros.max() > layout.size / 2 else None
-
-
-def _moduli(system: System, weights: NDArray[Any]) -> sparse.csr_matrix:
-    """Σ |weight · term|, entry by entry."""
-    pairs = zip(weights, system.rows, strict=True)
-    terms = (with_data(rows, abs(weight * rows.data)) for weight, rows in pairs if weight)
-    return sum(terms, sparse.csr_matrix(system.identity.shape)).tocsr()

@@ -17,7 +17,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..._linalg.sparse_rows import adjoint, by_rows, diagonal_matrix, row_sums, with_data
+from ..._linalg.sparse_rows import (
+    adjoint,
+    by_rows,
+    diagonal_matrix,
+    row_sums,
+    summed_moduli,
+    with_data,
+)
 from ..._linalg.symmetriser import symmetriser
 from ..._parallel.collective import largest, summed
 from ..._parallel.exchange import Halo
@@ -97,9 +104,7 @@ class Couplings:
 
         def moduli(terms: Any, factor: float) -> sparse.csr_matrix:
             weights = (factor * abs(key.values(points)).max() for key in terms.coefficients)
-            pairs = zip(weights, terms.values(), strict=True)
-            zero = sparse.csr_matrix((layout.local_size, layout.size))
-            return sum((with_data(term, weight * abs(term.data)) for weight, term in pairs), zero)
+            return summed_moduli(layout, weights, terms.values())
 
         one = diagonal_matrix(layout, np.ones(layout.local_size))
         mass = moduli(problem.mass, 1) if problem.mass else one

@@ -68,12 +68,12 @@ def expanded(
         blocks += np.outer(rows, key.between(expansion, one))
     error = 0.0
     if terms.varies:
-        found = [fits.of(coefficient, accuracy) for coefficient in terms.coefficients]
-        for fit, rows in zip(found, terms.values(), strict=True):
+        for coefficient, rows in zip(terms.coefficients, terms.values(), strict=True):
+            fit = fits.of(coefficient, accuracy)
             error += float(fit.error + IN_THE_SUM * fit.size) * largest(layout.comm, abs(rows))
         error /= sum(largest(layout.comm, abs(rows)) for rows in centred.values()) or 1.0
         # A term with small entries may be in rows of a small unit, and matter most.
-        error = max(error, *(fit.error / (fit.size or 1) for fit in found))
+        error = max(error, fits.greatest_misfit(terms, accuracy))
     return _scaled(backend, expansion, blocks), error
 
 

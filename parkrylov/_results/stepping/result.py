@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -56,7 +56,7 @@ class OutputSegment:
             y = self.H @ y
             if signal is not None:
                 y[0] += signal.values(taus, "left")
-                signal = replace(signal, impulses=0 * signal.impulses).derivative()
+                signal = signal.slope
         return np.tensordot(y.T, self.basis, 1)
 
     def record(self) -> dict[str, Any]:
